@@ -1,0 +1,38 @@
+cmake_minimum_required(VERSION 3.18)
+project(nerfstudio_relight LANGUAGES NONE)
+
+# Without a compiler the package still installs, and runs its torch twins after one warning.
+include(CheckLanguage)
+check_language(CXX)
+if(CMAKE_CXX_COMPILER)
+  enable_language(CXX)
+endif()
+if(NOT CMAKE_CXX_COMPILER_ID MATCHES "GNU|Clang")
+  message(WARNING "Neither GCC nor Clang was found, so the CPU kernels are not built.")
+  return()
+endif()
+
+# On Linux, GCC's OpenMP runtime is the one that torch has loaded. A second runtime aborts on macOS.
+if(CMAKE_SYSTEM_NAME STREQUAL "Linux" AND CMAKE_CXX_COMPILER_ID STREQUAL "GNU")
+  find_package(OpenMP)
+endif()
+find_package(Threads REQUIRED)
+file(GLOB sources CONFIGURE_DEPENDS nerfstudio_relight/cpu/*.cpp)
+
+# One library for each instruction set; cpu/library.py picks one at run time.
+function(add_kernels name)
+  add_library(${name} MODULE ${sources})
+  set_target_properties(${name} PROPERTIES PREFIX "libkernels_" SUFFIX ".so" CXX_VISIBILITY_PRESET hidden)
+  target_compile_features(${name} PRIVATE cxx_std_17)
+  target_include_directories(${name} PRIVATE nerfstudio_relight/include)
+  target_compile_options(${name} PRIVATE -O3 -fno-math-errno -fno-trapping-math -fno-strict-aliasing
+                                         -ffp-contract=fast -fopenmp-simd -Wall ${ARGN})
+  target_link_libraries(${name} PRIVATE Threads::Threads $<TARGET_NAME_IF_EXISTS:OpenMP::OpenMP_CXX>)
+  install(TARGETS ${name} DESTINATION nerfstudio_relight/cpu)
+endfunction()
+
+add_kernels(baseline) # SSE2 or NEON
+if(CMAKE_SYSTEM_PROCESSOR MATCHES "x86_64|AMD64")
+  add_kernels(avx2 -mavx2 -mfma -mtune=haswell)
+  add_kernels(avx512 -mavx2 -mfma -mavx512f -mavx512dq -mavx512vl -mavx512bw -mprefer-vector-width=512)
+endif()

@@ -1,0 +1,1 @@
+"""Relightable Gaussian splats for nerfstudio."""

@@ -1,0 +1,62 @@
+// Threads. With OpenMP the kernels share torch's pool, whose idle threads would otherwise spin against ours.
+#pragma once
+
+#include <atomic>
+#include <thread>
+#include <vector>
+
+#include "simd.h"
+
+namespace nr {
+
+// Set by nr_set_threads before each call, from torch.get_num_threads().
+inline thread_local int thread_count = 1;
+
+// Denormal numbers, which the tail of a Gaussian is full of, are slow on x86.
+struct FlushDenormals {
+#if defined(__SSE2__)
+    const unsigned saved = _mm_getcsr();
+    FlushDenormals() { _mm_setcsr(saved | 0x8040); }
+    ~FlushDenormals() { _mm_setcsr(saved); }
+#endif
+};
+
+// Calls body(task) for each task in [0, tasks), handing them out as threads fall free.
+template <class Body> void parallel_for(int64_t tasks, const Body &body) {
+    std::atomic<int64_t> next{0};
+    const auto work = [&] {
+        [[maybe_unused]] FlushDenormals flush;
+        for (int64_t task; (task = next.fetch_add(1, std::memory_order_relaxed)) < tasks;) body(task);
+    };
+    if (thread_count <= 1 || tasks <= 1) return work();
+#ifdef _OPENMP
+#pragma omp parallel num_threads(thread_count)
+    work();
+#else
+    std::vector<std::thread> others;
+    for (int i = 1; i < std::min<int64_t>(thread_count, tasks); ++i) others.emplace_back(work);
+    work();
+    for (std::thread &other : others) other.join();
+#endif
+}
+
+// Calls body(rows) for [0, count), a vector of rows at a time.
+template <class Body> void parallel_rows(int64_t count, const Body &body) {
+    constexpr int64_t kTask = 1024;
+    parallel_for((count + kTask - 1) / kTask, [&](int64_t task) {
+        const int64_t end = std::min(count, (task + 1) * kTask);
+        for (int64_t first = task * kTask; first < end; first += kLanes)
+            body(Rows{first, int(std::min<int64_t>(kLanes, end - first))});
+    });
+}
+
+// Working memory that a thread keeps between calls, since fresh pages cost more than most kernels.
+template <class T> T *grown(std::vector<T> &memory, size_t count) {
+    if (memory.size() < count) {
+        memory.clear();
+        memory.resize(count + count / 4);
+    }
+    return memory.data();
+}
+
+} // namespace nr

@@ -1,0 +1,222 @@
+// Transmittance from a light to the centre of each splat, and its gradient. ops/reference/shadows.py states the rule.
+//
+// There is no shadow map. The light's view is cut into cells; in each, the splats centred there (receivers) meet
+// the splats that reach into it (casters), a vector of casters at a time. Both lists are sorted by depth, so the
+// pairs in which the caster is behind are skipped.
+#include "bins.h"
+
+using namespace nr;
+
+namespace {
+
+struct View {
+    int64_t count;
+    const float *means2d, *conics, *opacities;
+    const int32_t *radii;
+    const float *cast_depths, *fade_lengths, *receive_depths;
+    int size;
+};
+
+struct Caster {
+    Splat<float> splat;
+    float depth, fade_rate;
+};
+
+struct CellRange {
+    uint16_t x0, x1, y0, y1; // ends excluded
+};
+
+// For each cell, the splats whose range holds it.
+struct CellLists {
+    std::vector<CellRange> ranges;
+    std::vector<int64_t> starts;
+    std::vector<uint64_t> entries;
+
+    void fill(int64_t count, int side, const float *depths) {
+        const auto for_each_cell = [&](const auto &visit) {
+            for (int64_t i = 0; i < count; ++i)
+                for (int y = ranges[i].y0; y < ranges[i].y1; ++y)
+                    for (int x = ranges[i].x0; x < ranges[i].x1; ++x) visit(y * side + x, i);
+        };
+        starts.assign(side * side + 2, 0);
+        for_each_cell([&](int cell, int64_t) { ++starts[cell + 2]; });
+        for (size_t cell = 1; cell < starts.size(); ++cell) starts[cell] += starts[cell - 1];
+        grown(entries, starts.back());
+        for_each_cell([&](int cell, int64_t i) { entries[starts[cell + 1]++] = depth_entry(depths[i], i); });
+    }
+
+    int sorted(int64_t cell, std::vector<int32_t> &indices) {
+        const int length = int(starts[cell + 1] - starts[cell]);
+        sort_by_depth(entries.data() + starts[cell], length, grown(indices, length));
+        return length;
+    }
+};
+
+struct Grid {
+    int side;
+    std::vector<Caster> casters;
+    CellLists casting, receiving;
+
+    void build(const View &view) {
+        side = std::clamp(int(std::sqrt(view.count / 24.0)), 1, 1024);
+        grown(casters, view.count), grown(casting.ranges, view.count), grown(receiving.ranges, view.count);
+        const float size = float(view.size), scale = side / size;
+        parallel_rows(view.count, [&](Rows rows) {
+            const Splat<Floats> s = read_splats(rows, view.means2d, view.conics, view.opacities);
+            Floats reach[2];
+            splat_reach(s, reach);
+            const auto cell = [&](Floats position) { return floor_within(position * scale, side - 1); };
+            const Ints x = cell(s.x), x0 = cell(s.x - reach[0]), x1 = cell(s.x + reach[0]) + 1;
+            const Ints y = cell(s.y), y0 = cell(s.y - reach[1]), y1 = cell(s.y + reach[1]) + 1;
+            const Ints inside = (s.x >= 0.f) & (s.x <= size) & (s.y >= 0.f) & (s.y <= size);
+            for (int lane = 0; lane < rows.count; ++lane) {
+                const int64_t i = rows.first + lane;
+                const bool seen = view.radii[i] > 0, casts = seen && s.log2_opacity[lane] >= kLog2MinAlpha;
+                casters[i] = {lane_of(s, lane), view.cast_depths[i], 1.f / view.fade_lengths[i]};
+                const auto range = [](int x0, int x1, int y0, int y1) {
+                    return CellRange{uint16_t(x0), uint16_t(x1), uint16_t(y0), uint16_t(y1)};
+                };
+                casting.ranges[i] = casts ? range(x0[lane], x1[lane], y0[lane], y1[lane]) : CellRange{};
+                receiving.ranges[i] = seen && inside[lane] ? range(x[lane], x[lane] + 1, y[lane], y[lane] + 1) : CellRange{};
+            }
+        });
+        parallel_for(2, [&](int64_t task) {
+            if (task == 0) casting.fill(view.count, side, view.cast_depths);
+            else receiving.fill(view.count, side, view.receive_depths);
+        });
+    }
+};
+
+Grid &grid_for(const View &view) {
+    static thread_local Grid grid;
+    grid.build(view);
+    return grid;
+}
+
+struct Receiver {
+    Floats first, second; // forward: the product so far. Backward: the position's gradient
+    float x, y, depth, weight;
+};
+
+struct Cell {
+    std::vector<int32_t> caster_ids, receiver_ids;
+    std::vector<Receiver> receivers;
+    int caster_count, receiver_count;
+
+    static Cell &open(Grid &grid, const View &view, int64_t index, float initial) {
+        static thread_local Cell cell;
+        cell.receiver_count = grid.receiving.sorted(index, cell.receiver_ids);
+        cell.caster_count = cell.receiver_count ? grid.casting.sorted(index, cell.caster_ids) : 0;
+        Receiver *receivers = grown(cell.receivers, cell.receiver_count);
+        for (int r = 0; r < cell.receiver_count; ++r) {
+            const int64_t i = cell.receiver_ids[r];
+            receivers[r] = {filled<Floats>(initial), Floats{}, view.means2d[2 * i], view.means2d[2 * i + 1],
+                            view.receive_depths[i], 0.f};
+        }
+        return cell;
+    }
+
+    // Calls pair(receiver, casters, alpha, whether alpha is under its cap, dx, dy), and after each vector of
+    // casters done(their ids, their number).
+    template <class Pair, class Done> NR_FN void meet(const Grid &grid, const Pair &pair, const Done &done) {
+        Receiver *nearest = receivers.data(), *const end = nearest + receiver_count;
+        for (int first = 0; first < caster_count; first += kLanes) {
+            const int lanes = std::min(kLanes, caster_count - first);
+            while (nearest < end && nearest->depth <= grid.casters[caster_ids[first]].depth) ++nearest;
+            if (nearest == end) return;
+            Splat<Floats> s;
+            Floats depth, fade_rate;
+            for (int i = 0; i < kLanes; ++i) {
+                const Caster &caster = grid.casters[caster_ids[first + std::min(i, lanes - 1)]];
+                s.x[i] = caster.splat.x, s.y[i] = caster.splat.y, s.log2_opacity[i] = caster.splat.log2_opacity;
+                s.a[i] = caster.splat.a, s.b[i] = caster.splat.b, s.c[i] = caster.splat.c;
+                depth[i] = caster.depth, fade_rate[i] = i < lanes ? caster.fade_rate : 0.f;
+            }
+            for (Receiver *receiver = nearest; receiver < end; ++receiver) {
+                const Floats dx = receiver->x - s.x, dy = receiver->y - s.y, raw = exp2(s.log2_alpha(dx, dy));
+                const Floats fade = clamped((receiver->depth - depth) * fade_rate, 0.f, 1.f);
+                pair(*receiver, s, masked(raw >= kMinAlpha, at_most(raw, kMaxAlpha)) * fade, raw <= kMaxAlpha, dx, dy);
+            }
+            done(caster_ids.data() + first, lanes);
+        }
+    }
+};
+
+} // namespace
+
+NR_API void nr_shadow(int64_t count, const float *means2d, const float *conics, const float *opacities,
+                      const int32_t *radii, const float *cast_depths, const float *fade_lengths,
+                      const float *receive_depths, int size, float *transmittance) {
+    const View view{count, means2d, conics, opacities, radii, cast_depths, fade_lengths, receive_depths, size};
+    Grid &grid = grid_for(view);
+    std::fill_n(transmittance, count, 1.f);
+    parallel_for(grid.side * grid.side, [&](int64_t index) {
+        Cell &cell = Cell::open(grid, view, index, 1.f);
+        const auto pair = [](Receiver &receiver, const Splat<Floats> &, Floats alpha, Ints, Floats, Floats) {
+            receiver.first -= receiver.first * alpha;
+        };
+        cell.meet(grid, pair, [](const int32_t *, int) {});
+        for (int r = 0; r < cell.receiver_count; ++r) {
+            float product = 1.f;
+            for (int i = 0; i < kLanes; ++i) product *= cell.receivers[r].first[i];
+            transmittance[cell.receiver_ids[r]] = product;
+        }
+    });
+}
+
+// `moments` is working memory, [parts, count, 6]. Each part has fixed cells, so the sums are repeatable.
+NR_API void nr_shadow_backward(int64_t count, const float *means2d, const float *conics, const float *opacities,
+                               const int32_t *radii, const float *cast_depths, const float *fade_lengths,
+                               const float *receive_depths, int size, const float *transmittance,
+                               const float *v_transmittance, int parts, float *moments, float *v_means2d,
+                               float *v_conics, float *v_opacities) {
+    const View view{count, means2d, conics, opacities, radii, cast_depths, fade_lengths, receive_depths, size};
+    Grid &grid = grid_for(view);
+    Moments<float> *const all = reinterpret_cast<Moments<float> *>(moments);
+    std::fill_n(v_means2d, 2 * count, 0.f);
+    parallel_for(parts, [&](int64_t part) {
+        Moments<float> *const own = all + part * count;
+        std::fill_n(own, count, Moments<float>{});
+        for (int64_t index = part; index < grid.side * grid.side; index += parts) {
+            Cell &cell = Cell::open(grid, view, index, 0.f);
+            // Most receivers are hidden from the camera or in full shadow, and have no gradient to pass on.
+            int kept = 0;
+            for (int r = 0; r < cell.receiver_count; ++r) {
+                const int32_t i = cell.receiver_ids[r];
+                cell.receivers[kept] = cell.receivers[r], cell.receiver_ids[kept] = i;
+                cell.receivers[kept].weight = -v_transmittance[i] * transmittance[i];
+                kept += v_transmittance[i] != 0.f && transmittance[i] > 1e-6f;
+            }
+            cell.receiver_count = kept;
+            Moments<Floats> m{};
+            const auto pair = [&](Receiver &receiver, const Splat<Floats> &s, Floats alpha, Ints free, Floats dx, Floats dy) {
+                const Floats v = masked(free, receiver.weight * alpha / (1.f - alpha)), v_dx = v * dx, v_dy = v * dy;
+                m.one += v, m.x += v_dx, m.y += v_dy, m.xx += v_dx * dx, m.xy += v_dx * dy, m.yy += v_dy * dy;
+                receiver.first += 2.f * s.a * v_dx + s.b * v_dy;
+                receiver.second += 2.f * s.c * v_dy + s.b * v_dx;
+            };
+            cell.meet(grid, pair, [&](const int32_t *ids, int lanes) {
+                for (int i = 0; i < lanes; ++i) {
+                    Moments<float> &total = own[ids[i]];
+                    total.one += m.one[i], total.x += m.x[i], total.y += m.y[i];
+                    total.xx += m.xx[i], total.xy += m.xy[i], total.yy += m.yy[i];
+                }
+                m = Moments<Floats>{};
+            });
+            for (int r = 0; r < kept; ++r) {
+                v_means2d[2 * int64_t(cell.receiver_ids[r])] = sum(cell.receivers[r].first) / kLog2E;
+                v_means2d[2 * int64_t(cell.receiver_ids[r]) + 1] = sum(cell.receivers[r].second) / kLog2E;
+            }
+        }
+    });
+    parallel_rows(count, [&](Rows rows) {
+        for (int64_t i = rows.first; i < rows.first + rows.count; ++i) {
+            float m[6] = {}, as_caster[2];
+            for (int64_t part = 0; part < parts; ++part)
+                for (int k = 0; k < 6; ++k) m[k] += moments[(part * count + i) * 6 + k];
+            splat_backward({m[0], m[1], m[2], m[3], m[4], m[5]}, conics + 3 * i, opacities[i], as_caster,
+                           v_conics + 3 * i, v_opacities + i);
+            v_means2d[2 * i] += as_caster[0], v_means2d[2 * i + 1] += as_caster[1];
+        }
+    });
+}

@@ -1,0 +1,182 @@
+// The published BiGS reflectance. Vectors run along a primitive's triangle, which comes from memory once and then
+// serves every light from the cache.
+#include "parallel.h"
+
+#include "light.h"
+#include "triangle.h"
+
+using namespace nr;
+
+namespace {
+
+// One primitive's SH values, padded so that a vector may start at any of them.
+struct Basis {
+    float values[kMaxSh + kLanes] = {};
+};
+
+// The weight of each stored coefficient in s, for one pair of directions.
+struct Weights {
+    float values[kMaxTriangle + kLanes];
+    int count;
+
+    NR_FN Weights(const Basis &in, const Basis &out, int functions) : count(triangle_row(functions)) {
+        for (int j = 0; j < functions; ++j) {
+            float *row = values + triangle_row(j);
+            // What runs past the end of a row, the next row overwrites.
+            for (int k = 0; k < j; k += kLanes)
+                store(row + k, triangle_weight(in.values[j], out.values[j], load(in.values + k), load(out.values + k)));
+            row[j] = in.values[j] * out.values[j];
+        }
+    }
+
+    NR_FN void apply(const float *triangle, int stored, float *rgb) const {
+        Floats sums[3] = {};
+        int k = 0;
+        for (; k + kLanes <= count; k += kLanes)
+            for (int c = 0; c < 3; ++c) sums[c] += load(values + k) * load(triangle + c * stored + k);
+        for (int c = 0; c < 3; ++c) {
+            rgb[c] = sum(sums[c]);
+            for (int rest = k; rest < count; ++rest) rgb[c] += values[rest] * triangle[c * stored + rest];
+        }
+    }
+
+    NR_FN void backward(const float *v_rgb, int stored, float *v_triangle) const {
+        for (int c = 0; c < 3; ++c) {
+            if (v_rgb[c] == 0.f) continue;
+#pragma omp simd
+            for (int k = 0; k < count; ++k) v_triangle[c * stored + k] += v_rgb[c] * values[k];
+        }
+    }
+};
+
+NR_FN void evaluate(Vec3<Floats> unit, int functions, Basis *lanes) {
+    Floats values[kMaxSh];
+    sh_basis(unit, functions, values);
+    for (int i = 0; i < kLanes; ++i)
+        for (int k = 0; k < functions; ++k) lanes[i].values[k] = values[k][i];
+}
+
+struct Shading {
+    int64_t count;
+    const float *means, *albedo, *scattering;
+    int stored, functions;
+    const float *direct;
+    const Light *lights;
+    int light_count;
+    const float *eye, *probes;
+};
+
+struct Outputs {
+    float *radiance, *penalties;
+};
+
+struct Gradients {
+    const float *v_radiance, *v_penalties;
+    float *v_albedo, *v_scattering, *v_direct;
+};
+
+// The backward pass needs all that the forward pass computes, so one body serves both.
+template <bool Backward> void shade(const Shading &in, Rows rows, const Outputs &out, const Gradients &v) {
+    const int64_t size = 3 * in.stored;
+    const Vec3<Floats> point = rows.read_vec3(in.means);
+    Basis to_eye[kLanes], to_light[kLanes];
+    evaluate(direction_of(broadcast(in.eye) - point).unit, in.functions, to_eye);
+    if (Backward) {
+        std::fill_n(v.v_albedo + 3 * rows.first, 3 * rows.count, 0.f);
+        std::fill_n(v.v_scattering + size * rows.first, size * rows.count, 0.f);
+    } else {
+        std::fill_n(out.radiance + 3 * rows.first, 3 * rows.count, 0.f);
+        std::fill_n(out.penalties + rows.first, rows.count, 0.f);
+    }
+    // Charges the square of an excess, and returns the gradient of that charge.
+    const auto charge = [&](int64_t i, float excess) {
+        if (!Backward) out.penalties[i] += excess * excess;
+        return Backward ? 2.f * excess * v.v_penalties[i] : 0.f;
+    };
+
+    for (int l = 0; l < in.light_count; ++l) {
+        const Arrival<Floats> arrival(in.lights[l], point);
+        evaluate(arrival.to_light.unit, in.functions, to_light);
+        for (int lane = 0; lane < rows.count; ++lane) {
+            const int64_t i = rows.first + lane;
+            const float *triangle = in.scattering + i * size, share = in.direct[l * in.count + i];
+            const Weights weights(to_light[lane], to_eye[lane], in.functions);
+            float s[3], v_s[3] = {}, v_share = 0.f;
+            weights.apply(triangle, in.stored, s);
+            for (int c = 0; c < 3; ++c) {
+                const float irradiance = arrival.irradiance(in.lights[l], c)[lane], value = in.albedo[3 * i + c] + s[c];
+                if (Backward) {
+                    const float v_lit = value >= 0.f ? v.v_radiance[3 * i + c] * irradiance : 0.f;
+                    v_share += v_lit * value;
+                    v.v_albedo[3 * i + c] += v_s[c] = v_lit * share;
+                } else {
+                    out.radiance[3 * i + c] += irradiance * share * at_least(value, 0.f);
+                }
+                if (!in.probes) continue;
+                v_s[c] += charge(i, negative_excess(s[c]));
+                float energy = 0.f; // only the first column of c survives integration over the outgoing direction
+                for (int j = 0; j < in.functions; ++j)
+                    energy += triangle[c * in.stored + triangle_row(j)] * to_light[lane].values[j];
+                const float v_energy = kRootFourPi * charge(i, energy_excess(kRootFourPi * energy));
+                for (int j = 0; v_energy != 0.f && j < in.functions; ++j)
+                    v.v_scattering[i * size + c * in.stored + triangle_row(j)] += v_energy * to_light[lane].values[j];
+            }
+            if (!Backward) continue;
+            v.v_direct[l * in.count + i] = v_share;
+            weights.backward(v_s, in.stored, v.v_scattering + i * size);
+        }
+    }
+
+    if (!in.probes) return;
+    evaluate(direction_of(rows.read_vec3(in.probes)).unit, in.functions, to_light);
+    evaluate(direction_of(rows.read_vec3(in.probes + 3 * in.count)).unit, in.functions, to_eye);
+    for (int lane = 0; lane < rows.count; ++lane) {
+        const int64_t i = rows.first + lane;
+        const Weights weights(to_light[lane], to_eye[lane], in.functions);
+        float s[3];
+        weights.apply(in.scattering + i * size, in.stored, s);
+        for (float &value : s) value = charge(i, negative_excess(value));
+        if (Backward) weights.backward(s, in.stored, v.v_scattering + i * size);
+    }
+}
+
+} // namespace
+
+NR_API void nr_reflect_triangle(int64_t count, const float *means, const float *albedo, const float *scattering,
+                                int stored, int functions, const float *direct, const float *lights, int light_count,
+                                const float *eye, const float *probes, float *radiance, float *penalties) {
+    const Shading in{count, means, albedo, scattering, stored, functions, direct,
+                     reinterpret_cast<const Light *>(lights), light_count, eye, probes};
+    parallel_rows(count, [&](Rows rows) { shade<false>(in, rows, {radiance, penalties}, {}); });
+}
+
+NR_API void nr_reflect_triangle_backward(int64_t count, const float *means, const float *albedo,
+                                         const float *scattering, int stored, int functions, const float *direct,
+                                         const float *lights, int light_count, const float *eye, const float *probes,
+                                         const float *v_radiance, const float *v_penalties, float *v_albedo,
+                                         float *v_scattering, float *v_direct) {
+    const Shading in{count, means, albedo, scattering, stored, functions, direct,
+                     reinterpret_cast<const Light *>(lights), light_count, eye, probes};
+    const Gradients v{v_radiance, v_penalties, v_albedo, v_scattering, v_direct};
+    parallel_rows(count, [&](Rows rows) { shade<true>(in, rows, {}, v); });
+}
+
+// Multiplies each of `count` symmetric matrices, stored as triangles, by its vector.
+NR_API void nr_apply_triangle(int64_t count, const float *triangles, int functions, const float *vectors, float *products) {
+    parallel_rows(count, [&](Rows rows) {
+        for (int64_t i = rows.first; i < rows.first + rows.count; ++i) {
+            const float *in = vectors + i * functions;
+            float *out = products + i * functions;
+            for (int j = 0; j < functions; ++j) {
+                const float *row = triangles + i * triangle_row(functions) + triangle_row(j);
+                float total = row[j] * in[j];
+#pragma omp simd reduction(+ : total)
+                for (int k = 0; k < j; ++k) {
+                    total += row[k] * in[k];
+                    out[k] += row[k] * in[j];
+                }
+                out[j] = total;
+            }
+        }
+    });
+}

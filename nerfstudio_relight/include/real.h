@@ -1,0 +1,53 @@
+// Arithmetic for the per-element maths. `T` is float on a GPU thread and a SIMD vector on the CPU, so the
+// maths never branches on a value: it selects with `?:` and joins conditions with `&` and `|`.
+#pragma once
+
+#include <cmath>
+
+#ifdef __CUDACC__
+#define NR_FN __host__ __device__ __forceinline__
+#else
+#define NR_FN inline __attribute__((always_inline))
+#endif
+
+namespace nr {
+
+constexpr float kPi = 3.14159265358979f;
+
+template <class T> NR_FN T filled(float value) { return value - T{}; }
+template <class T> NR_FN T lesser(T a, T b) { return a < b ? a : b; }
+template <class T> NR_FN T greater(T a, T b) { return a > b ? a : b; }
+template <class T> NR_FN T at_least(T a, float bound) { return greater(a, filled<T>(bound)); }
+template <class T> NR_FN T at_most(T a, float bound) { return lesser(a, filled<T>(bound)); }
+template <class T> NR_FN T clamped(T a, float low, float high) { return at_most(at_least(a, low), high); }
+template <class T> NR_FN T magnitude(T a) { return greater(a, -a); }
+
+// cpu/simd.h specializes this for its vector type.
+template <class T> NR_FN T root(T a) { return sqrtf(a); }
+
+template <class T> struct Vec3 {
+    T x, y, z;
+};
+
+template <class T> NR_FN Vec3<T> operator+(Vec3<T> a, Vec3<T> b) { return {a.x + b.x, a.y + b.y, a.z + b.z}; }
+template <class T> NR_FN Vec3<T> operator-(Vec3<T> a, Vec3<T> b) { return {a.x - b.x, a.y - b.y, a.z - b.z}; }
+template <class T, class S> NR_FN Vec3<T> operator*(Vec3<T> a, S s) { return {a.x * s, a.y * s, a.z * s}; }
+template <class T> NR_FN T dot(Vec3<T> a, Vec3<T> b) { return a.x * b.x + a.y * b.y + a.z * b.z; }
+template <class T> NR_FN Vec3<T> cross(Vec3<T> a, Vec3<T> b) {
+    return {a.y * b.z - a.z * b.y, a.z * b.x - a.x * b.z, a.x * b.y - a.y * b.x};
+}
+
+template <class T> struct Direction {
+    Vec3<T> unit;
+    T inverse_length;
+
+    // Takes a gradient of `unit` back to the vector that was normalized.
+    NR_FN Vec3<T> backward(Vec3<T> v_unit) const { return (v_unit - unit * dot(unit, v_unit)) * inverse_length; }
+};
+
+template <class T> NR_FN Direction<T> direction_of(Vec3<T> v) {
+    const T inverse_length = 1.f / root(at_least(dot(v, v), 1e-24f));
+    return {v * inverse_length, inverse_length};
+}
+
+} // namespace nr

@@ -1,0 +1,41 @@
+"""The SH basis at many directions."""
+
+from typing import Any
+
+import torch
+from jaxtyping import Float
+from torch import Tensor
+
+from nerfstudio_relight.ops.dispatch import check_shapes, kernels_for
+from nerfstudio_relight.ops.reference import sh as reference
+
+MAX_KERNEL_DEGREE = 4
+
+
+def sh_basis(directions: Float[Tensor, "*batch 3"], degree: int) -> Float[Tensor, "*batch functions"]:
+    """The (degree + 1)^2 real SH functions. The directions need not have unit length."""
+    flat = directions.reshape(-1, directions.shape[-1])
+    check_shapes(directions=(flat, "N 3"))
+    if degree < 0:
+        raise ValueError(f"expected an SH degree of 0 or more, got {degree}")
+    if degree > MAX_KERNEL_DEGREE or (kernels := kernels_for(directions)) is None:
+        return reference.sh_basis(directions, degree)
+    functions = (degree + 1) ** 2
+    return _Basis.apply(kernels, flat.contiguous(), functions).view(*directions.shape[:-1], functions)
+
+
+class _Basis(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, kernels: Any, directions: Tensor, functions: int) -> Tensor:
+        basis = directions.new_empty(len(directions), functions)
+        kernels.sh_basis(len(directions), directions, functions, basis)
+        ctx.kernels = kernels
+        ctx.save_for_backward(directions)
+        return basis
+
+    @staticmethod
+    def backward(ctx: Any, v_basis: Tensor) -> tuple[Tensor | None, ...]:
+        (directions,) = ctx.saved_tensors
+        gradient = torch.empty_like(directions)
+        ctx.kernels.sh_basis_backward(len(directions), directions, v_basis.shape[1], v_basis.contiguous(), gradient)
+        return None, gradient, None
