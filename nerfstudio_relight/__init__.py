@@ -1,1 +1,42 @@
-"""Relightable Gaussian splats for nerfstudio."""
+"""Relightable Gaussian splats for nerfstudio. docs/python.md describes the names below."""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from nerfstudio_relight import ops
+    from nerfstudio_relight.errors import InputError
+    from nerfstudio_relight.lighting.environment import EnvironmentLight
+    from nerfstudio_relight.lighting.lights import DirectionalLight, PointLight
+    from nerfstudio_relight.lighting.storage import load_lights, save_lights
+    from nerfstudio_relight.scenes.storage import load
+
+__all__ = [
+    "DirectionalLight",
+    "EnvironmentLight",
+    "InputError",
+    "PointLight",
+    "load",
+    "load_lights",
+    "ops",
+    "save_lights",
+]
+
+# Every ns-* command imports this package, so nothing loads before it is asked for.
+_HOMES = {
+    "DirectionalLight": "lighting.lights",
+    "EnvironmentLight": "lighting.environment",
+    "InputError": "errors",
+    "PointLight": "lighting.lights",
+    "load": "scenes.storage",
+    "load_lights": "lighting.storage",
+    "save_lights": "lighting.storage",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name == "ops":
+        return importlib.import_module(f"{__name__}.ops")
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(importlib.import_module(f"{__name__}.{_HOMES[name]}"), name)

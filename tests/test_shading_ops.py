@@ -111,7 +111,9 @@ def test_a_white_highlight_reflects_no_more_than_arrives(roughness):
     table = torch.cat([directions, torch.tensor([0.0, 1, 1, 1, 0]).expand(40000, 5)], 1)
     cosines = directions[:, 2:].clamp(min=0) * 4 * math.pi / 40000
     for eye in ([0.0, 0, 1], [1.0, 0, 1], [5.0, 0, 1]):
-        total = shading.reflect_lobes(torch.zeros(1, 3), **material, direct=cosines, lights=table, eye=torch.tensor(eye))
+        total = shading.reflect_lobes(
+            torch.zeros(1, 3), **material, direct=cosines, lights=table, eye=torch.tensor(eye)
+        )
         assert 0.25 < total[0][0, 0] <= 1
 
 

@@ -22,7 +22,9 @@ def assert_matches_twin(operation, inputs, differentiable=(), tolerance=2e-4):
             for name, value in inputs.items()
         }
         outputs = operation(**arguments)
-        outputs = [outputs] if isinstance(outputs, torch.Tensor) else [o for o in outputs if isinstance(o, torch.Tensor)]
+        outputs = (
+            [outputs] if isinstance(outputs, torch.Tensor) else [o for o in outputs if isinstance(o, torch.Tensor)]
+        )
         results = {f"output {index}": output for index, output in enumerate(outputs)}
         if differentiable:
             generator = torch.Generator().manual_seed(1)

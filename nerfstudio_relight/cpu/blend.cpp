@@ -41,37 +41,59 @@ struct Bin {
     }
 };
 
-// Calls begin(dx), then row(block, uncapped alpha, dy) for each block that the splat may touch, then end(dx),
-// for each strip.
+// The first and last block of each strip that a splat's ellipse reaches: a quarter fewer than its box holds.
+struct Spans {
+    static constexpr int kStrips = kBin / kBlockWidth, kVectors = (2 * kStrips + kLanes - 1) / kLanes;
+    int32_t ends[kVectors * kLanes]; // first and last, strip by strip
+
+    NR_FN Spans(const BoxedSplat &box, const Bin &bin) {
+        const Splat<float> s = box.splat;
+        const float top = std::max(box.y0 - bin.y, 0), bottom = std::min(box.y1 - bin.y, kBin) - 1;
+        const float room = s.log2_opacity - kLog2MinAlpha, lean = -0.5f * s.b, inverse_c = 1.f / s.c;
+        const float narrowing = s.a - lean * lean * inverse_c;
+        // The ellipse's lowest point is this far right of its centre, and its highest as far left.
+        const float shift = lean * sqrtf(room * inverse_c / std::min(-s.a * narrowing, -1e-30f));
+        for (int v = 0; v < kVectors; ++v) {
+            Floats left, side;
+            for (int i = 0; i < kLanes; ++i) left[i] = (v * kLanes + i) / 2 * kBlockWidth + 0.5f, side[i] = i % 2 ? 1.f : -1.f;
+            left += float(bin.x) - s.x;
+            const Floats dx = lesser(greater(-side * shift, left), left + float(kBlockWidth - 1));
+            const Floats half = root(at_least((narrowing * dx * dx + room) * -inverse_c, 0.f));
+            const Floats row = lean * inverse_c * dx + side * (half - 0.49f) + (s.y - float(bin.y));
+            const Ints block = __builtin_convertvector(clamped(row, top, bottom) * (1.f / kBlockHeight), Ints);
+            std::memcpy(ends + v * kLanes, &block, sizeof block);
+        }
+    }
+};
+
+// For each strip, calls begin(dx), then row(block, uncapped alpha, dy) for each block, then end(dx).
 template <class Begin, class Row, class End>
-NR_FN void walk(const BoxedSplat &box, const Bin &bin, const Begin &begin, const Row &row, const End &end) {
+NR_FN void walk(const BoxedSplat &box, const Spans &spans, const Bin &bin, const Begin &begin, const Row &row, const End &end) {
     const Splat<float> s = box.splat;
     Floats lane_x, lane_y;
     for (int i = 0; i < kLanes; ++i) lane_x[i] = i % kBlockWidth + 0.5f, lane_y[i] = i / kBlockWidth + 0.5f;
+    lane_x += float(bin.x) - s.x, lane_y += float(bin.y) - s.y;
     const unsigned left = std::max(box.x0 - bin.x, 0), right = std::min(box.x1 - bin.x, kBin);
-    const unsigned top = std::max(box.y0 - bin.y, 0), bottom = std::min(box.y1 - bin.y, kBin);
-    const unsigned first = top / kBlockHeight, last = (bottom - 1) / kBlockHeight;
-    const Floats first_dy = lane_y + (float(bin.y + int(first) * kBlockHeight) - s.y);
     constexpr float kStep = kBlockHeight;
-    const bool tall = last - first >= 4;
+    const bool tall = box.y1 - box.y0 > 4 * kBlockHeight;
     const Floats curvature = tall ? exp2(filled<Floats>(2.f * kStep * kStep * s.c)) : Floats{};
     for (unsigned strip = left / kBlockWidth; strip * kBlockWidth < right; ++strip) {
-        const Floats dx = lane_x + (float(bin.x + int(strip) * kBlockWidth) - s.x);
+        const Floats dx = lane_x + float(int(strip) * kBlockWidth);
         const Floats constant = s.a * dx * dx + s.log2_opacity, linear = s.b * dx;
-        Floats dy = first_dy;
+        Floats dy = lane_y + float(spans.ends[2 * strip] * kBlockHeight);
         const Floats start = (s.c * dy + linear) * dy + constant;
-        const unsigned stop = strip * kBlocksDown + last;
+        const size_t first = strip * kBlocksDown + spans.ends[2 * strip], last = strip * kBlocksDown + spans.ends[2 * strip + 1];
         begin(dx);
         // A product that starts from an underflow never recovers.
         if (tall && !any(start < -120.f)) {
             Floats alpha = exp2(start), ratio = exp2(kStep * (linear + s.c * (2.f * dy + kStep)));
-            for (unsigned block = strip * kBlocksDown + first; block <= stop; ++block, dy += kStep) {
+            for (size_t block = first; block <= last; ++block, dy += kStep) {
                 row(block, alpha, dy);
                 alpha *= ratio;
                 ratio *= curvature;
             }
         } else {
-            for (unsigned block = strip * kBlocksDown + first; block <= stop; ++block, dy += kStep)
+            for (size_t block = first; block <= last; ++block, dy += kStep)
                 row(block, exp2((s.c * dy + linear) * dy + constant), dy);
         }
         end(dx);
@@ -82,9 +104,9 @@ NR_FN void walk(const BoxedSplat &box, const Bin &bin, const Begin &begin, const
 NR_FN Floats take_share(Floats alpha, Floats &transmittance) {
     const Floats before = transmittance;
     const Floats share = masked(alpha >= kMinAlpha, at_most(alpha, kMaxAlpha)) * before;
-    const Ints finished = before - share <= kMinTransmittance;
-    const Floats taken = masked(~finished, share);
-    transmittance = (Floats)((Ints)(before - taken) | (finished & INT32_MIN));
+    const Ints open = before - share > kMinTransmittance;
+    const Floats taken = masked(open, share);
+    transmittance = signed_unless(open, before - taken);
     return taken;
 }
 
@@ -94,10 +116,20 @@ NR_FN bool all_finished(const Floats *pixels, int planes) {
     return !any(highest > 0.f);
 }
 
-NR_FN void prefetch(const Frame &frame, const Bin &bin, int64_t entry) {
-    const int64_t ahead = frame.indices[std::min(entry + 4, bin.end - 1)];
-    __builtin_prefetch(frame.splats + ahead);
-    __builtin_prefetch(frame.colors + ahead * frame.channels);
+// Calls visit(entry, index, spans) until the bin is opaque, and returns the first entry that it left out.
+// Spans are worked out one entry ahead, so that the loops that depend on them do not wait.
+template <class Visit> NR_FN int64_t for_each_splat(const Frame &frame, const Bin &bin, const Floats *pixels, int planes, const Visit &visit) {
+    if (bin.begin == bin.end) return bin.end;
+    const auto index_at = [&](int64_t entry) -> int64_t { return frame.indices[std::min(entry, bin.end - 1)]; };
+    Spans next(frame.splats[index_at(bin.begin)], bin);
+    for (int64_t entry = bin.begin; entry < bin.end; ++entry) {
+        if ((entry - bin.begin) % 128 == 127 && all_finished(pixels, planes)) return entry;
+        __builtin_prefetch(frame.splats + index_at(entry + 4));
+        __builtin_prefetch(frame.colors + index_at(entry + 4) * frame.channels);
+        const Spans spans = std::exchange(next, Spans(frame.splats[index_at(entry + 1)], bin));
+        visit(entry, index_at(entry), spans);
+    }
+    return bin.end;
 }
 
 // Values for each channel: in registers when their number is known at compile time, which Fixed = 0 says it is not.
@@ -119,18 +151,15 @@ template <int Fixed> void blend_bin(const Frame &frame, const Bin bin, float *im
         for (int c = 0; c < channels; ++c) pixels[block * planes + 1 + c] = Floats{};
     }
     PerChannel<Fixed> color(channels);
-    for (int64_t entry = bin.begin; entry < bin.end; ++entry) {
-        if ((entry - bin.begin) % 128 == 127 && all_finished(pixels, planes)) break;
-        prefetch(frame, bin, entry);
-        const int64_t index = frame.indices[entry];
+    for_each_splat(frame, bin, pixels, planes, [&](int64_t, int64_t index, const Spans &spans) {
         for (int c = 0; c < channels; ++c) color.values[c] = filled<Floats>(frame.colors[index * channels + c]);
-        const auto row = [&](unsigned block, Floats alpha, Floats) {
-            Floats *pixel = pixels + size_t(block) * planes;
+        const auto row = [&](size_t block, Floats alpha, Floats) {
+            Floats *pixel = pixels + block * planes;
             const Floats share = take_share(alpha, pixel[0]);
             for (int c = 0; c < channels; ++c) pixel[1 + c] += share * color.values[c];
         };
-        walk(frame.splats[index], bin, [](Floats) {}, row, [](Floats) {});
-    }
+        walk(frame.splats[index], spans, bin, [](Floats) {}, row, [](Floats) {});
+    });
     bin.for_each_pixel(frame, [&](int64_t pixel, int block, int lane) {
         alphas[pixel] = 1.f - std::fabs(pixels[block * planes][lane]);
         for (int c = 0; c < channels; ++c) image[pixel * channels + c] = pixels[block * planes + 1 + c][lane];
@@ -164,11 +193,7 @@ void blend_bin_backward(const Frame &frame, const Bin bin, const ImageGradient &
         pixels[block * planes + 1][lane] = behind;
     });
     PerChannel<Fixed> color(channels), v_color(channels);
-    int64_t entry = bin.begin;
-    for (; entry < bin.end; ++entry) {
-        if ((entry - bin.begin) % 128 == 127 && all_finished(pixels, planes)) break;
-        prefetch(frame, bin, entry);
-        const int64_t index = frame.indices[entry];
+    const int64_t unused = for_each_splat(frame, bin, pixels, planes, [&](int64_t entry, int64_t index, const Spans &spans) {
         const Splat<float> s = frame.splats[index].splat;
         for (int c = 0; c < channels; ++c) {
             color.values[c] = filled<Floats>(frame.colors[index * channels + c]);
@@ -180,8 +205,8 @@ void blend_bin_backward(const Frame &frame, const Bin bin, const ImageGradient &
             strip_one = strip_y = Floats{};
             if (Absolute) slope_x = 2.f * s.a * dx, slope_y = s.b * dx;
         };
-        const auto row = [&](unsigned block, Floats alpha, Floats dy) {
-            Floats *pixel = pixels + size_t(block) * planes;
+        const auto row = [&](size_t block, Floats alpha, Floats dy) {
+            Floats *pixel = pixels + block * planes;
             const Floats share = take_share(alpha, pixel[0]);
             Floats own{};
             for (int c = 0; c < channels; ++c) {
@@ -202,15 +227,15 @@ void blend_bin_backward(const Frame &frame, const Bin bin, const ImageGradient &
             m.one += strip_one, m.y += strip_y;
             m.x += strip_one * dx, m.xx += strip_one * dx * dx, m.xy += strip_y * dx;
         };
-        walk(frame.splats[index], bin, begin, row, end);
+        walk(frame.splats[index], spans, bin, begin, row, end);
         float *out = sums + entry * stride;
         out[0] = sum(m.one), out[1] = sum(m.x), out[2] = sum(m.y);
         out[3] = sum(m.xx), out[4] = sum(m.xy), out[5] = sum(m.yy);
         out[6] = Absolute ? sum(absolute_x) / kLog2E : 0.f;
         out[7] = Absolute ? sum(absolute_y) / kLog2E : 0.f;
         for (int c = 0; c < channels; ++c) out[kGeometrySums + c] = sum(v_color.values[c]);
-    }
-    std::fill(sums + entry * stride, sums + bin.end * stride, 0.f);
+    });
+    std::fill(sums + unused * stride, sums + bin.end * stride, 0.f);
 }
 
 template <class Body> void for_each_bin(const Frame &frame, const Body &body) {

@@ -51,7 +51,22 @@ NR_FN bool any(Ints mask) {
 }
 
 // `a` where the mask is set and 0 elsewhere: one instruction, which `?:` is not always.
-NR_FN Floats masked(Ints mask, Floats a) { return (Floats)(mask & (Ints)a); }
+NR_FN Floats masked(Ints mask, Floats a) {
+#if NR_LANES == 8 && defined(__AVX2__)
+    return _mm256_and_ps((Floats)mask, a);
+#else
+    return (Floats)(mask & (Ints)a);
+#endif
+}
+
+// `a` where the mask is set and -|a| elsewhere.
+NR_FN Floats signed_unless(Ints mask, Floats a) {
+#if NR_LANES == 8 && defined(__AVX2__)
+    return _mm256_or_ps(_mm256_andnot_ps((Floats)mask, _mm256_set1_ps(-0.f)), a);
+#else
+    return (Floats)((Ints)a | (~mask & INT32_MIN));
+#endif
+}
 
 // Compilers turn `a < b ? a : b` with a constant into a comparison and a blend.
 #if NR_LANES == 8 && defined(__AVX2__)

@@ -12,7 +12,9 @@ from nerfstudio_relight.ops.reference.projection import Footprints, Lens
 
 def project(means: Tensor, quats: Tensor, scales: Tensor, viewmat: Tensor, K: Tensor, lens: Lens) -> Footprints:
     """`viewmat` takes the world to OpenCV camera axes. As in gsplat, `K` gets no gradient."""
-    check_shapes(means=(means, "N 3"), quats=(quats, "N 4"), scales=(scales, "N 3"), view=(viewmat, "4 4"), K=(K, "3 3"))
+    check_shapes(
+        means=(means, "N 3"), quats=(quats, "N 4"), scales=(scales, "N 3"), view=(viewmat, "4 4"), K=(K, "3 3")
+    )
     if (kernels := kernels_for(means)) is None:
         return reference.project(means, quats, scales, viewmat, K.detach(), lens)
     return Footprints(*_Project.apply(kernels, lens, *dense(means, quats, scales, viewmat, K)))
@@ -22,7 +24,9 @@ class _Project(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, kernels: Any, lens: Lens, *inputs: Tensor) -> tuple[Tensor, ...]:
         count, new = len(inputs[0]), inputs[0].new_empty
-        out = Footprints(new(count, dtype=torch.int32), new(count, 2), new(count), new(count, 3), new(count), new(count))
+        out = Footprints(
+            new(count, dtype=torch.int32), new(count, 2), new(count), new(count, 3), new(count), new(count)
+        )
         kernels.project(count, *inputs, *lens, *out)
         ctx.kernels, ctx.lens = kernels, lens
         ctx.save_for_backward(*inputs, out.radii)

@@ -83,7 +83,9 @@ def rasterization(
     views = [project(means, quats, scales, viewmat, K, lens) for viewmat, K in zip(viewmats, Ks)]
     seen = Footprints(*map(_stack, zip(*views)))
     meta: dict[str, Any] = {name: getattr(seen, name) for name in ("radii", "means2d", "depths", "conics")}
-    meta["opacities"] = opacities * seen.compensations if rasterize_mode == "antialiased" else opacities.expand_as(seen.depths)
+    meta["opacities"] = (
+        opacities * seen.compensations if rasterize_mode == "antialiased" else opacities.expand_as(seen.depths)
+    )
     camera_ids = gaussian_ids = None
     rows: list[Any] = list(range(sizes["C"]))
     if packed:

@@ -23,7 +23,9 @@ def transfer(
     means: Tensor, direct: Tensor, direct_used: int, indirect: Tensor, indirect_used: int, lights: Tensor
 ) -> tuple[Float[Tensor, "L N"], Float[Tensor, "N 3"]]:
     """`direct_used` and `indirect_used` say how many of the leading SH functions take part."""
-    sizes = check_shapes(means=(means, "N 3"), direct=(direct, "N D"), indirect=(indirect, "N 3 I"), lights=(lights, "L 8"))
+    sizes = check_shapes(
+        means=(means, "N 3"), direct=(direct, "N D"), indirect=(indirect, "N 3 I"), lights=(lights, "L 8")
+    )
     for used, stored in ((direct_used, sizes["D"]), (indirect_used, sizes["I"])):
         if used not in _FUNCTION_COUNTS or stored not in _FUNCTION_COUNTS or used > stored:
             raise ValueError(f"expected SH counts among {_FUNCTION_COUNTS}, got {used} used of {stored} stored")
@@ -108,7 +110,18 @@ class _Transfer(torch.autograd.Function):
     @staticmethod
     def arguments(used: tuple[int, int], *inputs: Tensor) -> tuple[Any, ...]:
         means, direct, indirect, lights = inputs
-        return len(means), means, direct, direct.shape[1], used[0], indirect, indirect.shape[2], used[1], lights, len(lights)
+        return (
+            len(means),
+            means,
+            direct,
+            direct.shape[1],
+            used[0],
+            indirect,
+            indirect.shape[2],
+            used[1],
+            lights,
+            len(lights),
+        )
 
     @staticmethod
     def forward(ctx: Any, kernels: Any, used: tuple[int, int], *inputs: Tensor) -> tuple[Tensor, Tensor]:

@@ -1,0 +1,1 @@
+"""`ns-relight`, one module for each subcommand."""

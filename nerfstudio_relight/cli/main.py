@@ -1,0 +1,36 @@
+"""`ns-relight`: what nerfstudio's own commands do not do."""
+
+import importlib
+import sys
+import warnings
+from collections.abc import Sequence
+
+from nerfstudio_relight.errors import exit_on_input_error
+
+_COMMANDS = {
+    "demo": "Render a small capture, train on it, score it and relight it.",
+    "synth": "Path-trace a capture of a still life.",
+    "render": "Write relit pictures or video.",
+    "view": "Relight a scene live in the browser.",
+    "export": "Write a self-contained scene file, or a splat .ply with a lighting baked in.",
+}
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    name, *rest = (sys.argv[1:] if arguments is None else arguments) or ["--help"]
+    if name not in _COMMANDS:
+        lines = "".join(f"\n  {command:<12} {summary}" for command, summary in _COMMANDS.items())
+        usage = f"usage: ns-relight COMMAND [options]\n{lines}\n\nns-relight COMMAND --help lists its options."
+        if name in ("-h", "--help"):
+            return print(usage)
+        sys.exit(f"error: there is no command {name!r}\n{usage}")
+    # Only the command that runs is imported, since each takes seconds.
+    import tyro
+
+    command = importlib.import_module(f"nerfstudio_relight.cli.{name}").Command
+    with exit_on_input_error(), warnings.catch_warnings():
+        warnings.showwarning = lambda message, *_, **__: print(f"warning: {message}", file=sys.stderr)
+        try:
+            tyro.cli(command, args=rest, prog=f"ns-relight {name}", description=_COMMANDS[name]).run()
+        except KeyboardInterrupt:
+            sys.exit(130)

@@ -1,0 +1,37 @@
+"""`ns-relight view`."""
+
+import socket
+from dataclasses import dataclass
+from pathlib import Path
+
+from nerfstudio_relight.cli.options import SceneOptions
+from nerfstudio_relight.errors import InputError
+from nerfstudio_relight.viewer.standalone import SceneViewer
+
+
+@dataclass(kw_only=True)
+class Command(SceneOptions):
+    maps: Path | None = None
+    """A folder of environment maps to offer."""
+    host: str = "127.0.0.1"
+    """The address to listen on. The viewer has no password."""
+    port: int = 7007
+    """If it is taken, the next free one is used."""
+    moving_size: int = 640
+    """The picture's longest side while anything moves."""
+    still_size: int = 1280
+    """The picture's longest side at rest."""
+
+    def run(self) -> None:
+        sides = self.moving_size, self.still_size
+        if not 0 < self.port < 65536 or not 16 <= min(sides) <= max(sides) <= 8192:
+            raise InputError("expected a --port from 1 to 65535, and sizes from 16 to 8192")
+        try:  # viser would wait for ever
+            socket.create_server((self.host, 0), family=socket.AF_INET6 if ":" in self.host else socket.AF_INET).close()
+        except OSError as error:
+            raise InputError(
+                f"cannot listen on {self.host} ({error.strerror}). Give --host an address of this computer."
+            ) from error
+        viewer = SceneViewer(self.load_scene(), self.host, self.port, self.maps, sides)
+        print(f"Open http://{self.host}:{viewer.server.get_port()} in a browser. Ctrl-C stops the viewer.", flush=True)
+        viewer.run()

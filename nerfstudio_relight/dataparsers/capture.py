@@ -1,0 +1,170 @@
+"""The one description of views and lights that every layout is read into."""
+
+import dataclasses
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import cv2
+import numpy as np
+import torch
+from jaxtyping import Float
+from torch import Tensor
+
+from nerfstudio_relight.errors import InputError
+from nerfstudio_relight.files.images import LINEAR_SUFFIXES, image_size, read_image, read_mask, resized
+from nerfstudio_relight.files.text import finite_array
+from nerfstudio_relight.lighting.lights import Lamp
+from nerfstudio_relight.ops.image import from_srgb
+
+HOLD_OUT_EVERY = 8
+SINGLE_VIEW_DISTANCE = 30.0
+
+
+@dataclass(frozen=True)
+class Intrinsics:
+    """A pinhole camera in units of the image's width (fx, cx) and height (fy, cy), so any image size fits it."""
+
+    fx: float
+    fy: float
+    cx: float
+    cy: float
+    distortion: tuple[float, ...] = ()
+    """OpenCV's k1, k2, p1, p2, k3, or nothing."""
+
+    def __post_init__(self) -> None:
+        if not (0 < self.fx < 1e6 and 0 < self.fy < 1e6 and math.isfinite(self.cx + self.cy + sum(self.distortion))):
+            raise ValueError("expected a positive focal length and a finite principal point")
+
+    @classmethod
+    def from_pixels(cls, fx: float, fy: float, cx: float, cy: float, size: Sequence[float]) -> "Intrinsics":
+        return cls(float(fx) / size[0], float(fy) / size[1], float(cx) / size[0], float(cy) / size[1])
+
+    @classmethod
+    def from_angle(cls, horizontal_radians: float, size: Sequence[float]) -> "Intrinsics":
+        if not 0 < float(horizontal_radians) < math.pi:
+            raise ValueError(f"expected a field of view in radians, between 0 and pi, got {horizontal_radians}")
+        focal = 0.5 / math.tan(float(horizontal_radians) / 2)
+        return cls(focal, focal * size[0] / size[1], 0.5, 0.5)
+
+    def in_pixels(self, width: int, height: int) -> tuple[float, float, float, float]:
+        return self.fx * width, self.fy * height, self.cx * width, self.cy * height
+
+
+@dataclass(frozen=True)
+class Frame:
+    """One photograph."""
+
+    image: Path
+    camera_to_world: tuple[float, ...]
+    """The top three rows, in OpenGL camera axes."""
+    intrinsics: Intrinsics
+    size: tuple[int, int]
+    """The width and height at which it is used."""
+    light: Lamp | None
+    mask: Path | None = None
+    linear: bool = False
+    """Whether an integer format holds linear values, as float formats always do, rather than sRGB."""
+    premultiplied: bool = False
+    gain: tuple[float, ...] = (1.0, 1.0, 1.0)
+
+    def view_numbers(self) -> tuple[float, ...]:
+        """Its camera, as `View.from_numbers` takes it."""
+        return *self.camera_to_world, *self.intrinsics.in_pixels(*self.size), *self.size
+
+
+@dataclass(frozen=True)
+class Capture:
+    train: list[Frame]
+    test: list[Frame]
+    missing: list[Path]
+    """Images that are listed and absent."""
+
+
+@dataclass(frozen=True)
+class Photograph:
+    linear: Float[Tensor, "H W 3"]
+    """Premultiplied by coverage, and black off the mask."""
+    coverage: Float[Tensor, "H W 1"] | None
+    coverage_is_alpha: bool
+    """An alpha channel gives the true coverage. A mask says only where there is none."""
+
+
+def pose(matrix: Any) -> tuple[float, ...]:
+    """A camera-to-world matrix from a file, checked, with any scale taken out of its rotation."""
+    rows = finite_array(matrix, "the camera's matrix", (4, 4), (3, 4))[:3].copy()
+    rows[:, :3] /= np.linalg.norm(rows[:, :3], axis=0).clip(min=1e-30)
+    if np.abs(rows[:, :3].T @ rows[:, :3] - np.eye(3)).max() > 0.02:
+        raise ValueError("expected the camera's matrix to hold a rotation and a position")
+    return tuple(rows.flatten().tolist())
+
+
+def single_view_frame(image: Path, light: Lamp, **options: Any) -> Frame:
+    """A frame from a fixed, distant camera. The world has the camera's axes, with the image's corners at distance 1
+    from the origin in the plane z = 0."""
+    size = image_size(image)
+    focal = SINGLE_VIEW_DISTANCE * math.hypot(*size) / 2
+    intrinsics = Intrinsics.from_pixels(focal, focal, size[0] / 2, size[1] / 2, size)
+    return Frame(image, (1, 0, 0, 0, 0, 1, 0, 0, 0, 0, 1, SINGLE_VIEW_DISTANCE), intrinsics, size, light, **options)
+
+
+def hold_out(listed: Sequence[Frame | Path]) -> Capture:
+    """Lights 0, 8, 16, ... of the list are for testing. A path stands for a frame whose image is missing."""
+    frames = [(index, frame) for index, frame in enumerate(listed) if isinstance(frame, Frame)]
+    for _, frame in frames:
+        if frame.size != (first := frames[0][1]).size:
+            raise InputError(f"{frame.image}: is {frame.size}, but {first.image.name} is {first.size}. Crop all alike.")
+    train = [frame for index, frame in frames if index % HOLD_OUT_EVERY]
+    test = [frame for index, frame in frames if not index % HOLD_OUT_EVERY]
+    return Capture(train, test, [path for path in listed if isinstance(path, Path)])
+
+
+def from_splits(train: Sequence[Frame | Path], test: Sequence[Frame | Path]) -> Capture:
+    """A path stands for a frame whose image is missing."""
+    found = [[frame for frame in split if isinstance(frame, Frame)] for split in (train, test)]
+    return Capture(found[0], found[1], [path for path in [*train, *test] if isinstance(path, Path)])
+
+
+def with_validation_split(capture: Capture) -> Capture:
+    """Replaces the test images by every eighth training light (or view, under one light), for choosing settings."""
+    groups = list(dict.fromkeys(frame.light or frame.camera_to_world for frame in capture.train))
+    held = set(groups[HOLD_OUT_EVERY // 2 :: HOLD_OUT_EVERY])
+    splits: tuple[list[Frame], list[Frame]] = [], []
+    for frame in capture.train:
+        splits[(frame.light or frame.camera_to_world) in held].append(frame)
+    return dataclasses.replace(capture, train=splits[0], test=splits[1])
+
+
+def read_photograph(frame: Frame) -> Photograph:
+    pixels = read_image(frame.image)
+    colour = torch.from_numpy(pixels[..., :3])
+    if not frame.linear and frame.image.suffix.lower() not in LINEAR_SUFFIXES:
+        colour = from_srgb(colour)
+    linear = colour.numpy() * np.array(frame.gain, np.float32)
+    coverage = pixels[..., 3].clip(max=1) if pixels.shape[2] == 4 and pixels[..., 3].min() < 1 else None
+    if coverage is not None and not frame.premultiplied:
+        linear = linear * coverage[..., None]
+    if frame.mask is not None:
+        mask, (height, width) = read_mask(frame.mask), linear.shape[:2]
+        if abs(mask.shape[1] * height / mask.shape[0] - width) > 0.02 * width + 1:
+            raise InputError(
+                f"{frame.mask}: is {mask.shape[1]} x {mask.shape[0]}, another shape than {frame.image.name}, which is "
+                f"{width} x {height}. Make the mask again from that image."
+            )
+        mask = resized(mask, width, height)
+        linear = linear * mask[..., None]
+        coverage = mask if coverage is None else coverage * mask
+    layers = resized(linear if coverage is None else np.dstack([linear, coverage]), *frame.size)
+    if any(frame.intrinsics.distortion):
+        fx, fy, cx, cy = frame.intrinsics.in_pixels(*frame.size)
+        K = np.array([[fx, 0, cx - 0.5], [0, fy, cy - 0.5], [0, 0, 1]])  # OpenCV's pixel centres are whole numbers
+        across, down = cv2.initUndistortRectifyMap(
+            K, np.array(frame.intrinsics.distortion), np.eye(3), K, frame.size, cv2.CV_32FC1
+        )
+        layers = cv2.remap(layers, across, down, cv2.INTER_LINEAR, borderMode=cv2.BORDER_REPLICATE)
+    stack = torch.from_numpy(layers)
+    return Photograph(
+        stack[..., :3].contiguous(), None if coverage is None else stack[..., 3:].contiguous(), frame.mask is None
+    )

@@ -1,0 +1,116 @@
+"""The dataparsers as nerfstudio sees them. Every ns-* command imports this, so the readers load only when used."""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any, ClassVar, Literal
+
+import torch
+from nerfstudio.cameras.cameras import Cameras
+from nerfstudio.data.dataparsers.base_dataparser import DataParser, DataParserConfig, DataparserOutputs
+from nerfstudio.plugins.registry_dataparser import DataParserSpecification
+
+from nerfstudio_relight.errors import InputError
+
+if TYPE_CHECKING:
+    from nerfstudio_relight.dataparsers.capture import Capture, Frame
+
+
+@dataclass
+class OlatDataParserConfig(DataParserConfig):
+    """One-light-at-a-time photographs, in whichever layout the folder has."""
+
+    layouts: ClassVar[tuple[str, ...]] = ("bigs", "nrhints", "gs3", "diligent", "rti")
+
+    _target: type = field(default_factory=lambda: CaptureDataParser)
+    downscale_factor: float | None = None
+    """Divides the image size. By default, the smallest whole number that meets --max-image-side."""
+    max_image_side: int = field(default_factory=lambda: 1600 if torch.cuda.is_available() else 640)
+    """The longest side, in pixels, when no downscale factor is given."""
+    eval_split: Literal["test", "validation"] = "test"
+    """What is held out and scored. Use validation, every eighth training light, to choose settings."""
+
+
+@dataclass
+class BigsDataParserConfig(OlatDataParserConfig):
+    """The layout of the BiGS release."""
+
+    layouts = ("bigs",)
+
+
+@dataclass
+class NrHintsDataParserConfig(OlatDataParserConfig):
+    """The layout of NRHints."""
+
+    layouts = ("nrhints",)
+
+
+@dataclass
+class Gs3DataParserConfig(OlatDataParserConfig):
+    """The layout of GS3."""
+
+    layouts = ("gs3",)
+
+
+@dataclass
+class DiligentDataParserConfig(OlatDataParserConfig):
+    """The layout of single-view DiLiGenT."""
+
+    layouts = ("diligent",)
+
+
+@dataclass
+class RtiDataParserConfig(OlatDataParserConfig):
+    """RTI photographs with an .lp file."""
+
+    layouts = ("rti",)
+
+
+class CaptureDataParser(DataParser):
+    """Leaves the world frame and units as they are. Each frame's light travels in `Cameras.metadata["light"]`."""
+
+    config: OlatDataParserConfig
+    _capture: Capture | None = None
+
+    def _read(self) -> Capture:
+        from nerfstudio_relight.dataparsers.capture import with_validation_split
+        from nerfstudio_relight.dataparsers.layouts import read_capture
+
+        if (self.config.downscale_factor or 1) <= 0 or self.config.max_image_side < 1:
+            raise InputError("expected --downscale-factor and --max-image-side to be positive")
+        capture = read_capture(self.config.data, self.config.layouts)
+        return with_validation_split(capture) if self.config.eval_split == "validation" else capture
+
+    def _generate_dataparser_outputs(self, split: str = "train", **kwargs: Any) -> DataparserOutputs:
+        capture = self._capture = self._capture or self._read()
+        longest = max(max(frame.size) for frame in capture.train)
+        factor = self.config.downscale_factor or math.ceil(longest / self.config.max_image_side)
+        frames = [
+            dataclasses.replace(
+                frame, size=(max(1, round(frame.size[0] / factor)), max(1, round(frame.size[1] / factor)))
+            )
+            for frame in (capture.train if split == "train" else capture.test)
+        ]
+        return DataparserOutputs([frame.image for frame in frames], cameras_of(frames), metadata={"frames": frames})
+
+
+def cameras_of(frames: list[Frame]) -> Cameras:
+    from nerfstudio_relight.lighting.lights import light_table
+
+    lenses = torch.tensor([frame.intrinsics.in_pixels(*frame.size) for frame in frames]).reshape(-1, 4, 1)
+    sizes = torch.tensor([frame.size for frame in frames], dtype=torch.int64).reshape(-1, 2, 1)
+    poses = torch.tensor([frame.camera_to_world for frame in frames], dtype=torch.float32).reshape(-1, 3, 4)
+    lights = [frame.light for frame in frames if frame.light is not None]
+    # `from_capture` tells these from the viewer's cameras, which see the lights of its panels.
+    metadata = {"from_capture": torch.ones(len(frames), 1)} | ({"light": light_table(lights)} if lights else {})
+    return Cameras(poses, *lenses.unbind(1), *sizes.unbind(1), metadata=metadata)
+
+
+olat_data = DataParserSpecification(OlatDataParserConfig(), OlatDataParserConfig.__doc__)
+bigs_data = DataParserSpecification(BigsDataParserConfig(), BigsDataParserConfig.__doc__)
+nrhints_data = DataParserSpecification(NrHintsDataParserConfig(), NrHintsDataParserConfig.__doc__)
+gs3_data = DataParserSpecification(Gs3DataParserConfig(), Gs3DataParserConfig.__doc__)
+diligent_data = DataParserSpecification(DiligentDataParserConfig(), DiligentDataParserConfig.__doc__)
+rti_data = DataParserSpecification(RtiDataParserConfig(), RtiDataParserConfig.__doc__)

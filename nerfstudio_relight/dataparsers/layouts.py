@@ -1,0 +1,53 @@
+"""Telling which layout a folder has, and reading it."""
+
+import functools
+import warnings
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+from nerfstudio_relight.dataparsers import bigs, diligent, nrhints, rti
+from nerfstudio_relight.dataparsers.capture import Capture
+from nerfstudio_relight.errors import InputError
+
+
+class Layout(NamedTuple):
+    title: str
+    looked_for: str
+    matches: Callable[[Path], bool]
+    read: Callable[[Path], Capture]
+
+
+LAYOUTS = {
+    "bigs": Layout("BiGS", bigs.LOOKED_FOR, bigs.matches, bigs.read),
+    "nrhints": Layout("NRHints", nrhints.LOOKED_FOR, nrhints.matches, nrhints.read),
+    "gs3": Layout("GS3", nrhints.GS3_LOOKED_FOR, nrhints.matches, functools.partial(nrhints.read, gs3=True)),
+    "diligent": Layout("DiLiGenT", diligent.LOOKED_FOR, diligent.matches, diligent.read),
+    "rti": Layout("RTI", rti.LOOKED_FOR, rti.matches, rti.read),
+}
+
+
+def detect_layout(place: Path, candidates: Sequence[str]) -> str:
+    if not place.exists():
+        raise InputError(f"{place}: there is no such folder. Give --data the folder of the capture.")
+    found = next((name for name in candidates if LAYOUTS[name].matches(place)), None)
+    if found is None:
+        lines = "".join(f"\n  {LAYOUTS[name].title}: {LAYOUTS[name].looked_for}" for name in candidates)
+        raise InputError(f"{place}: holds no capture in a known layout (see docs/data.md). Looked for:{lines}")
+    return "gs3" if found == "nrhints" and "gs3" in candidates and nrhints.matches_gs3(place) else found
+
+
+def read_capture(place: Path, candidates: Sequence[str] = tuple(LAYOUTS)) -> Capture:
+    capture = LAYOUTS[detect_layout(place, candidates)].read(place)
+    missing = (
+        f"{len(capture.missing)} listed images are missing, the first being {capture.missing[0]}"
+        if capture.missing
+        else ""
+    )
+    if not capture.train:
+        raise InputError(
+            f"{place}: has no training images. {missing or 'None is listed'}. Check the names in its files."
+        )
+    if missing:
+        warnings.warn(f"{missing}. They are skipped.", stacklevel=2)
+    return capture

@@ -1,0 +1,1 @@
+"""Lights, environment maps, and which directions a capture has lit."""

@@ -1,0 +1,1 @@
+"""`ns-train bigs` and `ns-train bigs-paper`."""

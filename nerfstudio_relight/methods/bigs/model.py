@@ -1,0 +1,78 @@
+"""Both BiGS methods. The shading lives in `scenes`, which `nr.load` uses too."""
+
+import dataclasses
+from typing import Any
+
+from nerfstudio.engine.optimizers import Optimizers
+
+from nerfstudio_relight.errors import InputError
+from nerfstudio_relight.methods.bigs.schedule import Schedule, default_budget, default_steps
+from nerfstudio_relight.methods.bigs.start import first_parameters, setting_for
+from nerfstudio_relight.methods.calibration import Calibration
+from nerfstudio_relight.methods.growth import Growth
+from nerfstudio_relight.methods.seeding import carve, is_single_view, relief
+from nerfstudio_relight.methods.splat_model import SplatModel
+from nerfstudio_relight.ops.image import to_srgb
+from nerfstudio_relight.scenes.bigs import BigsScene
+from nerfstudio_relight.scenes.bigs_paper import BigsPaperScene
+from nerfstudio_relight.scenes.olat import Bands, OlatScene
+from nerfstudio_relight.scenes.view import View
+
+
+class BigsModel(SplatModel):
+    def populate_modules(self) -> None:
+        self._kind: type[OlatScene] = BigsScene if self.config.kind == "bigs" else BigsPaperScene
+        self._populate(self._kind.shapes)
+        self._single_view, self._bands = is_single_view(self._frames), Bands()
+        self.calibration = Calibration(self._frames)
+        self.calibration.lights.requires_grad_(getattr(self.config, "refine_lights", False))
+        self.calibration.cameras.requires_grad_(self.config.refine_cameras)
+
+    def start(self) -> None:
+        if not 0 <= self.config.geometry_share < 1 or (self.config.max_primitives or 100) < 100:
+            raise InputError("expected a geometry-share from 0 to under 1, and max-primitives of 100 or more")
+        self._budget = self.config.max_primitives or default_budget(
+            self.config.kind, self.means.is_cuda, self._single_view
+        )
+        seeds = relief(self._frames, self._budget) if self._single_view else carve(self._frames, self._budget // 3)
+        self._setting = setting_for(self._kind, self._frames, seeds)
+        self._resize(first_parameters(self._kind, seeds, self._setting))
+
+    def plan(self, steps: int | None) -> int:
+        """Fixes the number of steps: as asked, or as a resumed run had planned, or by default."""
+        self._steps = steps or self._steps or default_steps(self.config.kind, self.means.is_cuda, len(self._frames))
+        self._schedule = Schedule(self.config.kind, self._steps, self.config.geometry_share, self._single_view)
+        self._growth = Growth(self._budget, *self._schedule.growth_steps(), self._setting.radius)
+        return self._steps
+
+    def stage_name(self) -> str:
+        return "Geometry (1/2)" if self.step < self._schedule.relighting_start else "Relighting (2/2)"
+
+    def step_cb(self, optimizers: Optimizers, step: int) -> None:
+        self._bands = self._schedule.bands(step)
+        super().step_cb(optimizers, step)
+
+    def _rate_factor(self, group: str) -> float:
+        return self._schedule.rate_factor(group, self.step)
+
+    def _build_scene(self) -> OlatScene:
+        lights = self.calibration.light_rows(self.means.new_tensor(self._setting.centre)).tolist()
+        setting = dataclasses.replace(self._setting, lights=tuple(map(tuple, lights)))
+        return self._kind({name: values.detach() for name, values in self.gauss_params.items()}, setting, self._bands)
+
+    def _training_outputs(self, view: View, frame_index: int) -> dict[str, Any]:
+        scene = self._kind(dict(self.gauss_params), self._setting, self._bands)
+        splats = scene.splats
+        if self.config.refine_cameras:
+            view = self.calibration.view_of(frame_index, view, splats.centre, splats.radius)
+        radiance, penalty = scene.shade_for_training(
+            self.calibration.light_of(frame_index, splats.centre), view.eye.detach()
+        )
+        linear, alpha, self.info = splats.rasterize(radiance, view, absgrad=self._growth.wants_gradients(self.step))
+        losses = {"physical_loss": self.config.physical_weight * penalty}
+        return {
+            "rgb": to_srgb(linear, clip=False),
+            "accumulation": alpha,
+            "opacity": splats.opacities.mean(),
+            "losses": losses,
+        }

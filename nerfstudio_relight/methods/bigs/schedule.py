@@ -1,0 +1,61 @@
+"""What is trained when. Every point in it is a share of the run, so any number of steps has the same shape."""
+
+from dataclasses import dataclass
+
+from nerfstudio_relight.scenes.olat import Bands
+
+_GEOMETRY = ("means", "scales", "quats")
+_SHADOW_START, _BAND_SHARE, _DIRECT, _INDIRECT, _SCAT = 0.25, 0.15, 3, 3, 2
+_MEANS_END, _SV_MEANS, _RATE_END = 0.02, 0.1, 0.1
+
+
+def default_steps(kind: str, on_gpu: bool, images: int) -> int:
+    if on_gpu:
+        return 130_000 if kind == "bigs-paper" else 30_000
+    return min(max(50 * images, 1500), 6000 if kind == "bigs-paper" else 10_000)
+
+
+def default_budget(kind: str, on_gpu: bool, single_view: bool) -> int:
+    if on_gpu:
+        return 300_000
+    if kind == "bigs-paper":
+        return 50_000 if single_view else 15_000
+    return 120_000 if single_view else 30_000
+
+
+@dataclass(frozen=True)
+class Schedule:
+    kind: str
+    steps: int
+    geometry_share: float
+    single_view: bool
+
+    @property
+    def relighting_start(self) -> int:
+        """One view's geometry comes from photometric stereo, so its first stage is short."""
+        return round(self.steps * self.geometry_share * (0.25 if self.single_view else 1))
+
+    def growth_steps(self) -> tuple[int, int]:
+        if self.single_view:
+            return 0, 0
+        end = self.relighting_start if self.kind == "bigs-paper" else (self.relighting_start + self.steps) // 2
+        return self.steps // 30, end
+
+    def bands(self, step: int) -> Bands:
+        done = (step - self.relighting_start) / max(self.steps - self.relighting_start, 1)
+        if self.kind == "bigs-paper":
+            # The paper adds a band every 2,000 of its 100,000 steps, and holds T_ind at zero for 70% of them.
+            degree = min(int(done / 0.02), 4)
+            return Bands(2, -1, -1) if done < 0 else Bands(max(degree, 2), 4 if done >= 0.7 else -1, degree)
+        if done < 0:
+            return Bands(1, 1, -1, shadows=step >= _SHADOW_START * self.relighting_start)
+        return Bands(min(1 + int(done / _BAND_SHARE), _DIRECT), min(2 + int(done / 0.15), _INDIRECT), _SCAT)
+
+    def rate_factor(self, group: str, step: int) -> float:
+        """What a group's learning rate is multiplied by."""
+        done = step / self.steps
+        if group in _GEOMETRY and self.kind == "bigs-paper" and step >= self.relighting_start:
+            return 0.02  # all but frozen, as in the paper's second program
+        if group == "means":
+            return _MEANS_END**done * (_SV_MEANS if self.single_view else 1)
+        return _RATE_END ** max(0, 2 * done - 1)

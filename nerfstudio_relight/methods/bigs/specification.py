@@ -1,0 +1,39 @@
+"""The entry points of `ns-train bigs` and `ns-train bigs-paper`."""
+
+from nerfstudio.pipelines.base_pipeline import VanillaPipelineConfig
+from nerfstudio.plugins.types import MethodSpecification
+
+from nerfstudio_relight.methods.bigs.config import BigsModelConfig, BigsPaperModelConfig
+from nerfstudio_relight.methods.datamanager import CaptureDataManagerConfig
+from nerfstudio_relight.methods.trainer import RelightTrainerConfig, adam_groups
+
+
+def _method(model: BigsPaperModelConfig, description: str, **rates: float) -> MethodSpecification:
+    geometry = {"means": 1e-3, "scales": 1e-2, "quats": 3e-3, "opacities": 5e-2, "cameras": 2e-4}
+    pipeline = VanillaPipelineConfig(datamanager=CaptureDataManagerConfig(), model=model)
+    optimizers = adam_groups(**geometry | rates)
+    return MethodSpecification(
+        RelightTrainerConfig(method_name=model.kind, pipeline=pipeline, optimizers=optimizers, vis="viewer"),
+        description,
+    )
+
+
+bigs = _method(
+    BigsModelConfig(),
+    "Relightable splats from one-light-at-a-time photographs, with cast shadows and highlights.",
+    albedo=2e-2,
+    direct=1e-2,
+    indirect=3e-3,
+    highlight=2e-2,
+    scattering=3e-3,
+    shadowing=2e-2,
+    lights=1e-3,
+)
+bigs_paper = _method(
+    BigsPaperModelConfig(),
+    "Bidirectional Gaussian splats as published (Liu et al., 3DV 2025).",
+    albedo=2e-2,
+    direct=1e-2,
+    indirect=1e-3,
+    scattering=1e-3,
+)

@@ -1,0 +1,131 @@
+"""Whole photographs, one at a time, with a bounded cache."""
+
+import random
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import torch
+from nerfstudio.cameras.cameras import Cameras
+from nerfstudio.configs.dataparser_configs import AnnotatedDataParserUnion
+from nerfstudio.data.datamanagers.base_datamanager import DataManager
+from nerfstudio.data.datamanagers.full_images_datamanager import FullImageDatamanagerConfig
+from nerfstudio.data.dataparsers.base_dataparser import DataparserOutputs
+from nerfstudio.data.datasets.base_dataset import InputDataset
+from nerfstudio.data.utils.dataloaders import FixedIndicesEvalDataloader
+from tyro.conf import Suppress
+
+from nerfstudio_relight.dataparsers.capture import Frame, read_photograph
+from nerfstudio_relight.dataparsers.configs import CaptureDataParser, OlatDataParserConfig
+from nerfstudio_relight.errors import InputError, exit_on_input_error
+from nerfstudio_relight.ops.image import to_srgb
+
+
+class CaptureDataset(InputDataset):
+    """`image` is float sRGB over black. `alpha` or `silhouette`, where the capture has one, is the coverage."""
+
+    def __init__(self, outputs: DataparserOutputs, cache_bytes: int) -> None:
+        super().__init__(outputs)
+        self.frames: list[Frame] = outputs.metadata["frames"]
+        self._cache: dict[int, dict[str, Any]] = {}
+        self._room = cache_bytes
+
+    def get_data(self, image_idx: int, image_type: str = "float32") -> dict[str, Any]:
+        if (data := self._cache.get(image_idx)) is None:
+            photograph = read_photograph(self.frames[image_idx])
+            data = {"image_idx": image_idx, "image": to_srgb(photograph.linear)}
+            if photograph.coverage is not None:
+                data["alpha" if photograph.coverage_is_alpha else "silhouette"] = photograph.coverage
+            # Images come in random order, so keeping the first that fit does as well as evicting would.
+            size = sum(value.nbytes for value in data.values() if isinstance(value, torch.Tensor))
+            if size <= self._room:
+                self._cache[image_idx], self._room = data, self._room - size
+        return dict(data)
+
+    def get_image_float32(self, image_idx: int) -> torch.Tensor:
+        return self.get_data(image_idx)["image"]
+
+
+@dataclass
+class CaptureDataManagerConfig(FullImageDatamanagerConfig):
+    _target: type = field(default_factory=lambda: CaptureDataManager)
+    dataparser: AnnotatedDataParserUnion = field(default_factory=OlatDataParserConfig)
+    cache_megabytes: int = 1024
+    """How much memory decoded training images may keep. The rest are read again when needed."""
+
+    # `ns-render dataset` requires the base class, whose options do nothing here.
+    masks_on_gpu: Suppress[bool] = False
+    images_on_gpu: Suppress[bool] = False
+    camera_res_scale_factor: Suppress[float] = 1.0
+    eval_num_images_to_sample_from: Suppress[int] = -1
+    eval_num_times_to_repeat_images: Suppress[int] = -1
+    eval_image_indices: Suppress[Any] = None
+    cache_images: Suppress[Any] = "cpu"
+    cache_images_type: Suppress[Any] = "float32"
+    max_thread_workers: Suppress[Any] = None
+    train_cameras_sampling_strategy: Suppress[Any] = "random"
+    train_cameras_sampling_seed: Suppress[int] = 42
+    fps_reset_every: Suppress[int] = 100
+
+
+class CaptureDataManager(DataManager):
+    train_dataset: CaptureDataset
+    eval_dataset: CaptureDataset
+
+    def __init__(
+        self,
+        config: CaptureDataManagerConfig,
+        device: Any = "cpu",
+        test_mode: str = "val",
+        world_size: int = 1,
+        **_: Any,
+    ) -> None:
+        self.config, self.device, self.test_mode, self.world_size = config, device, test_mode, world_size
+        config.dataparser.data = config.data = Path(config.data or config.dataparser.data)
+        self.dataparser = config.dataparser.setup()
+        with exit_on_input_error():
+            if not isinstance(self.dataparser, CaptureDataParser):
+                raise InputError(
+                    f"{type(self.dataparser).__name__} reads no lights. Name no dataparser, or one of ours."
+                )
+            self.train_dataparser_outputs = self.dataparser.get_dataparser_outputs("train")
+            self.train_dataset = CaptureDataset(self.train_dataparser_outputs, config.cache_megabytes << 20)
+            self.eval_dataset = CaptureDataset(self.dataparser.get_dataparser_outputs("test"), 0)
+        self._train_order = _shuffled_forever(len(self.train_dataset))
+        self._eval_order = _shuffled_forever(len(self.eval_dataset))
+        self._train_cameras: dict[int, Cameras] = {}
+        super().__init__()
+
+    def next_train(self, step: int) -> tuple[Cameras, dict[str, Any]]:
+        index = next(self._train_order)
+        if index not in self._train_cameras:  # slicing a Cameras takes as long as a kernel
+            camera = self._train_cameras[index] = self.train_dataset.cameras[index : index + 1].to(self.device)
+            camera.metadata = {**(camera.metadata or {}), "cam_idx": index}
+        return self._train_cameras[index], self.train_dataset[index]
+
+    def next_eval(self, step: int) -> tuple[Cameras, dict[str, Any]]:
+        return self.fixed_indices_eval_dataloader.get_camera(next(self._eval_order))
+
+    next_eval_image = next_eval
+
+    @property
+    def fixed_indices_eval_dataloader(self) -> FixedIndicesEvalDataloader:
+        with exit_on_input_error():
+            if not len(self.eval_dataset):
+                raise InputError(
+                    f"{self.config.data}: has no test images. Train with `olat-data --eval-split validation`."
+                )
+        return FixedIndicesEvalDataloader(self.eval_dataset, device=self.device)
+
+    def get_train_rays_per_batch(self) -> int:
+        width, height = self.train_dataset.frames[0].size
+        return width * height
+
+    def get_datapath(self) -> Path:
+        return self.config.dataparser.data
+
+
+def _shuffled_forever(count: int) -> Iterator[int]:
+    while True:
+        yield from random.sample(range(count), count)

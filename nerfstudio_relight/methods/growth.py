@@ -1,0 +1,57 @@
+"""Densification to a budget.
+
+gsplat's default strategy grows until a gradient threshold is met and pauses for an epoch after each opacity reset, so
+its time and memory depend on the capture, and with thousands of images it never grows. This one uses gsplat's moves,
+on the primitives with the largest gradients, as many as keep the count on a straight line to the budget.
+"""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import torch
+from gsplat.strategy.ops import duplicate, remove, split
+from torch import Tensor
+
+_ROUNDS = 30
+_FAINTEST = 0.02
+_SMALL, _HUGE = 0.003, 0.5  # in scene radii
+
+
+@dataclass
+class Growth:
+    budget: int
+    first_step: int
+    last_step: int
+    radius: float
+    _state: dict[str, Tensor] = field(default_factory=dict)
+
+    def wants_gradients(self, step: int) -> bool:
+        return self.first_step <= step < self.last_step
+
+    @torch.no_grad()
+    def after_step(
+        self, step: int, absgrad: Tensor, parameters: Any, optimizers: dict[str, torch.optim.Optimizer]
+    ) -> None:
+        self._state["score"] = self._state.get("score", 0) + absgrad.sum(-1).flatten()
+        interval = max((self.last_step - self.first_step) // _ROUNDS, 10)
+        rounds_left, remainder = divmod(self.last_step - 1 - step, interval)
+        if remainder:
+            return
+        moves = parameters, optimizers, self._state
+        useless = parameters["opacities"].flatten().sigmoid() < _FAINTEST
+        useless |= parameters["scales"].amax(-1).exp() > _HUGE * self.radius
+        useless |= self._state["score"] == 0
+        if not useless.all():
+            remove(*moves, useless)
+        count = len(parameters["means"])
+        growing = min(
+            count // 3,
+            max(self.budget - count, 0) // (rounds_left + 1) + int(useless.sum()),
+            max(self.budget - count, 0),
+        )
+        chosen = torch.zeros_like(self._state["score"], dtype=torch.bool)
+        chosen[self._state["score"].topk(growing).indices] = True
+        small = chosen & (parameters["scales"].amax(-1).exp() < _SMALL * self.radius)
+        duplicate(*moves, small)
+        split(*moves, torch.cat([chosen & ~small, small.new_zeros(int(small.sum()))]))
+        self._state.clear()

@@ -1,0 +1,1 @@
+"""What `nr.load` returns: parameters and `render`, free of the trainer; and their files."""

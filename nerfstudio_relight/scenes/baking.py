@@ -1,0 +1,58 @@
+"""A relit scene as ordinary splats, whose colours are SH of the view direction, blended as display values."""
+
+from collections.abc import Sequence
+
+import torch
+from jaxtyping import Float
+from scipy.spatial.transform import Rotation
+from torch import Tensor
+
+from nerfstudio_relight.lighting.environment import Light
+from nerfstudio_relight.ops.image import to_srgb
+from nerfstudio_relight.ops.sh import sh_basis
+from nerfstudio_relight.scenes.scene import Scene
+from nerfstudio_relight.scenes.splats import Canvas
+from nerfstudio_relight.scenes.view import View
+
+DEGREE = 3
+_FITTED_VIEWS, _REFIT_STEPS = 64, 400
+_WANDER = 0.2  # radians, about the views of the capture
+_LONGEST_SIDE = 400
+
+
+def bake_colours(scene: Scene, lights: Sequence[Light] | None) -> Float[Tensor, "N 16 3"]:
+    """Fits each splat alone, and then all together to pictures, since blending does not commute with the sRGB curve."""
+    views = _views_near_the_capture(scene, _REFIT_STEPS)
+    means = scene.splats.means
+    # From a camera's distance the splats see nearly the same directions, so one fit serves them all.
+    eyes = [view.eye for view in views[:_FITTED_VIEWS]]
+    basis = sh_basis(scene.splats.centre - torch.stack(eyes), DEGREE)
+    bands = torch.arange(basis.shape[1], device=means.device).sqrt().floor()
+    solver = torch.linalg.solve(basis.T @ basis + torch.diag(0.02 * bands**2), basis.T)
+    coefficients = means.new_zeros(len(means), basis.shape[1], 3)
+    for weights, eye in zip(solver.T, eyes):
+        coefficients.addcmul_(weights[:, None], (to_srgb(scene.primitive_radiance(eye, lights)) - 0.5)[:, None])
+
+    rates = torch.where(bands > 0, 0.2, 1.0)[:, None]
+    change = torch.zeros_like(coefficients, requires_grad=True)
+    optimizer = torch.optim.Adam([change], eps=1e-12, fused=True)
+    for step, view in enumerate(views):
+        target, basis = scene.render(view, lights)["rgb"], sh_basis(means - view.eye, DEGREE)[..., None]
+        with torch.enable_grad():
+            colours = (basis * torch.addcmul(coefficients, rates, change)).sum(1) + 0.5
+            (Canvas(scene.splats, view).draw(colours.clamp(min=0))[0] - target).square().mean().backward()
+        optimizer.param_groups[0]["lr"] = 0.04 * (1 - step / len(views))
+        optimizer.step()
+        optimizer.zero_grad()
+    return coefficients + rates * change.detach()
+
+
+def _views_near_the_capture(scene: Scene, count: int) -> list[View]:
+    turns = _WANDER * torch.randn(count, 3, generator=torch.Generator().manual_seed(0))
+    views = []
+    for index, turn in enumerate(torch.from_numpy(Rotation.from_rotvec(turns.numpy()).as_matrix()).float()):
+        view = View.from_numbers(scene.setting.views[index % len(scene.setting.views)])
+        zoom = min(1, _LONGEST_SIDE / max(view.width, view.height))
+        view = view.resized(max(1, round(view.width * zoom)), max(1, round(view.height * zoom)))
+        views.append(view.turned(turn, torch.tensor(scene.setting.centre)).to(scene.splats.means.device))
+    return views

@@ -1,0 +1,126 @@
+"""Scenes on disk: an exported safetensors file, or the same record inside a run's checkpoint. Neither runs code."""
+
+import dataclasses
+import json
+import math
+import typing
+from collections.abc import Mapping
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import safetensors
+import safetensors.torch
+import torch
+from torch import Tensor
+
+from nerfstudio_relight.errors import InputError
+from nerfstudio_relight.files.atomic import write_bytes
+from nerfstudio_relight.files.text import fields_of, finite_array
+from nerfstudio_relight.lighting.environment import UpAxis
+from nerfstudio_relight.ops.blending import MAX_IMAGE_SIDE
+from nerfstudio_relight.scenes.bigs import BigsScene
+from nerfstudio_relight.scenes.bigs_paper import BigsPaperScene
+from nerfstudio_relight.scenes.scene import Scene, Setting
+
+FORMAT_VERSION = 1
+RECORD_KEY = "nerfstudio_relight"
+_KINDS: dict[str, type[Scene]] = {scene.kind: scene for scene in (BigsScene, BigsPaperScene)}
+_CURE = "Export or copy it again."
+
+
+def header_of(scene: Scene) -> str:
+    return json.dumps({"format_version": FORMAT_VERSION, "kind": scene.kind, **dataclasses.asdict(scene.setting)})
+
+
+def read_header(text: str, source: object) -> tuple[type[Scene], Setting]:
+    with fields_of(source, _CURE):
+        header = json.loads(text)
+        if header["format_version"] != FORMAT_VERSION or header["kind"] not in _KINDS:
+            raise InputError(
+                f"{source}: is a {header['kind']!r} scene of format version {header['format_version']}, and this release "
+                f"reads {', '.join(_KINDS)} up to version {FORMAT_VERSION}. Upgrade nerfstudio-relight."
+            )
+        radius, gain = float(header["radius"]), float(header["gain"])
+        if not (0 < radius < math.inf and 0 < gain < math.inf and header["up"] in typing.get_args(UpAxis)):
+            raise ValueError("its radius, gain or up axis is out of range")
+        centre = finite_array(header["centre"], "centre", (3,))
+        views = finite_array(header["views"], "views", (max(len(header["views"]), 1), 18))
+        if views[:, 12:14].min() <= 0 or not 1 <= views[:, 16:].min() <= views[:, 16:].max() <= MAX_IMAGE_SIDE:
+            raise ValueError("a camera's size or focal length is out of range")
+        lights = finite_array(header["lights"], "lights", (max(len(header["lights"]), 1), 8)).tolist()
+        setting = Setting(
+            tuple(centre.tolist()),
+            radius,
+            header["up"],
+            tuple(map(tuple, views.tolist())),
+            tuple(map(tuple, lights)),
+            gain,
+        )
+    return _KINDS[header["kind"]], setting
+
+
+def record_of(scene: Scene) -> dict[str, Any]:
+    """What a checkpoint holds under RECORD_KEY. Its tensors share their storage with the model's."""
+    return {"header": header_of(scene), "tensors": {name: values.detach() for name, values in scene.parameters.items()}}
+
+
+def save_scene(scene: Scene, path: Path) -> None:
+    tensors = {name: values.detach().cpu().contiguous() for name, values in scene.parameters.items()}
+    write_bytes(path, safetensors.torch.save(tensors, {RECORD_KEY: header_of(scene)}))
+
+
+def load(path: str | PathLike[str], device: str | torch.device = "cpu") -> Scene:
+    """Opens a run folder, its config.yml, one of its checkpoints, or a file from `ns-relight export`."""
+    path = Path(path)
+    if not path.exists():
+        raise InputError(
+            f"{path}: there is no such file or folder. Give a run folder, its config.yml or an exported scene."
+        )
+    if path.is_dir() or path.suffix in (".yml", ".yaml"):
+        path = latest_checkpoint(path if path.is_dir() else path.parent)
+    header, tensors = _read_checkpoint(path) if path.suffix == ".ckpt" else _read_scene_file(path)
+    kind, setting = read_header(header, path)
+    return kind(_checked(kind, tensors, path, device), setting)
+
+
+def latest_checkpoint(run: Path) -> Path:
+    found = sorted(run.glob("step-*.ckpt")) or sorted(run.glob("*/step-*.ckpt"), key=lambda file: file.name)
+    if not found:
+        raise InputError(
+            f"{run}: holds no checkpoint. Give the folder that has config.yml, once training has saved one."
+        )
+    return found[-1]
+
+
+def _read_checkpoint(path: Path) -> tuple[str, Mapping[str, Tensor]]:
+    try:
+        record = torch.load(path, map_location="cpu", weights_only=True, mmap=True)[RECORD_KEY]
+        return record["header"], record["tensors"]
+    except Exception as error:  # torch reports a bad file in many ways
+        raise InputError(
+            f"{path}: is damaged, or is not a checkpoint of nerfstudio-relight. Copy or train it again."
+        ) from error
+
+
+def _read_scene_file(path: Path) -> tuple[str, Mapping[str, Tensor]]:
+    try:
+        with safetensors.safe_open(path, "pt") as file:
+            return (file.metadata() or {})[RECORD_KEY], {name: file.get_tensor(name) for name in file.keys()}  # noqa: SIM118
+    except (safetensors.SafetensorError, KeyError, OSError) as error:
+        raise InputError(f"{path}: is damaged, or is not a scene file from `ns-relight export`. {_CURE}") from error
+
+
+def _checked(
+    kind: type[Scene], tensors: Mapping[str, Tensor], path: Path, device: str | torch.device
+) -> dict[str, Tensor]:
+    checked = {}
+    with fields_of(path, _CURE):
+        for name, shape in kind.shapes.items():
+            expected = [len(tensors["means"]), *shape]
+            if list(tensors[name].shape) != expected or not tensors[name].is_contiguous():
+                raise ValueError(f"expected {name} of shape {expected}, got {list(tensors[name].shape)}")
+            checked[name] = tensors[name].to(device, torch.float32, copy=True)
+            if not checked[name].isfinite().all():
+                raise ValueError(f"{name} holds NaN or infinite values")
+    return checked

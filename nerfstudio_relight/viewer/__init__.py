@@ -1,0 +1,1 @@
+"""The relighting panels, shared by the methods."""
