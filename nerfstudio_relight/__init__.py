@@ -9,7 +9,7 @@ if TYPE_CHECKING:
     from nerfstudio_relight.lighting.environment import EnvironmentLight
     from nerfstudio_relight.lighting.lights import DirectionalLight, PointLight
     from nerfstudio_relight.lighting.storage import load_lights, save_lights
-    from nerfstudio_relight.scenes.storage import load
+    from nerfstudio_relight.scenes.storage import load, save_scene
 
 __all__ = [
     "DirectionalLight",
@@ -20,6 +20,7 @@ __all__ = [
     "load_lights",
     "ops",
     "save_lights",
+    "save_scene",
 ]
 
 # Every ns-* command imports this package, so nothing loads before it is asked for.
@@ -30,6 +31,7 @@ _HOMES = {
     "PointLight": "lighting.lights",
     "load": "scenes.storage",
     "load_lights": "lighting.storage",
+    "save_scene": "scenes.storage",
     "save_lights": "lighting.storage",
 }
 

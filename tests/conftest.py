@@ -1,10 +1,13 @@
+import os
 from pathlib import Path
 
 import pytest
 import torch
 from hypothesis import settings
 
+from nerfstudio_relight.cli.main import main
 from nerfstudio_relight.cpu import library
+from tests.commands import stock
 
 settings.register_profile("quick", max_examples=20, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")
@@ -30,3 +33,19 @@ def shared_data():
     if not SHARED_DATA.is_dir():
         pytest.skip("the third-party captures in ../shared/data are absent")
     return SHARED_DATA
+
+
+@pytest.fixture(scope="session")
+def capture(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("captures") / "still life é"
+    main(["synth", str(folder), "--images", "60", "--size", "64", "--samples", "16"])
+    return folder
+
+
+@pytest.fixture(scope="session")
+def bigs_run(capture, tmp_path_factory):
+    """A run folder from the real `ns-train`, which was given relative paths."""
+    place = tmp_path_factory.mktemp("runs")
+    options = "--max-num-iterations 900 --pipeline.model.max-primitives 4000 --experiment-name e --timestamp t"
+    stock("train", "bigs", "--data", os.path.relpath(capture, place), *options.split(), cwd=place)
+    return place / "outputs/e/bigs/t"

@@ -7,13 +7,13 @@ import torch
 from gsplat.cuda import _torch_impl
 from hypothesis import given
 from hypothesis import strategies as st
-from twins import assert_matches_twin, assert_near
 
 from nerfstudio_relight.cpu import library
 from nerfstudio_relight.ops import rasterization
 from nerfstudio_relight.ops.projection import project
 from nerfstudio_relight.ops.reference.projection import Lens
 from nerfstudio_relight.ops.sh import sh_basis
+from tests.twins import assert_matches_twin, assert_near
 
 LEARNED = ("means", "quats", "scales", "opacities", "colors", "viewmats")
 

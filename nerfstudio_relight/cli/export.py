@@ -1,31 +1,83 @@
 """`ns-relight export`."""
 
+import functools
 from dataclasses import dataclass
 from pathlib import Path
 
+from rich.progress import track
+
 from nerfstudio_relight.cli.options import LightOptions, SceneOptions
 from nerfstudio_relight.errors import InputError
+from nerfstudio_relight.files.images import write_exr
+from nerfstudio_relight.files.ply import write_vertices
 from nerfstudio_relight.scenes.baking import bake_colours
-from nerfstudio_relight.scenes.ply import splat_columns, write_properties
+from nerfstudio_relight.scenes.conversion import to_octree
+from nerfstudio_relight.scenes.nerf_sh import FieldScene
+from nerfstudio_relight.scenes.octree import OctreeScene
+from nerfstudio_relight.scenes.plain_splats import splat_columns
+from nerfstudio_relight.scenes.prt import PrtScene
+from nerfstudio_relight.scenes.scene import Scene
+from nerfstudio_relight.scenes.splat_scene import SplatScene
 from nerfstudio_relight.scenes.storage import save_scene
+from nerfstudio_relight.scenes.svox import write_npz
+from nerfstudio_relight.scenes.view import View
 
 
 @dataclass(kw_only=True)
 class Command(LightOptions, SceneOptions):
     output: Path
-    """A .safetensors file, which stays relightable; or a .ply for any splat viewer, with the lighting baked in."""
+    """.safetensors: the scene itself. .ply: for any splat viewer, with the lighting baked in, and from PRTGS with
+    normals and materials too. .exr: the light that PRTGS recovered. .npz: an octree in svox's format, to which a
+    nerf-sh field is first converted."""
+    compress: bool = False
+    """For .npz: svox's quantized form, which is several times smaller."""
+    octree_resolution: int | None = None
+    """For converting a field: voxels along a side, a power of two. By default a voxel is about a pixel wide."""
+    samples_per_voxel: int | None = None
+    """For converting a field: how many samples a voxel averages."""
 
     def run(self) -> None:
         suffix = self.output.suffix.lower()
-        if suffix not in (".safetensors", ".ply"):
-            raise InputError(f"{self.output}: no format has that suffix. End the name in .safetensors or .ply.")
+        writers = {
+            ".safetensors": lambda scene: save_scene(scene, self.output),
+            ".ply": self._ply,
+            ".exr": self._exr,
+            ".npz": self._npz,
+        }
+        if suffix not in writers:
+            raise InputError(f"{self.output}: no format has that suffix. End the name in one of {', '.join(writers)}.")
         if suffix != ".ply" and (self.lights or self.envmap):
-            raise InputError(f"{self.output}: a scene file holds no lighting. Leave the lights out, or write a .ply.")
-        scene = self.load_scene()
-        if suffix == ".ply":
-            lights = self.load_lights(scene)
-            print("Fitting ordinary splat colours to the lighting.")
-            write_properties(self.output, splat_columns(scene.parameters, bake_colours(scene, lights)))
-        else:
-            save_scene(scene, self.output)
+            raise InputError(f"{self.output}: that format holds no lighting. Leave the lights out, or write a .ply.")
+        writers[suffix](self.load_scene())
         print(f"Wrote {self.output} ({self.output.stat().st_size / 1e6:.1f} MB).")
+
+    def _ply(self, scene: Scene) -> None:
+        if not isinstance(scene, SplatScene):
+            raise InputError(f"{self.scene}: is a {scene.kind} scene, which has no splats. Write another format.")
+        lights = self.load_lights(scene)
+        print("Fitting ordinary splat colours to the lighting.")
+        columns = splat_columns(scene.parameters, bake_colours(scene, lights))
+        if isinstance(scene, PrtScene):
+            columns |= {
+                "albedo_": scene.surface.albedo,
+                "roughness": scene.surface.roughness,
+                "metallic": scene.surface.metallic,
+            }
+        write_vertices(self.output, columns)
+
+    def _npz(self, scene: Scene) -> None:
+        if isinstance(scene, FieldScene):
+            views = [View.from_numbers(view) for view in scene.setting.views]
+            scene = to_octree(
+                scene, views, self.octree_resolution, self.samples_per_voxel, functools.partial(track, transient=True)
+            )
+        if not isinstance(scene, OctreeScene):
+            raise InputError(f"{self.scene}: is a {scene.kind} scene, not a field or an octree. Write another format.")
+        write_npz(self.output, scene, self.compress)
+
+    def _exr(self, scene: Scene) -> None:
+        if not isinstance(scene, PrtScene):
+            raise InputError(
+                f"{self.scene}: is a {scene.kind} scene, which recovers no map. For pictures, use ns-relight render."
+            )
+        write_exr(self.output, scene.environment().radiance.numpy())

@@ -1,6 +1,7 @@
 """`ns-relight`: what nerfstudio's own commands do not do."""
 
 import importlib
+import keyword
 import sys
 import warnings
 from collections.abc import Sequence
@@ -13,6 +14,8 @@ _COMMANDS = {
     "render": "Write relit pictures or video.",
     "view": "Relight a scene live in the browser.",
     "export": "Write a self-contained scene file, or a splat .ply with a lighting baked in.",
+    "import": "Make ordinary splats relightable, without photographs.",
+    "compose": "Place several scenes together, so that they shadow and tint each other.",
 }
 
 
@@ -27,7 +30,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     # Only the command that runs is imported, since each takes seconds.
     import tyro
 
-    command = importlib.import_module(f"nerfstudio_relight.cli.{name}").Command
+    command = importlib.import_module(f"nerfstudio_relight.cli.{name}{'_' * keyword.iskeyword(name)}").Command
     with exit_on_input_error(), warnings.catch_warnings():
         warnings.showwarning = lambda message, *_, **__: print(f"warning: {message}", file=sys.stderr)
         try:

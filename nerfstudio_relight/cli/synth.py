@@ -18,7 +18,7 @@ from nerfstudio_relight.synth.stage import photograph, still_life
 class Command:
     output: Positional[Path]
     """A new folder for the capture."""
-    layout: Literal["nrhints", "bigs", "gs3", "diligent", "rti"] = "nrhints"
+    layout: Literal["nrhints", "bigs", "gs3", "diligent", "rti", "tensoir", "orb", "nerfstudio"] = "nrhints"
     """How the files are arranged, which also decides where the cameras and lights stand."""
     images: int = 150
     """About how many training images to make."""

@@ -215,7 +215,7 @@ void blend_bin_backward(const Frame &frame, const Bin bin, const ImageGradient &
             }
             own *= share;
             const Floats behind = pixel[1] -= own;
-            const Floats v = masked((share > 0.f) & (alpha <= kMaxAlpha), own - behind * alpha / (1.f - alpha));
+            const Floats v = masked((share > 0.f) & (alpha <= kMaxAlpha), own - behind * alpha * reciprocal(1.f - alpha));
             const Floats v_dy = v * dy;
             strip_one += v, strip_y += v_dy, m.yy += v_dy * dy;
             if (Absolute) {
@@ -229,11 +229,14 @@ void blend_bin_backward(const Frame &frame, const Bin bin, const ImageGradient &
         };
         walk(frame.splats[index], spans, bin, begin, row, end);
         float *out = sums + entry * stride;
-        out[0] = sum(m.one), out[1] = sum(m.x), out[2] = sum(m.y);
-        out[3] = sum(m.xx), out[4] = sum(m.xy), out[5] = sum(m.yy);
-        out[6] = Absolute ? sum(absolute_x) / kLog2E : 0.f;
-        out[7] = Absolute ? sum(absolute_y) / kLog2E : 0.f;
-        for (int c = 0; c < channels; ++c) out[kGeometrySums + c] = sum(v_color.values[c]);
+        Quad *quads = reinterpret_cast<Quad *>(out);
+        quads[0] = nr::sums(m.one, m.x, m.y, m.xx);
+        quads[1] = nr::sums(m.xy, m.yy, absolute_x * (1.f / kLog2E), absolute_y * (1.f / kLog2E));
+        const auto channel = [&](int c) { return c < channels ? v_color.values[c] : Floats{}; };
+        for (int c = 0; c < channels; c += 4) {
+            const Quad quad = nr::sums(channel(c), channel(c + 1), channel(c + 2), channel(c + 3));
+            for (int k = 0; k < 4 && c + k < channels; ++k) out[kGeometrySums + c + k] = quad[k];
+        }
     });
     std::fill(sums + unused * stride, sums + bin.end * stride, 0.f);
 }
@@ -245,6 +248,7 @@ template <class Body> void for_each_bin(const Frame &frame, const Body &body) {
         case 1: return body(bin, std::integral_constant<int, 1>());
         case 3: return body(bin, std::integral_constant<int, 3>());
         case 4: return body(bin, std::integral_constant<int, 4>());
+        case 8: return body(bin, std::integral_constant<int, 8>());
         default: return body(bin, std::integral_constant<int, 0>());
         }
     });

@@ -22,34 +22,51 @@ struct Caster {
     float depth, fade_rate;
 };
 
+constexpr Caster kNoCaster{};
+
 struct CellRange {
     uint16_t x0, x1, y0, y1; // ends excluded
 };
 
-// For each cell, the splats whose range holds it.
+// For each cell, the splats whose range holds it, in order of depth.
 struct CellLists {
     std::vector<CellRange> ranges;
     std::vector<int64_t> starts;
-    std::vector<uint64_t> entries;
+    std::vector<uint64_t> keys;
+    std::vector<int32_t> order, entries;
 
     void fill(int64_t count, int side, const float *depths) {
-        const auto for_each_cell = [&](const auto &visit) {
-            for (int64_t i = 0; i < count; ++i)
-                for (int y = ranges[i].y0; y < ranges[i].y1; ++y)
-                    for (int x = ranges[i].x0; x < ranges[i].x1; ++x) visit(y * side + x, i);
-        };
+        // Each range adds to its four corners, and running sums turn those into counts.
+        std::vector<int32_t> counts((side + 1) * (side + 1));
+        grown(keys, count), grown(order, count);
+        int64_t listed = 0;
+        for (int64_t i = 0; i < count; ++i) {
+            const CellRange r = ranges[i];
+            ++counts[r.y0 * (side + 1) + r.x0], --counts[r.y0 * (side + 1) + r.x1];
+            --counts[r.y1 * (side + 1) + r.x0], ++counts[r.y1 * (side + 1) + r.x1];
+            keys[listed] = depth_entry(depths[i], i);
+            listed += r.x0 < r.x1;
+        }
+        sort_by_depth(keys.data(), listed, order.data());
         starts.assign(side * side + 2, 0);
-        for_each_cell([&](int cell, int64_t) { ++starts[cell + 2]; });
-        for (size_t cell = 1; cell < starts.size(); ++cell) starts[cell] += starts[cell - 1];
-        grown(entries, starts.back());
-        for_each_cell([&](int cell, int64_t i) { entries[starts[cell + 1]++] = depth_entry(depths[i], i); });
+        for (int y = 0; y < side; ++y)
+            for (int x = 0, across = 0; x < side; ++x) {
+                int32_t &here = counts[y * (side + 1) + x];
+                here = (across += here) + (y ? counts[(y - 1) * (side + 1) + x] : 0);
+                starts[y * side + x + 2] = starts[y * side + x + 1] + here;
+            }
+        int32_t *const out = grown(entries, starts.back());
+        int64_t *const cursors = starts.data() + 1;
+        for (int64_t rank = 0; rank < listed; ++rank) {
+            const int32_t i = order[rank];
+            const CellRange r = ranges[i];
+            for (int y = r.y0; y < r.y1; ++y)
+                for (int x = r.x0; x < r.x1; ++x) out[cursors[y * side + x]++] = i;
+        }
     }
 
-    int sorted(int64_t cell, std::vector<int32_t> &indices) {
-        const int length = int(starts[cell + 1] - starts[cell]);
-        sort_by_depth(entries.data() + starts[cell], length, grown(indices, length));
-        return length;
-    }
+    int32_t *of(int64_t cell) { return entries.data() + starts[cell]; }
+    int length(int64_t cell) const { return int(starts[cell + 1] - starts[cell]); }
 };
 
 struct Grid {
@@ -99,14 +116,14 @@ struct Receiver {
 };
 
 struct Cell {
-    std::vector<int32_t> caster_ids, receiver_ids;
+    int32_t *caster_ids, *receiver_ids;
     std::vector<Receiver> receivers;
     int caster_count, receiver_count;
 
     static Cell &open(Grid &grid, const View &view, int64_t index, float initial) {
         static thread_local Cell cell;
-        cell.receiver_count = grid.receiving.sorted(index, cell.receiver_ids);
-        cell.caster_count = cell.receiver_count ? grid.casting.sorted(index, cell.caster_ids) : 0;
+        cell.receiver_ids = grid.receiving.of(index), cell.receiver_count = grid.receiving.length(index);
+        cell.caster_ids = grid.casting.of(index), cell.caster_count = grid.casting.length(index);
         Receiver *receivers = grown(cell.receivers, cell.receiver_count);
         for (int r = 0; r < cell.receiver_count; ++r) {
             const int64_t i = cell.receiver_ids[r];
@@ -124,20 +141,19 @@ struct Cell {
             const int lanes = std::min(kLanes, caster_count - first);
             while (nearest < end && nearest->depth <= grid.casters[caster_ids[first]].depth) ++nearest;
             if (nearest == end) return;
-            Splat<Floats> s;
-            Floats depth, fade_rate;
-            for (int i = 0; i < kLanes; ++i) {
-                const Caster &caster = grid.casters[caster_ids[first + std::min(i, lanes - 1)]];
-                s.x[i] = caster.splat.x, s.y[i] = caster.splat.y, s.log2_opacity[i] = caster.splat.log2_opacity;
-                s.a[i] = caster.splat.a, s.b[i] = caster.splat.b, s.c[i] = caster.splat.c;
-                depth[i] = caster.depth, fade_rate[i] = i < lanes ? caster.fade_rate : 0.f;
-            }
+            const Caster *rows[kLanes];
+            for (int i = 0; i < kLanes; ++i) rows[i] = i < lanes ? &grid.casters[caster_ids[first + i]] : &kNoCaster;
+            Floats v[8];
+            read_quads([&](int i) { return &rows[i]->splat.x; }, v);
+            read_quads([&](int i) { return &rows[i]->splat.c; }, v + 4);
+            const Splat<Floats> s{v[0], v[1], v[2], v[3], v[4], v[5]};
+            const Floats depth = v[6], fade_rate = v[7];
             for (Receiver *receiver = nearest; receiver < end; ++receiver) {
                 const Floats dx = receiver->x - s.x, dy = receiver->y - s.y, raw = exp2(s.log2_alpha(dx, dy));
                 const Floats fade = clamped((receiver->depth - depth) * fade_rate, 0.f, 1.f);
                 pair(*receiver, s, masked(raw >= kMinAlpha, at_most(raw, kMaxAlpha)) * fade, raw <= kMaxAlpha, dx, dy);
             }
-            done(caster_ids.data() + first, lanes);
+            done(caster_ids + first, lanes);
         }
     }
 };
@@ -190,7 +206,7 @@ NR_API void nr_shadow_backward(int64_t count, const float *means2d, const float 
             cell.receiver_count = kept;
             Moments<Floats> m{};
             const auto pair = [&](Receiver &receiver, const Splat<Floats> &s, Floats alpha, Ints free, Floats dx, Floats dy) {
-                const Floats v = masked(free, receiver.weight * alpha / (1.f - alpha)), v_dx = v * dx, v_dy = v * dy;
+                const Floats v = masked(free, receiver.weight * alpha * reciprocal(1.f - alpha)), v_dx = v * dx, v_dy = v * dy;
                 m.one += v, m.x += v_dx, m.y += v_dy, m.xx += v_dx * dx, m.xy += v_dx * dy, m.yy += v_dy * dy;
                 receiver.first += 2.f * s.a * v_dx + s.b * v_dy;
                 receiver.second += 2.f * s.c * v_dy + s.b * v_dx;

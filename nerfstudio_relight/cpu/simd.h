@@ -11,14 +11,12 @@
 
 #include "real.h"
 
-#ifndef NR_LANES
 #if defined(__AVX512F__)
 #define NR_LANES 16
 #elif defined(__AVX2__)
 #define NR_LANES 8
 #else
 #define NR_LANES 4
-#endif
 #endif
 
 #define NR_API extern "C" __attribute__((visibility("default")))
@@ -30,7 +28,9 @@ typedef float Floats __attribute__((vector_size(4 * kLanes)));
 typedef int32_t Ints __attribute__((vector_size(4 * kLanes)));
 
 template <> NR_FN Floats root(Floats a) {
-#if NR_LANES == 8 && defined(__AVX2__)
+#if NR_LANES == 16
+    return _mm512_maskz_sqrt_ps(0xffff, a);
+#elif NR_LANES == 8
     return _mm256_sqrt_ps(a);
 #else
     for (int i = 0; i < kLanes; ++i) a[i] = sqrtf(a[i]);
@@ -38,8 +38,10 @@ template <> NR_FN Floats root(Floats a) {
 #endif
 }
 
-NR_FN bool any(Ints mask) {
-#if NR_LANES == 8 && defined(__AVX2__)
+template <> NR_FN bool any(Ints mask) {
+#if NR_LANES == 16
+    return _mm512_movepi32_mask((__m512i)mask);
+#elif NR_LANES == 8
     return _mm256_movemask_ps((Floats)mask);
 #elif NR_LANES == 4 && defined(__SSE2__)
     return _mm_movemask_ps((Floats)mask);
@@ -52,7 +54,9 @@ NR_FN bool any(Ints mask) {
 
 // `a` where the mask is set and 0 elsewhere: one instruction, which `?:` is not always.
 NR_FN Floats masked(Ints mask, Floats a) {
-#if NR_LANES == 8 && defined(__AVX2__)
+#if NR_LANES == 16
+    return mask ? a : Floats{};
+#elif NR_LANES == 8
     return _mm256_and_ps((Floats)mask, a);
 #else
     return (Floats)(mask & (Ints)a);
@@ -61,7 +65,9 @@ NR_FN Floats masked(Ints mask, Floats a) {
 
 // `a` where the mask is set and -|a| elsewhere.
 NR_FN Floats signed_unless(Ints mask, Floats a) {
-#if NR_LANES == 8 && defined(__AVX2__)
+#if NR_LANES == 16
+    return mask ? a : (Floats)((Ints)a | INT32_MIN);
+#elif NR_LANES == 8
     return _mm256_or_ps(_mm256_andnot_ps((Floats)mask, _mm256_set1_ps(-0.f)), a);
 #else
     return (Floats)((Ints)a | (~mask & INT32_MIN));
@@ -69,17 +75,82 @@ NR_FN Floats signed_unless(Ints mask, Floats a) {
 }
 
 // Compilers turn `a < b ? a : b` with a constant into a comparison and a blend.
-#if NR_LANES == 8 && defined(__AVX2__)
+#if NR_LANES == 16
+template <> NR_FN Floats lesser(Floats a, Floats b) { return _mm512_maskz_min_ps(0xffff, a, b); }
+template <> NR_FN Floats greater(Floats a, Floats b) { return _mm512_maskz_max_ps(0xffff, a, b); }
+#elif NR_LANES == 8
 template <> NR_FN Floats lesser(Floats a, Floats b) { return _mm256_min_ps(a, b); }
 template <> NR_FN Floats greater(Floats a, Floats b) { return _mm256_max_ps(a, b); }
 #endif
 
+// To about 1e-7, and much quicker than a division.
+NR_FN Floats reciprocal(Floats a) {
+#if NR_LANES == 16
+    const Floats guess = _mm512_maskz_rcp14_ps(0xffff, a);
+    return guess + guess * (1.f - a * guess);
+#else
+    return 1.f / a;
+#endif
+}
+
+typedef float Quad __attribute__((vector_size(16), aligned(4)));
+
+// Transposes each 4 x 4 block of four vectors.
+NR_FN void transpose_quads(Floats *v) {
+#if NR_LANES == 16
+#define NR_SHUFFLE(a, b, pattern) _mm512_maskz_shuffle_ps(0xffff, a, b, pattern)
+#elif NR_LANES == 8
+#define NR_SHUFFLE _mm256_shuffle_ps
+#else
+#define NR_SHUFFLE(a, b, pattern) Floats{a[pattern & 3], a[pattern >> 2 & 3], b[pattern >> 4 & 3], b[pattern >> 6]}
+#endif
+    const Floats a = NR_SHUFFLE(v[0], v[1], 0x44), b = NR_SHUFFLE(v[0], v[1], 0xee);
+    const Floats c = NR_SHUFFLE(v[2], v[3], 0x44), d = NR_SHUFFLE(v[2], v[3], 0xee);
+    v[0] = NR_SHUFFLE(a, c, 0x88), v[1] = NR_SHUFFLE(a, c, 0xdd), v[2] = NR_SHUFFLE(b, d, 0x88), v[3] = NR_SHUFFLE(b, d, 0xdd);
+#undef NR_SHUFFLE
+}
+
+// Reads four floats at row(lane) for each lane, and gives them as four vectors.
+template <class Row> NR_FN void read_quads(const Row &row, Floats *out) {
+    Floats v[4];
+    for (int i = 0; i < 4; ++i) {
+#if NR_LANES == 16
+        v[i] = _mm512_insertf32x4(_mm512_castps128_ps512(_mm_loadu_ps(row(i))), _mm_loadu_ps(row(i + 4)), 1);
+        v[i] = _mm512_insertf32x4(_mm512_insertf32x4(v[i], _mm_loadu_ps(row(i + 8)), 2), _mm_loadu_ps(row(i + 12)), 3);
+#elif NR_LANES == 8
+        v[i] = _mm256_insertf128_ps(_mm256_castps128_ps256(_mm_loadu_ps(row(i))), _mm_loadu_ps(row(i + 4)), 1);
+#else
+        std::memcpy(v + i, row(i), sizeof(Quad));
+#endif
+    }
+    transpose_quads(v);
+    for (int k = 0; k < 4; ++k) out[k] = v[k];
+}
+
+// Calls take(lane, that lane of each of four vectors).
+template <class Take> NR_FN void for_each_quad(const Floats *in, const Take &take) {
+    Floats v[4] = {in[0], in[1], in[2], in[3]};
+    transpose_quads(v);
+#pragma GCC unroll 16
+    for (int i = 0; i < kLanes; ++i) take(i, reinterpret_cast<const Quad *>(v + i % 4)[i / 4]);
+}
+
+NR_FN Quad sum_of_quads(Floats a) {
+    const Quad *quads = reinterpret_cast<const Quad *>(&a);
+    if constexpr (kLanes == 16) return (quads[0] + quads[2]) + (quads[1] + quads[3]);
+    return kLanes == 8 ? quads[0] + quads[kLanes / 8] : quads[0];
+}
+
 NR_FN float sum(Floats a) {
-    typedef float Quad __attribute__((vector_size(16)));
-    Quad quads[kLanes / 4];
-    std::memcpy(quads, &a, sizeof a);
-    for (int i = 1; i < kLanes / 4; ++i) quads[0] += quads[i];
-    return (quads[0][0] + quads[0][2]) + (quads[0][1] + quads[0][3]);
+    const Quad quad = sum_of_quads(a);
+    return (quad[0] + quad[2]) + (quad[1] + quad[3]);
+}
+
+// The sums of four vectors, for little more than the price of one.
+NR_FN Quad sums(Floats a, Floats b, Floats c, Floats d) {
+    Floats v[4] = {a, b, c, d};
+    transpose_quads(v);
+    return sum_of_quads((v[0] + v[1]) + (v[2] + v[3]));
 }
 
 // For x in [-126, 127], to about 2e-7; lower values give 2^-126.
@@ -91,6 +162,13 @@ NR_FN Floats exp2(Floats x) {
     const Floats power = high * f2 + (6.9314698e-1f * f + 1.f);
     typedef uint32_t Bits __attribute__((vector_size(4 * kLanes)));
     return (Floats)((Bits)power + ((Bits)rounded << 23));
+}
+
+template <> NR_FN Floats exponential(Floats a) { return exp2(a * 1.44269504f); }
+template <> NR_FN Floats truncated(Floats a) { return __builtin_convertvector(__builtin_convertvector(a, Ints), Floats); }
+template <> NR_FN void gather_four(const float *table, Floats place, Floats *out) {
+    const Ints places = __builtin_convertvector(place, Ints);
+    read_quads([&](int i) { return table + places[i]; }, out);
 }
 
 // For positive, normal x.
@@ -118,6 +196,13 @@ struct Rows {
     // Spare lanes repeat the last row, so that they compute something finite.
     NR_FN void read(const float *matrix, int64_t stride, int columns, Floats *out) const {
         const float *from = matrix + first * stride;
+        if (count == kLanes && columns >= 4) {
+            for (int next = 0; next < columns; next += 4) {
+                const int k = std::min(next, columns - 4);
+                read_quads([&](int i) { return from + i * stride + k; }, out + k);
+            }
+            return;
+        }
         if (count == kLanes) {
             for (int k = 0; k < columns; ++k) {
                 Floats column;
@@ -131,8 +216,16 @@ struct Rows {
     }
 
     NR_FN void write(float *matrix, int64_t stride, int columns, const Floats *in) const {
+        float *to = matrix + first * stride;
+        if (count == kLanes && columns >= 4) {
+            for (int next = 0; next < columns; next += 4) {
+                const int k = std::min(next, columns - 4);
+                for_each_quad(in + k, [&](int i, Quad quad) { *reinterpret_cast<Quad *>(to + i * stride + k) = quad; });
+            }
+            return;
+        }
         for (int i = 0; i < count; ++i)
-            for (int k = 0; k < columns; ++k) matrix[(first + i) * stride + k] = in[k][i];
+            for (int k = 0; k < columns; ++k) to[i * stride + k] = in[k][i];
     }
 
     NR_FN Floats read(const float *vector) const {

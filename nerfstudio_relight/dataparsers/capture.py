@@ -32,7 +32,8 @@ class Intrinsics:
     cx: float
     cy: float
     distortion: tuple[float, ...] = ()
-    """OpenCV's k1, k2, p1, p2, k3, or nothing."""
+    """OpenCV's k1, k2, p1, p2, k3, or nothing; for a fisheye, its k1 to k4."""
+    fisheye: bool = False
 
     def __post_init__(self) -> None:
         if not (0 < self.fx < 1e6 and 0 < self.fy < 1e6 and math.isfinite(self.cx + self.cy + sum(self.distortion))):
@@ -69,6 +70,10 @@ class Frame:
     """Whether an integer format holds linear values, as float formats always do, rather than sRGB."""
     premultiplied: bool = False
     gain: tuple[float, ...] = (1.0, 1.0, 1.0)
+    albedo: Path | None = None
+    """The true linear albedo, where a benchmark has it."""
+    normals: Path | None = None
+    """The true world normals, as (n + 1) / 2."""
 
     def view_numbers(self) -> tuple[float, ...]:
         """Its camera, as `View.from_numbers` takes it."""
@@ -81,6 +86,19 @@ class Capture:
     test: list[Frame]
     missing: list[Path]
     """Images that are listed and absent."""
+    points: np.ndarray | None = None
+    """Sparse points on the scene, [N, 3]."""
+    relit: tuple["Relit", ...] = ()
+
+
+@dataclass(frozen=True)
+class Relit:
+    """A benchmark's picture of the object under another map."""
+
+    frame: Frame
+    map: Path | str
+    """A file, or a name to look for in a folder of maps."""
+    map_to_world: tuple[float, ...] = (1, 0, 0, 0, 1, 0, 0, 0, 1)
 
 
 @dataclass(frozen=True)
@@ -111,10 +129,10 @@ def single_view_frame(image: Path, light: Lamp, **options: Any) -> Frame:
 
 
 def hold_out(listed: Sequence[Frame | Path]) -> Capture:
-    """Lights 0, 8, 16, ... of the list are for testing. A path stands for a frame whose image is missing."""
+    """Frames 0, 8, 16, ... of the list are for testing. A path stands for a frame whose image is missing."""
     frames = [(index, frame) for index, frame in enumerate(listed) if isinstance(frame, Frame)]
     for _, frame in frames:
-        if frame.size != (first := frames[0][1]).size:
+        if frame.size != (first := frames[0][1]).size and frame.camera_to_world == first.camera_to_world:
             raise InputError(f"{frame.image}: is {frame.size}, but {first.image.name} is {first.size}. Crop all alike.")
     train = [frame for index, frame in frames if index % HOLD_OUT_EVERY]
     test = [frame for index, frame in frames if not index % HOLD_OUT_EVERY]
@@ -134,7 +152,7 @@ def with_validation_split(capture: Capture) -> Capture:
     splits: tuple[list[Frame], list[Frame]] = [], []
     for frame in capture.train:
         splits[(frame.light or frame.camera_to_world) in held].append(frame)
-    return dataclasses.replace(capture, train=splits[0], test=splits[1])
+    return dataclasses.replace(capture, train=splits[0], test=splits[1], relit=())
 
 
 def read_photograph(frame: Frame) -> Photograph:
@@ -154,17 +172,25 @@ def read_photograph(frame: Frame) -> Photograph:
                 f"{width} x {height}. Make the mask again from that image."
             )
         mask = resized(mask, width, height)
-        linear = linear * mask[..., None]
+        # Where the background is black already, what lies just off the mask is the object's own soft edge.
+        background = linear[cv2.dilate(mask, np.ones((3, 3), np.uint8)) == 0]
+        if not background.size or background.max() > 1e-3 * linear.max():
+            linear = linear * mask[..., None]
         coverage = mask if coverage is None else coverage * mask
     layers = resized(linear if coverage is None else np.dstack([linear, coverage]), *frame.size)
-    if any(frame.intrinsics.distortion):
-        fx, fy, cx, cy = frame.intrinsics.in_pixels(*frame.size)
-        K = np.array([[fx, 0, cx - 0.5], [0, fy, cy - 0.5], [0, 0, 1]])  # OpenCV's pixel centres are whole numbers
-        across, down = cv2.initUndistortRectifyMap(
-            K, np.array(frame.intrinsics.distortion), np.eye(3), K, frame.size, cv2.CV_32FC1
-        )
-        layers = cv2.remap(layers, across, down, cv2.INTER_LINEAR, borderMode=cv2.BORDER_REPLICATE)
+    if any(frame.intrinsics.distortion) or frame.intrinsics.fisheye:
+        layers = _undistorted(layers, frame)
     stack = torch.from_numpy(layers)
     return Photograph(
         stack[..., :3].contiguous(), None if coverage is None else stack[..., 3:].contiguous(), frame.mask is None
     )
+
+
+def _undistorted(layers: np.ndarray, frame: Frame) -> np.ndarray:
+    fx, fy, cx, cy = frame.intrinsics.in_pixels(*frame.size)
+    K = np.array([[fx, 0, cx - 0.5], [0, fy, cy - 0.5], [0, 0, 1]])  # OpenCV's pixel centres are whole numbers
+    lens: Any = cv2.fisheye if frame.intrinsics.fisheye else cv2
+    across, down = lens.initUndistortRectifyMap(
+        K, np.array(frame.intrinsics.distortion), np.eye(3), K, frame.size, cv2.CV_32FC1
+    )
+    return cv2.remap(layers, across, down, cv2.INTER_LINEAR, borderMode=cv2.BORDER_REPLICATE)

@@ -19,10 +19,8 @@ if TYPE_CHECKING:
 
 
 @dataclass
-class OlatDataParserConfig(DataParserConfig):
-    """One-light-at-a-time photographs, in whichever layout the folder has."""
-
-    layouts: ClassVar[tuple[str, ...]] = ("bigs", "nrhints", "gs3", "diligent", "rti")
+class CaptureDataParserConfig(DataParserConfig):
+    layouts: ClassVar[tuple[str, ...]]
 
     _target: type = field(default_factory=lambda: CaptureDataParser)
     downscale_factor: float | None = None
@@ -30,7 +28,35 @@ class OlatDataParserConfig(DataParserConfig):
     max_image_side: int = field(default_factory=lambda: 1600 if torch.cuda.is_available() else 640)
     """The longest side, in pixels, when no downscale factor is given."""
     eval_split: Literal["test", "validation"] = "test"
-    """What is held out and scored. Use validation, every eighth training light, to choose settings."""
+    """What is held out and scored. Use validation, every eighth training light or view, to choose settings."""
+
+
+@dataclass
+class OlatDataParserConfig(CaptureDataParserConfig):
+    """One-light-at-a-time photographs, in whichever layout the folder has."""
+
+    layouts = ("bigs", "nrhints", "gs3", "diligent", "rti")
+
+
+@dataclass
+class PhotoDataParserConfig(CaptureDataParserConfig):
+    """Photographs under one light, in whichever layout the folder has."""
+
+    layouts = ("tensoir", "orb", "nerfstudio", "colmap")
+
+
+@dataclass
+class TensoirDataParserConfig(PhotoDataParserConfig):
+    """The layout of TensoIR-Synthetic."""
+
+    layouts = ("tensoir",)
+
+
+@dataclass
+class OrbDataParserConfig(PhotoDataParserConfig):
+    """The layout of Stanford-ORB."""
+
+    layouts = ("orb",)
 
 
 @dataclass
@@ -71,7 +97,7 @@ class RtiDataParserConfig(OlatDataParserConfig):
 class CaptureDataParser(DataParser):
     """Leaves the world frame and units as they are. Each frame's light travels in `Cameras.metadata["light"]`."""
 
-    config: OlatDataParserConfig
+    config: CaptureDataParserConfig
     _capture: Capture | None = None
 
     def _read(self) -> Capture:
@@ -87,13 +113,44 @@ class CaptureDataParser(DataParser):
         capture = self._capture = self._capture or self._read()
         longest = max(max(frame.size) for frame in capture.train)
         factor = self.config.downscale_factor or math.ceil(longest / self.config.max_image_side)
-        frames = [
-            dataclasses.replace(
-                frame, size=(max(1, round(frame.size[0] / factor)), max(1, round(frame.size[1] / factor)))
+
+        def downscaled(frame: Frame) -> Frame:
+            width, height = (max(1, round(side / factor)) for side in frame.size)
+            return dataclasses.replace(frame, size=(width, height))
+
+        frames = list(map(downscaled, capture.train if split == "train" else capture.test))
+        relit = [dataclasses.replace(each, frame=downscaled(each.frame)) for each in capture.relit]
+        metadata = {"frames": frames, "points": capture.points, "relit": relit}
+        return DataparserOutputs([frame.image for frame in frames], cameras_of(frames), metadata=metadata)
+
+
+def with_frames(outputs: DataparserOutputs) -> DataparserOutputs:
+    """The outputs of one of nerfstudio's own parsers as ours would give them, in that parser's world frame."""
+    from nerfstudio_relight.dataparsers.capture import Frame, pose
+    from nerfstudio_relight.dataparsers.transforms import nerfstudio_intrinsics
+    from nerfstudio_relight.files.images import image_size
+    from nerfstudio_relight.files.text import fields_of
+
+    frames = []
+    for index, image in enumerate(outputs.image_filenames):
+        camera, size = outputs.cameras[index], image_size(image)
+        values = camera.fx, camera.fy, camera.cx, camera.cy, camera.width, camera.height
+        fields: dict[str, Any] = dict(zip(("fl_x", "fl_y", "cx", "cy", "w", "h"), map(float, values)))
+        fields |= zip(
+            ("k1", "k2", "k3", "k4", "p1", "p2"),
+            [] if camera.distortion_params is None else camera.distortion_params.tolist(),
+        )
+        fields["camera_model"] = {1: "OPENCV", 2: "OPENCV_FISHEYE"}.get(int(camera.camera_type), "another kind")
+        mask = outputs.mask_filenames[index] if outputs.mask_filenames else None
+        with fields_of(image, "Use perspective photographs."):
+            frames.append(
+                Frame(
+                    image, pose(camera.camera_to_worlds.numpy()), nerfstudio_intrinsics(fields, size), size, None, mask
+                )
             )
-            for frame in (capture.train if split == "train" else capture.test)
-        ]
-        return DataparserOutputs([frame.image for frame in frames], cameras_of(frames), metadata={"frames": frames})
+    points = outputs.metadata.get("points3D_xyz")
+    metadata = {"frames": frames, "points": None if points is None else points.numpy(), "relit": []}
+    return dataclasses.replace(outputs, cameras=cameras_of(frames), mask_filenames=None, metadata=metadata)
 
 
 def cameras_of(frames: list[Frame]) -> Cameras:
@@ -109,6 +166,9 @@ def cameras_of(frames: list[Frame]) -> Cameras:
 
 
 olat_data = DataParserSpecification(OlatDataParserConfig(), OlatDataParserConfig.__doc__)
+photo_data = DataParserSpecification(PhotoDataParserConfig(), PhotoDataParserConfig.__doc__)
+tensoir_data = DataParserSpecification(TensoirDataParserConfig(), TensoirDataParserConfig.__doc__)
+orb_data = DataParserSpecification(OrbDataParserConfig(), OrbDataParserConfig.__doc__)
 bigs_data = DataParserSpecification(BigsDataParserConfig(), BigsDataParserConfig.__doc__)
 nrhints_data = DataParserSpecification(NrHintsDataParserConfig(), NrHintsDataParserConfig.__doc__)
 gs3_data = DataParserSpecification(Gs3DataParserConfig(), Gs3DataParserConfig.__doc__)

@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
-from nerfstudio_relight.dataparsers import bigs, diligent, nrhints, rti
+from nerfstudio_relight.dataparsers import bigs, colmap, diligent, nerfstudio, nrhints, orb, rti, tensoir
 from nerfstudio_relight.dataparsers.capture import Capture
 from nerfstudio_relight.errors import InputError
 
@@ -24,6 +24,12 @@ LAYOUTS = {
     "gs3": Layout("GS3", nrhints.GS3_LOOKED_FOR, nrhints.matches, functools.partial(nrhints.read, gs3=True)),
     "diligent": Layout("DiLiGenT", diligent.LOOKED_FOR, diligent.matches, diligent.read),
     "rti": Layout("RTI", rti.LOOKED_FOR, rti.matches, rti.read),
+    "tensoir": Layout("TensoIR", tensoir.LOOKED_FOR, tensoir.matches, tensoir.read),
+    "orb": Layout("Stanford-ORB", orb.LOOKED_FOR, orb.matches, orb.read),
+    "nerfstudio": Layout(
+        "nerfstudio, instant-ngp or Blender", nerfstudio.LOOKED_FOR, nerfstudio.matches, nerfstudio.read
+    ),
+    "colmap": Layout("COLMAP", colmap.LOOKED_FOR, colmap.matches, colmap.read),
 }
 
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from nerfstudio_relight.dataparsers.capture import Capture, Frame, Intrinsics, from_splits, pose
-from nerfstudio_relight.dataparsers.transforms import read_frames
+from nerfstudio_relight.dataparsers.transforms import find_image, read_frames
 from nerfstudio_relight.files.images import image_size
 from nerfstudio_relight.files.text import find_file, finite_array, read_text
 from nerfstudio_relight.lighting.lights import PointLight
@@ -39,12 +39,11 @@ def read(folder: Path, gs3: bool = False) -> Capture:
 
 def _frame(folder: Path, gs3: bool, fields: dict[str, Any]) -> Frame | Path:
     if "img_path" in fields:
-        names = [fields["img_path"]]
+        image = find_file(folder, fields["img_path"])
     else:
-        suffixes = [fields["file_ext"]] if "file_ext" in fields and not gs3 else [".png", ".exr", ""]
-        names = [fields["file_path"] + suffix for suffix in suffixes]
-    if (image := next(filter(Path.is_file, (find_file(folder, name) for name in names)), None)) is None:
-        return folder / names[0]
+        image = find_image(folder, fields["file_path"] + ("" if gs3 else fields.get("file_ext", "")))
+    if not image.is_file():
+        return image
     size = image_size(image)
     # Where a file has both, NRHints reads the intrinsics and GS3 the angle.
     if "camera_intrinsics" in fields and not (gs3 and "camera_angle_x" in fields):

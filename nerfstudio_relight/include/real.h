@@ -22,8 +22,27 @@ template <class T> NR_FN T at_most(T a, float bound) { return lesser(a, filled<T
 template <class T> NR_FN T clamped(T a, float low, float high) { return at_most(at_least(a, low), high); }
 template <class T> NR_FN T magnitude(T a) { return greater(a, -a); }
 
-// cpu/simd.h specializes this for its vector type.
+// cpu/simd.h specializes these for its vector type.
 template <class T> NR_FN T root(T a) { return sqrtf(a); }
+template <class T> NR_FN T exponential(T a) { return expf(a); }
+template <class T> NR_FN T truncated(T a) { return truncf(a); }
+template <class Mask> NR_FN bool any(Mask mask) { return mask; }
+template <class T> NR_FN void gather_four(const float *table, T place, T *out) {
+    for (int k = 0; k < 4; ++k) out[k] = table[int(place) + k];
+}
+
+// The `Count` values, four or more, that start at a whole-numbered place.
+template <int Count, class T> NR_FN void gather(const float *table, T place, T *out) {
+    for (int next = 0; next < Count; next += 4) gather_four(table + lesser(next, Count - 4), place, out + lesser(next, Count - 4));
+}
+
+NR_FN int highest_bit(unsigned x) {
+#ifdef __CUDA_ARCH__
+    return 31 - __clz(x);
+#else
+    return 31 - __builtin_clz(x);
+#endif
+}
 
 template <class T> struct Vec3 {
     T x, y, z;

@@ -5,10 +5,11 @@ import functools
 import math
 import warnings
 import weakref
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from os import PathLike
 from pathlib import Path
-from typing import Literal
+from typing import Any, Literal
 
 import torch
 from jaxtyping import Float
@@ -31,17 +32,19 @@ _FRAMES: dict[str, list[list[int]]] = {
     "+x": [[0, 0, -1], [0, 1, 0], [1, 0, 0]],
     "-x": [[0, 0, 1], [0, 1, 0], [-1, 0, 0]],
 }
+MAPS_VARIABLE = "NERFSTUDIO_RELIGHT_MAPS"  # names a folder of maps, since the stock commands take no flags of ours
 BUILT_IN_MAPS = ("sunny", "dusk", "softboxes", "overcast")
-_patches_by_map: dict[int, Patches] = {}
+_derived_by_map: dict[int, dict[str, Any]] = {}
 
 
-def up_vector(up: UpAxis) -> Float[Tensor, "3"]:
-    return torch.tensor(_FRAMES[up][2], dtype=torch.float32)
+def up_frame(up: UpAxis) -> Float[Tensor, "3 3"]:
+    """The world directions of a map's x, y and z, as rows."""
+    return torch.tensor(_FRAMES[up], dtype=torch.float32)
 
 
 def turn_about(up: UpAxis, degrees: float) -> Float[Tensor, "3 3"]:
     """The rotation about an axis, anticlockwise seen from above."""
-    frame = torch.tensor(_FRAMES[up], dtype=torch.float32)
+    frame = up_frame(up)
     cos, sin = math.cos(math.radians(degrees)), math.sin(math.radians(degrees))
     return frame.T @ torch.tensor([[cos, -sin, 0], [sin, cos, 0], [0, 0, 1]]) @ frame
 
@@ -61,7 +64,7 @@ class EnvironmentLight:
 
     def __post_init__(self) -> None:
         radiance = torch.as_tensor(self.radiance, dtype=torch.float32, device="cpu")
-        if id(radiance) not in _patches_by_map:  # a map that has been used was checked before
+        if id(radiance) not in _derived_by_map:  # a map that has been used was checked before
             if radiance.dim() != 3 or radiance.shape[2] != 3 or radiance.numel() == 0:
                 raise InputError(f"expected an environment map of shape [H, W, 3], got {list(radiance.shape)}")
             low, high = radiance.aminmax()
@@ -117,15 +120,23 @@ Light = Lamp | EnvironmentLight
 
 
 def map_to_world(light: EnvironmentLight) -> Float[Tensor, "3 3"]:
-    return turn_about(light.up, light.rotation_deg) @ torch.tensor(_FRAMES[light.up], dtype=torch.float32).T
+    return turn_about(light.up, light.rotation_deg) @ up_frame(light.up).T
+
+
+def derived(light: EnvironmentLight, name: str, compute: Callable[[Patches], Any]) -> Any:
+    """Something worked out from the map's patches in its own frame, and kept for as long as the map is."""
+    key = id(light.radiance)
+    if (kept := _derived_by_map.get(key)) is None:
+        weakref.finalize(light.radiance, _derived_by_map.pop, key, None)
+        kept = _derived_by_map[key] = {"patches": Patches.of(light.radiance)}
+    if name not in kept:
+        kept[name] = compute(kept["patches"])
+    return kept[name]
 
 
 def world_patches(light: EnvironmentLight, device: torch.device) -> Patches:
     """The map's patches, turned and scaled into the world."""
-    key = id(light.radiance)
-    if (patches := _patches_by_map.get(key)) is None:
-        weakref.finalize(light.radiance, _patches_by_map.pop, key, None)
-        patches = _patches_by_map[key] = Patches.of(light.radiance)
+    patches = derived(light, "patches", lambda own: own)
     return dataclasses.replace(
         patches,
         directions=(patches.directions @ map_to_world(light).T).to(device),

@@ -10,7 +10,7 @@ from torch.nn.functional import normalize
 
 from nerfstudio_relight.sh.sphere import fibonacci_directions
 
-_ROWS, _COLUMNS = 32, 64
+BLOCKS = _ROWS, _COLUMNS = 32, 64
 _PATCHES = 40
 _MAX_SUNS, _SUN_RADIUS, _SUN_SHARE = 3, math.radians(6), 0.04
 

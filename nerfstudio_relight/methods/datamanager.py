@@ -6,6 +6,8 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+import cv2
+import numpy as np
 import torch
 from nerfstudio.cameras.cameras import Cameras
 from nerfstudio.configs.dataparser_configs import AnnotatedDataParserUnion
@@ -17,26 +19,35 @@ from nerfstudio.data.utils.dataloaders import FixedIndicesEvalDataloader
 from tyro.conf import Suppress
 
 from nerfstudio_relight.dataparsers.capture import Frame, read_photograph
-from nerfstudio_relight.dataparsers.configs import CaptureDataParser, OlatDataParserConfig
+from nerfstudio_relight.dataparsers.configs import OlatDataParserConfig, with_frames
 from nerfstudio_relight.errors import InputError, exit_on_input_error
 from nerfstudio_relight.ops.image import to_srgb
 
+_RIM = np.ones((3, 3), np.uint8)
+
 
 class CaptureDataset(InputDataset):
-    """`image` is float sRGB over black. `alpha` or `silhouette`, where the capture has one, is the coverage."""
+    """`image` is float sRGB over black. `alpha` is the coverage, where the capture has it. From a mask there is
+    `silhouette` instead: 0 off the object, 1 on it, and in between at its edge, where a mask is not to be trusted."""
 
-    def __init__(self, outputs: DataparserOutputs, cache_bytes: int) -> None:
+    def __init__(self, outputs: DataparserOutputs, cache_bytes: int, blends_display_values: bool) -> None:
+        outputs = outputs if "frames" in outputs.metadata else with_frames(outputs)
         super().__init__(outputs)
         self.frames: list[Frame] = outputs.metadata["frames"]
         self._cache: dict[int, dict[str, Any]] = {}
-        self._room = cache_bytes
+        self._room, self._blends_display_values = cache_bytes, blends_display_values
 
     def get_data(self, image_idx: int, image_type: str = "float32") -> dict[str, Any]:
         if (data := self._cache.get(image_idx)) is None:
             photograph = read_photograph(self.frames[image_idx])
             data = {"image_idx": image_idx, "image": to_srgb(photograph.linear)}
-            if photograph.coverage is not None:
-                data["alpha" if photograph.coverage_is_alpha else "silhouette"] = photograph.coverage
+            if photograph.coverage is not None and photograph.coverage_is_alpha:
+                data["alpha"] = alpha = photograph.coverage
+                if self._blends_display_values:
+                    data["image"] = to_srgb(photograph.linear / alpha.clamp(min=1e-6)) * alpha
+            elif photograph.coverage is not None:
+                mask = photograph.coverage[..., 0].numpy()
+                data["silhouette"] = torch.from_numpy(cv2.dilate(mask, _RIM) + cv2.erode(mask, _RIM))[..., None] / 2
             # Images come in random order, so keeping the first that fit does as well as evicting would.
             size = sum(value.nbytes for value in data.values() if isinstance(value, torch.Tensor))
             if size <= self._room:
@@ -72,6 +83,8 @@ class CaptureDataManagerConfig(FullImageDatamanagerConfig):
 class CaptureDataManager(DataManager):
     train_dataset: CaptureDataset
     eval_dataset: CaptureDataset
+    blends_display_values = False
+    """Whether alpha is applied after the sRGB curve, as by a radiance field, or before it, as by light."""
 
     def __init__(
         self,
@@ -85,17 +98,18 @@ class CaptureDataManager(DataManager):
         config.dataparser.data = config.data = Path(config.data or config.dataparser.data)
         self.dataparser = config.dataparser.setup()
         with exit_on_input_error():
-            if not isinstance(self.dataparser, CaptureDataParser):
-                raise InputError(
-                    f"{type(self.dataparser).__name__} reads no lights. Name no dataparser, or one of ours."
-                )
-            self.train_dataparser_outputs = self.dataparser.get_dataparser_outputs("train")
-            self.train_dataset = CaptureDataset(self.train_dataparser_outputs, config.cache_megabytes << 20)
-            self.eval_dataset = CaptureDataset(self.dataparser.get_dataparser_outputs("test"), 0)
+            outputs = [self.dataparser.get_dataparser_outputs(split) for split in ("train", "test")]
+            self.train_dataparser_outputs = outputs[0]
+            self.train_dataset = CaptureDataset(outputs[0], self._cache_bytes(), self.blends_display_values)
+            self.eval_dataset = CaptureDataset(outputs[1], 0, self.blends_display_values)
+            self.train_dataparser_outputs.metadata = self.train_dataset.metadata
         self._train_order = _shuffled_forever(len(self.train_dataset))
         self._eval_order = _shuffled_forever(len(self.eval_dataset))
         self._train_cameras: dict[int, Cameras] = {}
         super().__init__()
+
+    def _cache_bytes(self) -> int:
+        return self.config.cache_megabytes << 20
 
     def next_train(self, step: int) -> tuple[Cameras, dict[str, Any]]:
         index = next(self._train_order)
@@ -114,7 +128,7 @@ class CaptureDataManager(DataManager):
         with exit_on_input_error():
             if not len(self.eval_dataset):
                 raise InputError(
-                    f"{self.config.data}: has no test images. Train with `olat-data --eval-split validation`."
+                    f"{self.config.data}: has no test images. Train with `--eval-split validation` after the dataparser's name."
                 )
         return FixedIndicesEvalDataloader(self.eval_dataset, device=self.device)
 

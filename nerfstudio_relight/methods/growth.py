@@ -5,6 +5,7 @@ its time and memory depend on the capture, and with thousands of images it never
 on the primitives with the largest gradients, as many as keep the count on a straight line to the budget.
 """
 
+import math
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -14,7 +15,8 @@ from torch import Tensor
 
 _ROUNDS = 30
 _FAINTEST = 0.02
-_SMALL, _HUGE = 0.003, 0.5  # in scene radii
+_SMALL = 0.003  # in scene radii
+_FIRST_SLACK = 4  # large splats find the surface sooner
 
 
 @dataclass
@@ -23,10 +25,16 @@ class Growth:
     first_step: int
     last_step: int
     radius: float
+    widest: float
+    """The largest standard deviation in the end, in units of the radius over the root of the count."""
     _state: dict[str, Tensor] = field(default_factory=dict)
 
     def wants_gradients(self, step: int) -> bool:
         return self.first_step <= step < self.last_step
+
+    def limit_sizes(self, step: int, log_scales: Tensor) -> None:
+        slack = _FIRST_SLACK ** max(0, 1 - step / max(self.last_step, 1))
+        log_scales.data.clamp_(max=math.log(self.radius * min(slack * self.widest / math.sqrt(len(log_scales)), 0.5)))
 
     @torch.no_grad()
     def after_step(
@@ -39,7 +47,6 @@ class Growth:
             return
         moves = parameters, optimizers, self._state
         useless = parameters["opacities"].flatten().sigmoid() < _FAINTEST
-        useless |= parameters["scales"].amax(-1).exp() > _HUGE * self.radius
         useless |= self._state["score"] == 0
         if not useless.all():
             remove(*moves, useless)

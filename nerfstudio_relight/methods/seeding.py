@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import scipy.fft
@@ -15,9 +14,11 @@ from torch.nn.functional import normalize
 from nerfstudio_relight.dataparsers.capture import Frame, read_photograph
 from nerfstudio_relight.errors import InputError
 from nerfstudio_relight.lighting.lights import light_table, seen_from
+from nerfstudio_relight.methods.framing import looked_at, spread_over, view_of
 from nerfstudio_relight.scenes.view import View
 
 _MOST_VIEWS, _VOXELS = 48, 80
+_PIXEL_SCALE = 0.35
 
 
 @dataclass(frozen=True)
@@ -25,37 +26,37 @@ class Seeds:
     points: Float[Tensor, "N 3"]
     normals: Float[Tensor, "N 3"]
     """Of length 1 on a surface, and shorter where there may be none."""
-    spacing: float
+    size: float
+    """The splats' standard deviation."""
     opacity: float
     reflectance: Float[Tensor, "N 3"] | None = None
     """Radiance over irradiance at normal incidence, where it is known."""
 
-
-def view_of(frame: Frame) -> View:
-    return View.from_numbers(frame.view_numbers())
-
-
-def spread_over(items: list[Any], most: int) -> list[Any]:
-    return [items[index * len(items) // min(most, len(items))] for index in range(min(most, len(items)))]
+    def bounds(self) -> tuple[Tensor, float]:
+        """The centre and radius of a sphere around the points."""
+        centre = (self.points.amin(0) + self.points.amax(0)) / 2
+        return centre, 1.1 * float((self.points - centre).norm(dim=-1).max()) + self.size
 
 
-def is_single_view(frames: list[Frame]) -> bool:
-    return len({frame.camera_to_world for frame in frames}) == 1
-
-
-def looked_at(views: list[View]) -> tuple[Tensor, float]:
-    """The point nearest to all the optical axes, and how far from it the pictures reach."""
-    eyes = torch.stack([view.eye for view in views]).double()
-    axes = torch.stack([view.camera_to_world[:, 2] for view in views]).double()
-    across = torch.eye(3) - axes[:, :, None] * axes[:, None]
-    # The pseudo-inverse leaves a single view, whose axis says nothing of depth, looking at the origin's depth.
-    centre = torch.linalg.pinv(across.sum(0), rtol=1e-4) @ (across @ eyes[..., None]).sum(0)[:, 0]
-    reach = [float((view.eye - centre).norm()) * max(view.width / view.fx, view.height / view.fy) / 2 for view in views]
-    return centre.float(), float(np.median(reach))
+def first_geometry(seeds: Seeds) -> dict[str, Tensor]:
+    """Splatfacto's parameters: round splats in a volume, and flat ones on a surface."""
+    (x, y, z), on_surface = seeds.normals.unbind(-1), seeds.normals.norm(dim=-1)
+    scales = torch.full_like(seeds.points, math.log(seeds.size))
+    scales[:, 2] -= on_surface
+    quats = normalize(torch.stack([on_surface + z + 1e-4, -y, x, torch.zeros_like(x)], -1), dim=-1)  # +z to the normal
+    return {
+        "means": seeds.points.clone(),
+        "scales": scales,
+        "quats": quats,
+        "opacities": torch.full((len(x), 1), seeds.opacity).logit(),
+    }
 
 
 def carve(frames: list[Frame], count: int) -> Seeds:
-    """With masks, points on the visual hull. Without, points throughout the space that most views do not see black."""
+    """Points throughout the visual hull, or without masks the space that most views do not see black.
+
+    Points on the hull's surface alone would stay there, and bridge every hollow.
+    """
     by_view: dict[tuple[float, ...], list[Frame]] = {}
     for frame in frames:
         by_view.setdefault(frame.camera_to_world, []).append(frame)
@@ -78,13 +79,11 @@ def carve(frames: list[Frame], count: int) -> Seeds:
     grid = solid.view(_VOXELS, _VOXELS, _VOXELS).numpy()
     slopes = np.stack(np.gradient(scipy.ndimage.gaussian_filter(grid.astype(np.float32), 1.5, mode="constant")), -1)
     normals = -torch.from_numpy(slopes).flatten(0, 2)
-    if all(masked):
-        solid = solid & ~torch.from_numpy(scipy.ndimage.binary_erosion(grid)).flatten()
     candidates = solid.nonzero()[:, 0]
     chosen = candidates[torch.randperm(max(count, len(candidates)))[:count] % len(candidates)]
-    spacing = voxel * (len(candidates) / count) ** (1 / 2 if all(masked) else 1 / 3)
+    spacing = voxel * (len(candidates) / count) ** (1 / 3)
     jittered = points[chosen] + voxel * (torch.rand(count, 3) - 0.5)
-    return Seeds(jittered, normalize(normals[chosen], dim=-1, eps=0.1), spacing, 0.3 if all(masked) else 0.1)
+    return Seeds(jittered, normalize(normals[chosen], dim=-1, eps=0.1), 0.7 * spacing, 0.1)
 
 
 def _outline(frames: list[Frame]) -> tuple[Tensor, bool]:
@@ -133,7 +132,7 @@ def relief(frames: list[Frame], most: int) -> Seeds:
     depths = distance - pixel * (heights - heights[inside].mean())
     rays = small.rays()
     points = small.eye + rays * (depths / -(rays @ small.camera_to_world[:, 2]))[..., None]
-    return Seeds(points[inside], normals[inside.flatten()], pixel, 0.8, reflectance[inside.flatten()])
+    return Seeds(points[inside], normals[inside.flatten()], _PIXEL_SCALE * pixel, 0.8, reflectance[inside.flatten()])
 
 
 def _photometric_stereo(

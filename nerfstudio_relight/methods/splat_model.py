@@ -10,40 +10,32 @@ from nerfstudio.engine.optimizers import Optimizers
 from nerfstudio.models.splatfacto import SplatfactoModel
 from torch import Tensor, nn
 
-from nerfstudio_relight.dataparsers.capture import Frame
-from nerfstudio_relight.errors import InputError, exit_on_input_error
+from nerfstudio_relight.errors import InputError
 from nerfstudio_relight.lighting.lights import lamps_of
 from nerfstudio_relight.methods.growth import Growth
-from nerfstudio_relight.methods.scores import image_scores, psnr
+from nerfstudio_relight.methods.scene_model import SceneModel
+from nerfstudio_relight.methods.scores import psnr
 from nerfstudio_relight.ops.image import photometric_loss
+from nerfstudio_relight.ops.sh import Y0
 from nerfstudio_relight.scenes.baking import bake_colours
-from nerfstudio_relight.scenes.scene import Latest, Scene, Setting
-from nerfstudio_relight.scenes.storage import RECORD_KEY, header_of, read_header, record_of
+from nerfstudio_relight.scenes.display import displayed
+from nerfstudio_relight.scenes.scene import Latest
+from nerfstudio_relight.scenes.splat_scene import SplatScene
 from nerfstudio_relight.scenes.view import View
-from nerfstudio_relight.viewer.control import PanelControl
 
-_OPACITY_WEIGHT = 0.002
-_Y0 = 0.28209479177387814
+_SOLID_WEIGHT = 0.05  # over black, a see-through splat looks like a dark one; inside a mask, opaque is the better guess
 
 
-class SplatModel(SplatfactoModel, abc.ABC):
-    config: Any
-    _setting: Setting
+class SplatModel(SceneModel, SplatfactoModel):
     _growth: Growth
+    outputs: tuple[str, ...] = ()
+    """The scene's components that the stock commands get as outputs."""
 
     def _populate(self, shapes: dict[str, tuple[int, ...]]) -> None:
-        """Leaves the scene empty: a trainer calls `start`, and everything else loads a checkpoint."""
+        self._populate_scene()
         self.gauss_params = nn.ParameterDict({name: torch.zeros(0, *shape) for name, shape in shapes.items()})
-        self._frames: list[Frame] = self.kwargs["metadata"]["frames"]
-        self.step, self.crop_box, self.background_color = 0, None, torch.zeros(3)
-        self._steps: int | None = None
-        self._revision = 0
-        self._still: Latest[Scene] = Latest()
-        self._cropped: Latest[Scene] = Latest()
-        self.panels = PanelControl(self._visible_scene, self._frames)
-
-    @abc.abstractmethod
-    def _build_scene(self) -> Scene: ...
+        self.crop_box, self.background_color = None, torch.zeros(3)
+        self._cropped: Latest[SplatScene] = Latest()
 
     @abc.abstractmethod
     def _training_outputs(self, view: View, frame_index: int) -> dict[str, Any]: ...
@@ -51,45 +43,33 @@ class SplatModel(SplatfactoModel, abc.ABC):
     @abc.abstractmethod
     def _rate_factor(self, group: str) -> float: ...
 
+    def _checked_budget(self, default: int) -> int:
+        if not 0 <= self.config.geometry_share < 1 or (self.config.max_primitives or 100) < 100:
+            raise InputError("expected a geometry-share from 0 to under 1, and max-primitives of 100 or more")
+        return self.config.max_primitives or default
+
     def size_in_words(self) -> str:
         return f"{self.num_points:,} splats"
 
-    def scene(self) -> Scene:
-        """The scene as it stands, whose caches last until the parameters change."""
-        return self._still.get(self._revision, torch.no_grad()(self._build_scene))
-
-    def _visible_scene(self) -> Scene:
+    def _visible_scene(self) -> SplatScene:
         scene, box = self.scene(), self.crop_box
         if box is None:
             return scene
         key = self._revision, *torch.cat([box.R.flatten(), box.T, box.S]).tolist()
         return self._cropped.get(key, lambda: scene.cropped(box.within(self.means).flatten()))
 
-    def checkpoint_record(self) -> dict[str, Any]:
-        return {RECORD_KEY: record_of(self.scene())}
+    def _resizable(self) -> dict[str, Tensor]:
+        return {f"gauss_params.{name}": values for name, values in self.gauss_params.items()}
 
-    def get_extra_state(self) -> dict[str, Any]:
-        return {"header": header_of(self.scene()), "steps": self._steps}
-
-    def set_extra_state(self, state: dict[str, Any]) -> None:
-        self._steps = state["steps"]
-
-    def load_state_dict(self, state: dict[str, Any], **options: Any) -> Any:  # type: ignore[override]
-        with exit_on_input_error():
-            kind, self._setting = read_header(state["_extra_state"]["header"], "the checkpoint")
-            if kind.kind != self.config.kind:
-                raise InputError(f"the checkpoint is of {kind.kind}, not {self.config.kind}. Use ns-train {kind.kind}.")
-        self._resize({name: state[f"gauss_params.{name}"] for name in self.gauss_params})
-        return nn.Module.load_state_dict(self, state, **options)
-
-    def _resize(self, parameters: dict[str, Tensor]) -> None:
-        """In place, because the optimizers already hold the parameters."""
-        for name, values in parameters.items():
-            self.gauss_params[name].data = values.to(self.device, copy=True).contiguous()
-        self._revision += 1
+    def _replace(self, parameters: dict[str, Tensor]) -> None:
+        self._resize({f"gauss_params.{name}": values for name, values in parameters.items()})
 
     def get_param_groups(self) -> dict[str, list[nn.Parameter]]:
-        return {name.rpartition(".")[2]: [value] for name, value in self.named_parameters() if value.requires_grad}
+        return {
+            name.rpartition(".")[2]: [value]
+            for name, value in self.named_parameters()
+            if value.requires_grad and name != "device_indicator_param"
+        }
 
     def step_cb(self, optimizers: Optimizers, step: int) -> None:
         self.step, self.optimizers = step, optimizers.optimizers
@@ -100,6 +80,7 @@ class SplatModel(SplatfactoModel, abc.ABC):
     def step_post_backward(self, step: int) -> None:
         if self._growth.wants_gradients(step):
             self._growth.after_step(step, self.info["means2d"].absgrad, self.gauss_params, self.optimizers)
+        self._growth.limit_sizes(step, self.scales)
         self._revision += 1
 
     def get_outputs(self, camera: Cameras) -> dict[str, Any]:  # type: ignore[override]
@@ -108,9 +89,9 @@ class SplatModel(SplatfactoModel, abc.ABC):
             return self._training_outputs(View.of(camera), metadata["cam_idx"])
         if self.panels.panel is not None and "from_capture" not in metadata:
             return self.panels.panel.draw(self._visible_scene(), View.of(camera), self.background_color.tolist())
-        outputs = self._visible_scene().render(
-            camera, lamps_of(metadata["light"].view(1, 8)) if "light" in metadata else None
-        )
+        lights = lamps_of(metadata["light"].view(1, 8)) if "light" in metadata else None
+        outputs = self._visible_scene().render(camera, lights, components=self.outputs)
+        outputs |= {name: displayed(name, outputs[name], outputs["accumulation"]) for name in self.outputs}
         return outputs | {"background": torch.zeros_like(outputs["rgb"])}
 
     def get_metrics_dict(self, outputs: dict[str, Any], batch: dict[str, Any]) -> dict[str, Any]:
@@ -130,17 +111,8 @@ class SplatModel(SplatfactoModel, abc.ABC):
             losses["mask_loss"] = (
                 self.config.mask_weight * (coverage * (batch["silhouette"].to(self.device) == 0)).mean()
             )
-        if self._growth.wants_gradients(self.step) and "opacity" in outputs:
-            losses["opacity_loss"] = (
-                _OPACITY_WEIGHT * outputs["opacity"]
-            )  # splats that no image needs fade, and are pruned
+            losses["solid_loss"] = _SOLID_WEIGHT * ((1 - coverage) * (batch["silhouette"].to(self.device) == 1)).mean()
         return losses | outputs.get("losses", {})
-
-    def get_image_metrics_and_images(
-        self, outputs: dict[str, Tensor], batch: dict[str, Any]
-    ) -> tuple[dict[str, float], dict[str, Tensor]]:
-        target = batch["image"].to(self.device)
-        return image_scores(outputs["rgb"], target), {"img": torch.cat([target, outputs["rgb"]], 1)}
 
     # What `ns-export gaussian-splat` reads. The viewer calls every plain property of a model, so these are cached ones.
     @functools.cached_property
@@ -165,4 +137,4 @@ class SplatModel(SplatfactoModel, abc.ABC):
 
     @functools.cached_property
     def colors(self) -> Tensor:  # type: ignore[override]
-        return 0.5 + _Y0 * self.features_dc
+        return 0.5 + Y0 * self.features_dc

@@ -14,11 +14,13 @@ from nerfstudio.engine.trainer import Trainer, TrainerConfig
 from nerfstudio.utils.rich_utils import CONSOLE
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn
 
+from nerfstudio_relight.cpu.memory import keep_freed_memory
 from nerfstudio_relight.errors import InputError, exit_on_input_error
 from nerfstudio_relight.files.atomic import replacing, write_bytes
 
 _SECONDS_BETWEEN_SAVES, _SECONDS_BETWEEN_LINES = 90, 15
 _MOST_BAD_STEPS = 20
+GEOMETRY_RATES = {"means": 2e-3, "scales": 1e-2, "quats": 3e-3, "opacities": 5e-2}  # means in scene radii
 
 
 @dataclass
@@ -56,7 +58,7 @@ class RelightTrainerConfig(TrainerConfig):
 
 
 class RelightTrainer(Trainer):
-    """Its model has `plan`, `stage_name` and `checkpoint_record`, as `BigsModel` does."""
+    """Its model is a `SceneModel`."""
 
     config: Any
 
@@ -64,6 +66,7 @@ class RelightTrainer(Trainer):
         if config.machine.device_type == "mps":
             CONSOLE.print("There are no kernels for mps, so training runs on the CPU.")
             config.machine.device_type = "cpu"
+        keep_freed_memory()
         super().__init__(config, local_rank, world_size)
         self._saved_at, self._bad_steps = time.monotonic(), 0
 
@@ -122,7 +125,8 @@ class RelightTrainer(Trainer):
         if not self._bad_steps:
             loss.backward()
             for optimizer in self.optimizers.optimizers.values():
-                if any(parameter.grad is not None for parameter in optimizer.param_groups[0]["params"]):
+                parameters = optimizer.param_groups[0]["params"]
+                if any(each.grad is not None or getattr(each, "row_gradient", None) for each in parameters):
                     optimizer.step()
         self._show_progress(step)
         return loss.detach(), {name: value.detach() for name, value in losses.items()}, metrics

@@ -10,6 +10,7 @@ from nerfstudio_relight.ops.dispatch import check_shapes, kernels_for
 from nerfstudio_relight.ops.reference import sh as reference
 
 MAX_KERNEL_DEGREE = 4
+Y0 = 0.28209479177387814  # the constant function
 
 
 def sh_basis(directions: Float[Tensor, "*batch 3"], degree: int) -> Float[Tensor, "*batch functions"]:

@@ -10,7 +10,7 @@ from torch import Tensor
 from nerfstudio_relight.lighting.environment import Light
 from nerfstudio_relight.ops.image import to_srgb
 from nerfstudio_relight.ops.sh import sh_basis
-from nerfstudio_relight.scenes.scene import Scene
+from nerfstudio_relight.scenes.splat_scene import SplatScene
 from nerfstudio_relight.scenes.splats import Canvas
 from nerfstudio_relight.scenes.view import View
 
@@ -20,7 +20,7 @@ _WANDER = 0.2  # radians, about the views of the capture
 _LONGEST_SIDE = 400
 
 
-def bake_colours(scene: Scene, lights: Sequence[Light] | None) -> Float[Tensor, "N 16 3"]:
+def bake_colours(scene: SplatScene, lights: Sequence[Light] | None) -> Float[Tensor, "N 16 3"]:
     """Fits each splat alone, and then all together to pictures, since blending does not commute with the sRGB curve."""
     views = _views_near_the_capture(scene, _REFIT_STEPS)
     means = scene.splats.means
@@ -47,7 +47,7 @@ def bake_colours(scene: Scene, lights: Sequence[Light] | None) -> Float[Tensor, 
     return coefficients + rates * change.detach()
 
 
-def _views_near_the_capture(scene: Scene, count: int) -> list[View]:
+def _views_near_the_capture(scene: SplatScene, count: int) -> list[View]:
     turns = _WANDER * torch.randn(count, 3, generator=torch.Generator().manual_seed(0))
     views = []
     for index, turn in enumerate(torch.from_numpy(Rotation.from_rotvec(turns.numpy()).as_matrix()).float()):

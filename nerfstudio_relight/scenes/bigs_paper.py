@@ -7,12 +7,10 @@ from torch import Tensor
 
 from nerfstudio_relight.lighting.lights import scaled
 from nerfstudio_relight.lighting.patches import Patches
-from nerfstudio_relight.ops.sh import sh_basis
+from nerfstudio_relight.ops.sh import Y0, sh_basis
 from nerfstudio_relight.ops.shading import apply_triangle, reflect_triangle, triangle_size
 from nerfstudio_relight.scenes.olat import Incident, OlatScene
 from nerfstudio_relight.scenes.splats import GEOMETRY_SHAPES
-
-_Y0 = 0.28209479177387814
 
 
 class BigsPaperScene(OlatScene):
@@ -48,7 +46,7 @@ class BigsPaperScene(OlatScene):
         weighted_basis = incident.lights[:, 4:7, None] * sh_basis(incident.lights[:, :3], 4)[:, None]
         arriving = (incident.direct.T @ weighted_basis.flatten(1)).unflatten(1, (3, 25))
         outgoing = apply_triangle(self.parameters["scattering"], arriving)
-        outgoing[..., 0] += self.albedo * arriving[..., 0] / _Y0**2
+        outgoing[..., 0] += self.albedo * arriving[..., 0] / Y0**2
         return incident._replace(gathered=outgoing)
 
     def _reflected(self, incident: Incident, eye: Tensor) -> Tensor:

@@ -14,7 +14,8 @@ from nerfstudio_relight.scenes.scene import Scene, Setting
 from nerfstudio_relight.scenes.view import View
 
 ToneCurve = Literal["clip", "reinhard", "filmic"]
-_NOT_LIGHT = ("albedo", "depth")  # shown as they are, with no exposure or tone curve
+_NUMBERS = ("roughness", "metallic", "normal", "occlusion")
+_NOT_LIGHT = ("albedo", "depth", *_NUMBERS)  # shown as they are, with no exposure or tone curve
 
 
 @dataclass(frozen=True)
@@ -31,6 +32,13 @@ def component_names(scene: Scene) -> tuple[str, ...]:
     return "relit", *scene.components, "depth"
 
 
+def displayed(component: str, values: Tensor, coverage: Tensor) -> Tensor:
+    """Colours get the sRGB curve, and numbers are shown in proportion."""
+    if component not in _NUMBERS:
+        return to_srgb(values)
+    return ((values + coverage) / 2 if component == "normal" else values).clamp(0, 1)
+
+
 def develop(scene: Scene, view: View, lights: Sequence[Light] | None, look: Look) -> dict[str, Tensor]:
     """The outputs of `render`, with `linear` and `rgb` as `look` asks. `linear` has exposure and no tone curve."""
     outputs = scene.render(view, lights, components=[] if look.component in ("relit", "depth") else [look.component])
@@ -44,6 +52,8 @@ def develop(scene: Scene, view: View, lights: Sequence[Light] | None, look: Look
     else:
         linear = outputs["linear" if look.component == "relit" else look.component]
     shown = linear
+    if look.component in _NUMBERS:
+        shown = from_srgb(displayed(look.component, linear, coverage))
     if look.component not in _NOT_LIGHT:
         for light in lights or ():
             if look.show_map and isinstance(light, EnvironmentLight):

@@ -15,7 +15,8 @@ from nerfstudio_relight.lighting.environment import EnvironmentLight, Light, wor
 from nerfstudio_relight.lighting.lights import light_table, scaled, seen_from
 from nerfstudio_relight.lighting.patches import Patches, group_directions
 from nerfstudio_relight.ops.shading import transfer
-from nerfstudio_relight.scenes.scene import Latest, Scene, Setting
+from nerfstudio_relight.scenes.scene import Latest, Setting
+from nerfstudio_relight.scenes.splat_scene import SplatScene
 
 _MOST_OWN_LIGHTS = 512
 
@@ -43,15 +44,16 @@ class Incident(NamedTuple):
     """What a model has summed over the lights ahead of time."""
 
 
-class OlatScene(Scene):
+class OlatScene(SplatScene[Incident]):
     components = ("albedo", "direct", "indirect", "scattering")
 
     def __init__(self, parameters: Mapping[str, Tensor], setting: Setting, bands: Bands | None = None) -> None:
         super().__init__(parameters, setting)
+        if not setting.lights:
+            raise ValueError("it lists no training lights")
         self.bands = bands or Bands()
         self.albedo = parameters["albedo"].sigmoid()
         self._coverage: Latest[Coverage] = Latest()
-        self._groups: dict[Light | None, Incident] = {}
 
     @abc.abstractmethod
     def shade_for_training(self, lights: Float[Tensor, "L 8"], eye: Tensor) -> tuple[Float[Tensor, "N 3"], Tensor]:
@@ -79,12 +81,6 @@ class OlatScene(Scene):
         indirect_used = min((self.bands.indirect + 1) ** 2, indirect.shape[-1])
         return transfer(self.splats.means, direct, direct_used, indirect, indirect_used, lights)
 
-    def _illuminate(self, lights: tuple[Light, ...] | None) -> list[Incident]:
-        # One light can move without the others being worked out again.
-        wanted, known = (None,) if lights is None else lights, self._groups
-        self._groups = groups = {light: known.get(light) or self._incident(light) for light in dict.fromkeys(wanted)}
-        return [groups[light] for light in wanted]
-
     def _incident(self, light: Light | None) -> Incident:
         centre, gain = self.splats.centre, self.setting.gain
         if light is None:
@@ -108,18 +104,18 @@ class OlatScene(Scene):
         total = irradiance.new_zeros(len(counts), 3).index_add(0, labels, irradiance)
         return scaled(merged, total / seen_from(self.splats.centre, merged)[1].clamp(min=1e-30))
 
-    def _radiance(self, illumination: list[Incident], eye: Tensor) -> Tensor:
-        return self._total([self._reflected(group, eye) + group.indirect for group in illumination])
+    def _radiance(self, incident: Incident, eye: Tensor) -> Tensor:
+        return self._reflected(incident, eye) + incident.indirect
 
-    def _component(self, name: str, illumination: list[Incident], eye: Tensor) -> Tensor:
+    def _component(self, name: str, incidents: list[Incident], eye: Tensor) -> Tensor:
         if name == "albedo":
             return self.albedo
         if name == "indirect":
-            return self._total([group.indirect for group in illumination])
-        direct = self._total([self._direct_radiance(group) for group in illumination])
+            return self._total([group.indirect for group in incidents])
+        direct = self._total([self._direct_radiance(group) for group in incidents])
         if name == "direct":
             return direct
-        return self._total([self._reflected(group, eye) for group in illumination]) - self.albedo * direct
+        return self._total([self._reflected(group, eye) for group in incidents]) - self.albedo * direct
 
     def _direct_radiance(self, incident: Incident) -> Tensor:
         """What a white primitive with no scattering would send out."""
@@ -128,6 +124,3 @@ class OlatScene(Scene):
             falloff = (light[:3] - self.splats.means).square().sum(-1).clamp(min=1e-24) ** -1 if light[3] else 1
             total += (share * falloff)[:, None] * light[4:7]
         return total
-
-    def _total(self, parts: list[Tensor]) -> Tensor:
-        return sum(parts[1:], parts[0]) if parts else torch.zeros_like(self.albedo)

@@ -1,4 +1,4 @@
-"""What every relightable splat scene shares: `render`, and the caches that make it live."""
+"""What every scene has, whether splats or an octree."""
 
 import abc
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
@@ -6,15 +6,13 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, ClassVar, Generic, TypeVar
 
 import torch
-from jaxtyping import Bool, Float
 from torch import Tensor
 
 from nerfstudio_relight.errors import InputError
-from nerfstudio_relight.lighting.environment import Light, UpAxis
+from nerfstudio_relight.lighting.environment import Light, UpAxis, up_frame
 from nerfstudio_relight.lighting.lights import triple
-from nerfstudio_relight.ops.image import from_srgb, to_srgb
-from nerfstudio_relight.scenes.splats import Canvas, Splats
 from nerfstudio_relight.scenes.view import View
+from nerfstudio_relight.sh.sphere import fibonacci_directions
 
 if TYPE_CHECKING:
     from nerfstudio.cameras.cameras import Cameras
@@ -41,6 +39,16 @@ class Setting:
         return View.from_numbers(self.views[0])
 
 
+def setting_around(centre: Tensor, radius: float, up: UpAxis) -> Setting:
+    """For a scene that comes with no cameras: some all around it, the first being above and in front."""
+    directions = torch.cat([torch.tensor([[0.42, -0.78, 0.46]]), fibonacci_directions(32)]) @ up_frame(up)
+    views = (
+        View.looking_at(centre + 4 * radius * direction, centre, up_frame(up)[2], 400, radius)
+        for direction in directions
+    )
+    return Setting(tuple(centre.tolist()), radius, up, tuple(view.numbers() for view in views), (), 1.0)
+
+
 class Latest(Generic[Value]):
     """The value for the last key. Both change in one assignment, so a render that is cancelled at any line, or runs
     beside another, can never leave a key with the wrong value."""
@@ -56,29 +64,30 @@ class Latest(Generic[Value]):
 
 
 class Scene(abc.ABC):
-    """A relightable object. `render` is its public interface; the rest serves this package."""
+    """A trained object. `render` is its public interface; the rest serves this package."""
 
     kind: ClassVar[str]
-    shapes: ClassVar[dict[str, tuple[int, ...]]]
-    """Each parameter's shape for one primitive."""
-    components: ClassVar[tuple[str, ...]]
+    components: ClassVar[tuple[str, ...]] = ()
     """The further outputs that `render` can give."""
+    parameters: dict[str, Tensor]
+    setting: Setting
 
-    def __init__(self, parameters: Mapping[str, Tensor], setting: Setting) -> None:
-        self.parameters, self.setting = dict(parameters), setting
-        self.splats = Splats.of(parameters, setting.centre, setting.radius)
-        self._illumination: Latest[Any] = Latest()
-        self._canvas: Latest[Canvas] = Latest()
+    @classmethod
+    @abc.abstractmethod
+    def restore(cls, tensors: Mapping[str, Tensor], setting: Setting, options: dict[str, Any]) -> "Scene":
+        """From the content of a file. Raises ValueError, KeyError or TypeError where that is inconsistent."""
 
     @abc.abstractmethod
-    def _illuminate(self, lights: tuple[Light, ...] | None) -> Any:
-        """All of shading that does not depend on the viewer."""
+    def _draw(
+        self, view: View, lights: tuple[Light, ...] | None, backdrop: Tensor, components: Sequence[str]
+    ) -> dict[str, Tensor]: ...
 
-    @abc.abstractmethod
-    def _radiance(self, illumination: Any, eye: Tensor) -> Float[Tensor, "N 3"]: ...
+    @property
+    def device(self) -> torch.device:
+        return next(iter(self.parameters.values())).device
 
-    @abc.abstractmethod
-    def _component(self, name: str, illumination: Any, eye: Tensor) -> Float[Tensor, "N 3"]: ...
+    def stored_options(self) -> dict[str, Any]:
+        return {}
 
     def render(
         self,
@@ -97,31 +106,26 @@ class Scene(abc.ABC):
         for name in components:
             if name not in self.components:
                 raise InputError(f"expected components among {', '.join(self.components)}, got {name!r}")
-        backdrop = self.splats.centre.new_tensor(triple("the background", background, signed=False))
+        backdrop = torch.tensor(triple("the background", background, signed=False), device=self.device)
         with torch.no_grad():
-            view = View.of(camera).to(backdrop.device)
-            illumination = self._lit_by(lights)
-            canvas = self._canvas.get(view.numbers(), lambda: Canvas(self.splats, view))
-            linear, alpha, depth = canvas.draw_with_depth(self._radiance(illumination, view.eye))
-            rgb = to_srgb(torch.addcmul(linear, 1 - alpha, from_srgb(backdrop)) if backdrop.any() else linear)
-            extra = {name: canvas.draw(self._component(name, illumination, view.eye))[0] for name in components}
-        return {"linear": linear, "rgb": rgb, "accumulation": alpha, "depth": depth, **extra}
+            return self._draw(View.of(camera).to(self.device), checked_lights(lights), backdrop, components)
 
-    @torch.no_grad()
-    def primitive_radiance(self, eye: Tensor, lights: Iterable[Light] | None) -> Float[Tensor, "N 3"]:
-        """What each primitive sends towards `eye`."""
-        return self._radiance(self._lit_by(lights), eye)
 
-    def lit_share(self, directions: Float[Tensor, "D 3"]) -> Float[Tensor, " D"]:
-        """How much of the light from each direction is used: less than all where the capture says nothing."""
-        return directions.new_ones(len(directions))
+def checked_lights(lights: Iterable[Light] | None) -> tuple[Light, ...] | None:
+    listed = None if lights is None else tuple(lights) if isinstance(lights, Iterable) else (lights,)
+    for light in listed or ():
+        if not isinstance(light, Light):
+            raise InputError(f"expected a PointLight, DirectionalLight or EnvironmentLight, got {light!r}")
+    return listed
 
-    def cropped(self, keep: Bool[Tensor, " N"]) -> "Scene":
-        return type(self)({name: values[keep] for name, values in self.parameters.items()}, self.setting)
 
-    def _lit_by(self, lights: Iterable[Light] | None) -> Any:
-        key = None if lights is None else tuple(lights) if isinstance(lights, Iterable) else (lights,)
-        for light in key or ():
-            if not isinstance(light, Light):
-                raise InputError(f"expected a PointLight, DirectionalLight or EnvironmentLight, got {light!r}")
-        return self._illumination.get(key, lambda: self._illuminate(key))
+def checked_tensors(tensors: Mapping[str, Tensor], shapes: Mapping[str, tuple[int, ...]]) -> dict[str, Tensor]:
+    """Those that `shapes` names, as finite float32."""
+    checked = {}
+    for name, shape in shapes.items():
+        if tensors[name].shape != shape:
+            raise ValueError(f"expected {name} of shape {list(shape)}, got {list(tensors[name].shape)}")
+        checked[name] = tensors[name].float()
+        if not checked[name].isfinite().all():
+            raise ValueError(f"{name} holds NaN or infinite values")
+    return checked

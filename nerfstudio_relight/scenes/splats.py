@@ -1,10 +1,12 @@
 """The geometry of a splat scene, and its picture from one view."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 
 import torch
 from jaxtyping import Float
+from scipy.spatial.transform import Rotation
 from torch import Tensor
 
 from nerfstudio_relight.ops import rasterization
@@ -14,6 +16,9 @@ from nerfstudio_relight.ops.reference.projection import Footprints, Lens
 from nerfstudio_relight.scenes.view import View
 
 GEOMETRY_SHAPES: dict[str, tuple[int, ...]] = {"means": (3,), "scales": (3,), "quats": (4,), "opacities": (1,)}
+
+# In px^2. A pixel's own blur is 1/12, and gsplat's usual 0.3 makes halos in linear light. Part of the format.
+_BLUR = 0.1
 
 
 @dataclass(frozen=True)
@@ -44,7 +49,9 @@ class Splats:
         """The differentiable picture, its coverage, and what densification reads."""
         geometry = self.means, self.quats, self.scales, self.opacities
         camera = view.viewmat()[None], view.intrinsics()[None], view.width, view.height
-        image, alpha, meta = rasterization(*geometry, colors, *camera, self.near, packed=False, **options)  # type: ignore[arg-type]
+        image, alpha, meta = rasterization(
+            *geometry, colors, *camera, self.near, eps2d=_BLUR, rasterize_mode="antialiased", packed=False, **options
+        )  # type: ignore[arg-type]
         return image.squeeze(0), alpha.squeeze(0), meta
 
 
@@ -56,9 +63,17 @@ class Canvas:
         self._depth: Tensor | None = None
         self._depths = (view.eye - splats.means) @ view.camera_to_world[:, 2:3]
         if not splats.means.is_cuda:  # gsplat sorts again for each picture
-            seen = splats.project(view.viewmat(), view.intrinsics(), Lens(view.width, view.height, near=splats.near))
+            seen = splats.project(
+                view.viewmat(), view.intrinsics(), Lens(view.width, view.height, _BLUR, near=splats.near)
+            )
             self._sorted = SortedSplats(
-                seen.means2d, seen.conics, splats.opacities, seen.depths, seen.radii, view.width, view.height
+                seen.means2d,
+                seen.conics,
+                splats.opacities * seen.compensations,
+                seen.depths,
+                seen.radii,
+                view.width,
+                view.height,
             )
 
     def draw(self, colors: Float[Tensor, "N C"]) -> tuple[Float[Tensor, "H W C"], Float[Tensor, "H W 1"]]:
@@ -72,3 +87,17 @@ class Canvas:
         depth = image[..., 3:] / alpha.clamp(min=1e-10)
         self._depth = depth.clone()
         return image[..., :3].contiguous(), alpha, depth
+
+
+def placed(
+    stored: Mapping[str, Tensor], rotation: Float[Tensor, "3 3"], shift: Tensor, scale: float
+) -> dict[str, Tensor]:
+    """Stored parameters after scaling, then turning, then shifting."""
+    x, y, z, w = Rotation.from_matrix(rotation.cpu().numpy()).as_quat().tolist()
+    product = rotation.new_tensor([[w, -x, -y, -z], [x, w, -z, y], [y, z, w, -x], [z, -y, x, w]])
+    moved = {
+        "means": scale * stored["means"] @ rotation.T + shift,
+        "scales": stored["scales"] + math.log(scale),
+        "quats": stored["quats"] @ product.T,
+    }
+    return {**stored, **moved} | ({"normals": stored["normals"] @ rotation.T} if "normals" in stored else {})

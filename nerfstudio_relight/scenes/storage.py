@@ -21,19 +21,32 @@ from nerfstudio_relight.lighting.environment import UpAxis
 from nerfstudio_relight.ops.blending import MAX_IMAGE_SIDE
 from nerfstudio_relight.scenes.bigs import BigsScene
 from nerfstudio_relight.scenes.bigs_paper import BigsPaperScene
+from nerfstudio_relight.scenes.nerf_sh import FieldScene
+from nerfstudio_relight.scenes.octree import OctreeScene
+from nerfstudio_relight.scenes.prt import PrtScene
 from nerfstudio_relight.scenes.scene import Scene, Setting
+from nerfstudio_relight.scenes.svox import read_npz
 
 FORMAT_VERSION = 1
 RECORD_KEY = "nerfstudio_relight"
-_KINDS: dict[str, type[Scene]] = {scene.kind: scene for scene in (BigsScene, BigsPaperScene)}
+_KINDS: dict[str, type[Scene]] = {
+    scene.kind: scene for scene in (BigsScene, BigsPaperScene, PrtScene, FieldScene, OctreeScene)
+}
 _CURE = "Export or copy it again."
 
 
 def header_of(scene: Scene) -> str:
-    return json.dumps({"format_version": FORMAT_VERSION, "kind": scene.kind, **dataclasses.asdict(scene.setting)})
+    return json.dumps(
+        {
+            "format_version": FORMAT_VERSION,
+            "kind": scene.kind,
+            **dataclasses.asdict(scene.setting),
+            "options": scene.stored_options(),
+        }
+    )
 
 
-def read_header(text: str, source: object) -> tuple[type[Scene], Setting]:
+def read_header(text: str, source: object) -> tuple[type[Scene], Setting, dict[str, Any]]:
     with fields_of(source, _CURE):
         header = json.loads(text)
         if header["format_version"] != FORMAT_VERSION or header["kind"] not in _KINDS:
@@ -48,7 +61,7 @@ def read_header(text: str, source: object) -> tuple[type[Scene], Setting]:
         views = finite_array(header["views"], "views", (max(len(header["views"]), 1), 18))
         if views[:, 12:14].min() <= 0 or not 1 <= views[:, 16:].min() <= views[:, 16:].max() <= MAX_IMAGE_SIDE:
             raise ValueError("a camera's size or focal length is out of range")
-        lights = finite_array(header["lights"], "lights", (max(len(header["lights"]), 1), 8)).tolist()
+        lights = finite_array(header["lights"], "lights", (len(header["lights"]), 8), (0,)).tolist()
         setting = Setting(
             tuple(centre.tolist()),
             radius,
@@ -57,31 +70,50 @@ def read_header(text: str, source: object) -> tuple[type[Scene], Setting]:
             tuple(map(tuple, lights)),
             gain,
         )
-    return _KINDS[header["kind"]], setting
+        return _KINDS[header["kind"]], setting, dict(header["options"])
 
 
 def record_of(scene: Scene) -> dict[str, Any]:
     """What a checkpoint holds under RECORD_KEY. Its tensors share their storage with the model's."""
-    return {"header": header_of(scene), "tensors": {name: values.detach() for name, values in scene.parameters.items()}}
+    return {
+        "header": header_of(scene),
+        "tensors": {name: values.detach().contiguous() for name, values in scene.parameters.items()},
+    }
 
 
-def save_scene(scene: Scene, path: Path) -> None:
-    tensors = {name: values.detach().cpu().contiguous() for name, values in scene.parameters.items()}
-    write_bytes(path, safetensors.torch.save(tensors, {RECORD_KEY: header_of(scene)}))
+def scene_bytes(scene: Scene) -> bytes:
+    tensors = {name: values.detach().to("cpu", copy=True).contiguous() for name, values in scene.parameters.items()}
+    return safetensors.torch.save(tensors, {RECORD_KEY: header_of(scene)})
+
+
+def check_scene_path(path: Path) -> None:
+    if path.suffix.lower() != ".safetensors":
+        raise InputError(f"{path}: a scene file's name ends in .safetensors. Choose such a name.")
+
+
+def save_scene(scene: Scene, path: str | PathLike[str]) -> None:
+    """Writes a self-contained .safetensors file, which `load` opens."""
+    check_scene_path(Path(path))
+    write_bytes(Path(path), scene_bytes(scene))
 
 
 def load(path: str | PathLike[str], device: str | torch.device = "cpu") -> Scene:
-    """Opens a run folder, its config.yml, one of its checkpoints, or a file from `ns-relight export`."""
+    """Opens a run folder, its config.yml, one of its checkpoints, a scene from `ns-relight export`, or an svox .npz."""
     path = Path(path)
     if not path.exists():
         raise InputError(
             f"{path}: there is no such file or folder. Give a run folder, its config.yml or an exported scene."
         )
+    if path.suffix.lower() == ".npz" and path.is_file():
+        return read_npz(path, device)
     if path.is_dir() or path.suffix in (".yml", ".yaml"):
         path = latest_checkpoint(path if path.is_dir() else path.parent)
     header, tensors = _read_checkpoint(path) if path.suffix == ".ckpt" else _read_scene_file(path)
-    kind, setting = read_header(header, path)
-    return kind(_checked(kind, tensors, path, device), setting)
+    kind, setting, options = read_header(header, path)
+    with fields_of(path, _CURE):
+        if not all(values.is_contiguous() for values in tensors.values()):  # or a few bytes could claim any size
+            raise ValueError("a tensor is not stored whole")
+        return kind.restore({name: values.to(device, copy=True) for name, values in tensors.items()}, setting, options)
 
 
 def latest_checkpoint(run: Path) -> Path:
@@ -109,18 +141,3 @@ def _read_scene_file(path: Path) -> tuple[str, Mapping[str, Tensor]]:
             return (file.metadata() or {})[RECORD_KEY], {name: file.get_tensor(name) for name in file.keys()}  # noqa: SIM118
     except (safetensors.SafetensorError, KeyError, OSError) as error:
         raise InputError(f"{path}: is damaged, or is not a scene file from `ns-relight export`. {_CURE}") from error
-
-
-def _checked(
-    kind: type[Scene], tensors: Mapping[str, Tensor], path: Path, device: str | torch.device
-) -> dict[str, Tensor]:
-    checked = {}
-    with fields_of(path, _CURE):
-        for name, shape in kind.shapes.items():
-            expected = [len(tensors["means"]), *shape]
-            if list(tensors[name].shape) != expected or not tensors[name].is_contiguous():
-                raise ValueError(f"expected {name} of shape {expected}, got {list(tensors[name].shape)}")
-            checked[name] = tensors[name].to(device, torch.float32, copy=True)
-            if not checked[name].isfinite().all():
-                raise ValueError(f"{name} holds NaN or infinite values")
-    return checked

@@ -45,6 +45,22 @@ class View:
         *pose, fx, fy, cx, cy, width, height = map(float, numbers)
         return cls(torch.tensor(pose).reshape(3, 4), fx, fy, cx, cy, int(width), int(height))
 
+    @classmethod
+    def looking_at(cls, eye: Tensor, target: Tensor, up: Tensor, size: int, half_width: float) -> "View":
+        """A square view that takes in `half_width` either side of the target."""
+        back = normalize(eye - target, dim=0)
+        right = normalize(torch.linalg.cross(up + 1e-6 * up.roll(2), back), dim=0)
+        focal = size / 2 * float((eye - target).norm()) / half_width
+        return cls(
+            torch.stack([right, torch.linalg.cross(back, right), back, eye], 1),
+            focal,
+            focal,
+            size / 2,
+            size / 2,
+            size,
+            size,
+        )
+
     def numbers(self) -> tuple[float, ...]:
         """Everything about the view: a key for caches, and its form in files."""
         return *self.camera_to_world.flatten().tolist(), self.fx, self.fy, self.cx, self.cy, self.width, self.height

@@ -12,9 +12,11 @@ import torch
 from nerfstudio_relight.dataparsers.bigs import LAST_TRAINING_LIGHT, LIGHT_AXES
 from nerfstudio_relight.files.atomic import write_bytes
 from nerfstudio_relight.files.images import write_exr, write_png
+from nerfstudio_relight.lighting.environment import BUILT_IN_MAPS, EnvironmentLight
 from nerfstudio_relight.ops.image import to_srgb
 from nerfstudio_relight.scenes.view import View
-from nerfstudio_relight.synth.rigs import Shot, fixed_view, free_rig, light_stage
+from nerfstudio_relight.synth.rigs import Shot, fixed_view, free_rig, light_stage, walk_around
+from nerfstudio_relight.synth.stage import photograph, still_life
 
 Pictures = Iterable[tuple[Any, np.ndarray]]
 """Each shot with its linear, premultiplied RGBA."""
@@ -115,6 +117,42 @@ def _rti(folder: Path, pictures: Pictures) -> None:
     _write_rows(folder / "lights.lp", [[len(rows)], *rows])
 
 
+def _blender(folder: Path, pictures: Pictures, orb: bool = False) -> None:
+    splits: dict[str, dict[str, Any]] = {}
+    for index, (shot, pixels) in enumerate(pictures):
+        split = "test" if shot.held_out else "train"
+        if orb:
+            write_exr(folder / split / f"{index:04}.exr", pixels[..., :3])
+            _write_mask(folder / f"{split}_mask" / f"{index:04}.png", pixels)
+        else:
+            write_png(folder / split / f"{index:04}.png", _srgb_with_alpha(pixels))
+        frame = {"file_path": f"./{split}/{index:04}", "transform_matrix": _matrix(shot.view)}
+        splits.setdefault(split, {"camera_angle_x": _angle(shot.view), "frames": []})["frames"].append(frame)
+    for split, content in splits.items():
+        _write_json(folder / f"transforms_{split}.json", content)
+
+
+def _tensoir(folder: Path, pictures: Pictures) -> None:
+    """A test view also gets its albedo, its normals, and pictures under the other built-in maps."""
+    for name in BUILT_IN_MAPS:
+        write_exr(folder / "envmaps" / f"{name}.exr", EnvironmentLight.built_in(name).radiance.numpy())
+    for index, (shot, pixels) in enumerate(pictures):
+        view, place = shot.view, folder / f"{'test' if shot.held_out else 'train'}_{index:04}"
+        matrix = ",".join(str(value) for row in _matrix(view) for value in row)
+        _write_json(
+            place / "metadata.json",
+            {"imw": view.width, "imh": view.height, "cam_angle_x": _angle(view), "cam_transform_mat": matrix},
+        )
+        write_png(place / f"rgba_{shot.light.source}_000.png", _srgb_with_alpha(pixels))
+        if shot.held_out:
+            truths = photograph(still_life(), view, [], 16, truths=True)[..., -6:] / pixels[..., 3:].clip(min=1e-6)
+            write_png(place / "albedo.png", np.dstack([truths[..., :3], pixels[..., 3]]))
+            write_png(place / "normal.png", np.dstack([(truths[..., 3:] + 1) / 2, pixels[..., 3]]))
+            for name in set(BUILT_IN_MAPS) - {shot.light.source}:
+                relit = photograph(still_life(), view, [EnvironmentLight.built_in(name)], 64)
+                write_png(place / f"rgba_{name}.png", _srgb_with_alpha(relit))
+
+
 class Writer(NamedTuple):
     rig: Callable[[int, int, np.random.Generator], list[Shot]]
     write: Callable[[Path, Pictures], None]
@@ -126,4 +164,7 @@ WRITERS = {
     "gs3": Writer(free_rig, lambda folder, pictures: _nrhints(folder, pictures, gs3=True)),
     "diligent": Writer(fixed_view, _diligent),
     "rti": Writer(fixed_view, _rti),
+    "tensoir": Writer(walk_around, _tensoir),
+    "orb": Writer(walk_around, lambda folder, pictures: _blender(folder, pictures, orb=True)),
+    "nerfstudio": Writer(walk_around, _blender),
 }

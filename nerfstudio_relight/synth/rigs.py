@@ -7,7 +7,8 @@ import numpy as np
 
 from nerfstudio_relight.dataparsers.bigs import LAST_TRAINING_LIGHT
 from nerfstudio_relight.dataparsers.capture import HOLD_OUT_EVERY, SINGLE_VIEW_DISTANCE
-from nerfstudio_relight.lighting.lights import DirectionalLight, Lamp, PointLight
+from nerfstudio_relight.lighting.environment import EnvironmentLight, Light
+from nerfstudio_relight.lighting.lights import DirectionalLight, PointLight
 from nerfstudio_relight.scenes.view import View
 from nerfstudio_relight.synth.stage import looking_at_origin
 
@@ -16,7 +17,7 @@ _DISTANCE, _IRRADIANCE = 4.0, 2.8
 
 class Shot(NamedTuple):
     view: View
-    light: Lamp
+    light: Light
     held_out: bool
 
 
@@ -52,6 +53,11 @@ def light_stage(images: int, size: int, random: np.random.Generator) -> list[Sho
     views = _views(math.ceil(images / len(lamps)), size, random)
     held_out = [shot for shot in free_rig(images, size, random) if shot.held_out]
     return [Shot(view, lamp, False) for lamp in lamps for view in views] + held_out
+
+
+def walk_around(images: int, size: int, random: np.random.Generator) -> list[Shot]:
+    """Ordinary photographs, under one map."""
+    return [shot._replace(light=EnvironmentLight.built_in("dusk")) for shot in free_rig(images, size, random)]
 
 
 def fixed_view(images: int, size: int, random: np.random.Generator) -> list[Shot]:

@@ -27,13 +27,9 @@ def mitsuba() -> Any:
 
 
 def looking_at_origin(eye: Any, size: int, half_width: float = 1.05) -> View:
-    """A square view, z up, that takes in `half_width` either side of the origin."""
-    position = torch.tensor(eye, dtype=torch.float32)
-    back = normalize(position, dim=0)
-    right = normalize(torch.linalg.cross(torch.tensor([0, 1e-6, 1.0]), back), dim=0)
-    focal = size / 2 * float(position.norm()) / half_width
-    pose = torch.stack([right, torch.linalg.cross(back, right), back, position], 1)
-    return View(pose, focal, focal, size / 2, size / 2, size, size)
+    return View.looking_at(
+        torch.tensor(eye, dtype=torch.float32), torch.zeros(3), torch.tensor([0, 0, 1.0]), size, half_width
+    )
 
 
 def material(colour: Any, roughness: float, metallic: float = 0.0) -> dict[str, Any]:
@@ -42,6 +38,7 @@ def material(colour: Any, roughness: float, metallic: float = 0.0) -> dict[str, 
     return {"type": "twosided", "bsdf": bsdf}
 
 
+@functools.cache
 def still_life() -> dict[str, Any]:
     """A glossy knot and a brass ball on a chequered plate."""
     transform = mitsuba().ScalarTransform4f
@@ -59,8 +56,10 @@ def still_life() -> dict[str, Any]:
     }
 
 
-def photograph(shapes: dict[str, Any], view: View, lights: list[Light], samples: int, seed: int = 0) -> np.ndarray:
-    """Linear RGBA, premultiplied. The view's principal point must be its centre."""
+def photograph(
+    shapes: dict[str, Any], view: View, lights: list[Light], samples: int, seed: int = 0, truths: bool = False
+) -> np.ndarray:
+    """Linear RGBA, premultiplied; with `truths`, albedo and world normals. The view's principal point must be its centre."""
     mi = mitsuba()
     pose = np.vstack([view.camera_to_world.numpy() * (-1, 1, -1, 1), (0, 0, 0, 1)])  # Mitsuba looks along +z, x left
     film = {
@@ -78,6 +77,8 @@ def photograph(shapes: dict[str, Any], view: View, lights: list[Light], samples:
         "sampler": {"type": "multijitter"},
     }
     integrator = {"type": "path", "max_depth": 5, "hide_emitters": True}
+    if truths:
+        integrator = {"type": "aov", "aovs": "albedo:albedo,normal:sh_normal"}
     emitters = {f"light_{index}": _emitter(light) for index, light in enumerate(lights)}
     scene = mi.load_dict(
         {"type": "scene", "integrator": integrator, "sensor": sensor, **shapes, **emitters}, parallel=False

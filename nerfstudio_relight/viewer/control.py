@@ -10,11 +10,11 @@ from nerfstudio.viewer.viewer_elements import ViewerControl
 
 from nerfstudio_relight.dataparsers.capture import Frame
 from nerfstudio_relight.errors import exit_on_input_error
+from nerfstudio_relight.lighting.environment import MAPS_VARIABLE
 from nerfstudio_relight.scenes.scene import Scene
 from nerfstudio_relight.viewer.host import Host
-from nerfstudio_relight.viewer.panel import RelightPanel
-
-MAPS_VARIABLE = "NERFSTUDIO_RELIGHT_MAPS"  # ns-viewer takes no flags of ours
+from nerfstudio_relight.viewer.panel import Panel
+from nerfstudio_relight.viewer.relighting import panel_for
 
 
 class PanelControl(ViewerControl):
@@ -22,7 +22,7 @@ class PanelControl(ViewerControl):
 
     def __init__(self, scene: Callable[[], Scene], frames: Sequence[Frame]) -> None:
         self._scene, self._frames = scene, frames
-        self.panel: RelightPanel | None = None
+        self.panel: Panel | None = None
 
     def _setup(self, viewer: Any) -> None:
         from nerfstudio.viewer.viewer import VISER_NERFSTUDIO_SCALE_RATIO
@@ -37,4 +37,4 @@ class PanelControl(ViewerControl):
         host = Host(viewer.viser_server, self._scene, rerender, VISER_NERFSTUDIO_SCALE_RATIO, frames=self._frames)
         host.map_folder, host.scene_lock = Path(folder) if folder else None, viewer.train_lock or host.scene_lock
         with exit_on_input_error():
-            self.panel = RelightPanel(host)
+            self.panel = panel_for(host)

@@ -11,25 +11,22 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import torch
 import viser
 from viser.transforms import SO3
 
 from nerfstudio_relight.dataparsers.capture import Frame
 from nerfstudio_relight.errors import InputError
 from nerfstudio_relight.files.images import encode_png
-from nerfstudio_relight.lighting.environment import up_vector
-from nerfstudio_relight.scenes.scene import Scene
+from nerfstudio_relight.lighting.environment import up_frame
 from nerfstudio_relight.scenes.view import View
 
 _HOME_DISTANCE, _HOME_REACH = 5.0, 1.3  # in scene radii
-_FAR = 1e4
 
 
 @dataclass
 class Host:
     server: viser.ViserServer
-    scene: Callable[[], Scene]
+    scene: Callable[[], Any]
     rerender: Callable[[], None]
     scale: float
     """viser's units in one unit of the scene."""
@@ -65,18 +62,13 @@ class Host:
         centre, radius = np.array(self.setting.centre), self.setting.radius
         offset = view.eye.numpy() - centre
         distance = min(float(np.linalg.norm(offset)), _HOME_DISTANCE * radius)
-        up = up_vector(self.setting.up).numpy()
+        up = up_frame(self.setting.up)[2].numpy()
         view_up = view.camera_to_world[:, 1].numpy()
         with client.atomic():
             client.camera.position = self.to_viser(centre + offset / np.linalg.norm(offset) * distance)
             client.camera.look_at = self.to_viser(centre)
             client.camera.up_direction = up if up @ view_up > 0.3 else view_up
             client.camera.fov = float(min(2 * np.arctan(_HOME_REACH * radius / distance), 1.2))
-
-
-def occluding_depth(outputs: dict[str, torch.Tensor]) -> torch.Tensor:
-    """Depth for hiding gizmos, which must show through empty space."""
-    return outputs["depth"].where(outputs["accumulation"] > 0.5, _FAR)
 
 
 class Picture:

@@ -8,7 +8,7 @@ import viser
 from nerfstudio_relight.files.images import to_bytes
 from nerfstudio_relight.scenes.scene import Scene
 from nerfstudio_relight.viewer.host import Host
-from nerfstudio_relight.viewer.panel import RelightPanel
+from nerfstudio_relight.viewer.relighting import panel_for
 
 _VISER_RADIUS = 2.0  # viser's controls and depth range suit a scene of about this size
 _SETTLE_SECONDS = 0.25
@@ -27,7 +27,7 @@ class SceneViewer:
         self._host = Host(
             self.server, lambda: scene, self._changed.set, scale, scene.setting.centre, map_folder=map_folder
         )
-        self._panel = RelightPanel(self._host)
+        self._panel = panel_for(self._host)
         self.server.on_client_connect(self._follow)
 
     def _follow(self, client: viser.ClientHandle) -> None:

@@ -7,10 +7,12 @@ from nerfstudio.engine.optimizers import Optimizers
 
 from nerfstudio_relight.errors import InputError
 from nerfstudio_relight.methods.bigs.schedule import Schedule, default_budget, default_steps
+from nerfstudio_relight.methods.bigs.sharing import Sharing
 from nerfstudio_relight.methods.bigs.start import first_parameters, setting_for
 from nerfstudio_relight.methods.calibration import Calibration
+from nerfstudio_relight.methods.framing import is_single_view
 from nerfstudio_relight.methods.growth import Growth
-from nerfstudio_relight.methods.seeding import carve, is_single_view, relief
+from nerfstudio_relight.methods.seeding import carve, relief
 from nerfstudio_relight.methods.splat_model import SplatModel
 from nerfstudio_relight.ops.image import to_srgb
 from nerfstudio_relight.scenes.bigs import BigsScene
@@ -23,26 +25,28 @@ class BigsModel(SplatModel):
     def populate_modules(self) -> None:
         self._kind: type[OlatScene] = BigsScene if self.config.kind == "bigs" else BigsPaperScene
         self._populate(self._kind.shapes)
+        if not all(frame.light for frame in self._frames):
+            raise InputError(
+                f"{self._frames[0].image.parent}: the dataparser gave no lights. Name none, or use ns-train prtgs."
+            )
         self._single_view, self._bands = is_single_view(self._frames), Bands()
+        self._sharing = Sharing()
         self.calibration = Calibration(self._frames)
         self.calibration.lights.requires_grad_(getattr(self.config, "refine_lights", False))
         self.calibration.cameras.requires_grad_(self.config.refine_cameras)
 
     def start(self) -> None:
-        if not 0 <= self.config.geometry_share < 1 or (self.config.max_primitives or 100) < 100:
-            raise InputError("expected a geometry-share from 0 to under 1, and max-primitives of 100 or more")
-        self._budget = self.config.max_primitives or default_budget(
-            self.config.kind, self.means.is_cuda, self._single_view
-        )
+        self._budget = self._checked_budget(default_budget(self.config.kind, self.means.is_cuda, self._single_view))
         seeds = relief(self._frames, self._budget) if self._single_view else carve(self._frames, self._budget // 3)
         self._setting = setting_for(self._kind, self._frames, seeds)
-        self._resize(first_parameters(self._kind, seeds, self._setting))
+        self._replace(first_parameters(self._kind, seeds, self._setting))
 
     def plan(self, steps: int | None) -> int:
-        """Fixes the number of steps: as asked, or as a resumed run had planned, or by default."""
         self._steps = steps or self._steps or default_steps(self.config.kind, self.means.is_cuda, len(self._frames))
         self._schedule = Schedule(self.config.kind, self._steps, self.config.geometry_share, self._single_view)
-        self._growth = Growth(self._budget, *self._schedule.growth_steps(), self._setting.radius)
+        self._growth = Growth(
+            self._budget, *self._schedule.growth_steps(), self._setting.radius, self._schedule.widest()
+        )
         return self._steps
 
     def stage_name(self) -> str:
@@ -51,6 +55,14 @@ class BigsModel(SplatModel):
     def step_cb(self, optimizers: Optimizers, step: int) -> None:
         self._bands = self._schedule.bands(step)
         super().step_cb(optimizers, step)
+
+    def step_post_backward(self, step: int) -> None:
+        before = self.means
+        super().step_post_backward(step)
+        if self.means is not before:
+            self._sharing.forget_neighbours()
+        if self._kind is BigsScene:
+            self._sharing.after_step(step, self.gauss_params, self._rate_factor("direct"))
 
     def _rate_factor(self, group: str) -> float:
         return self._schedule.rate_factor(group, self.step)
@@ -73,6 +85,5 @@ class BigsModel(SplatModel):
         return {
             "rgb": to_srgb(linear, clip=False),
             "accumulation": alpha,
-            "opacity": splats.opacities.mean(),
             "losses": losses,
         }

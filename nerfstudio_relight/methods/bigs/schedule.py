@@ -1,12 +1,14 @@
 """What is trained when. Every point in it is a share of the run, so any number of steps has the same shape."""
 
+import math
 from dataclasses import dataclass
 
 from nerfstudio_relight.scenes.olat import Bands
 
 _GEOMETRY = ("means", "scales", "quats")
 _SHADOW_START, _BAND_SHARE, _DIRECT, _INDIRECT, _SCAT = 0.25, 0.15, 3, 3, 2
-_MEANS_END, _SV_MEANS, _RATE_END = 0.02, 0.1, 0.1
+_WIDEST = 1.5
+_MEANS_END, _SV_MEANS, _RATE_END = 0.02, 1.5, 0.1
 
 
 def default_steps(kind: str, on_gpu: bool, images: int) -> int:
@@ -40,6 +42,10 @@ class Schedule:
             return 0, 0
         end = self.relighting_start if self.kind == "bigs-paper" else (self.relighting_start + self.steps) // 2
         return self.steps // 30, end
+
+    def widest(self) -> float:
+        """A splat has one shadow value, so its size is the blur of a shadow's edge. The paper has no such limit."""
+        return math.inf if self.kind == "bigs-paper" else _WIDEST
 
     def bands(self, step: int) -> Bands:
         done = (step - self.relighting_start) / max(self.steps - self.relighting_start, 1)

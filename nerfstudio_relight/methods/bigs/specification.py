@@ -5,13 +5,12 @@ from nerfstudio.plugins.types import MethodSpecification
 
 from nerfstudio_relight.methods.bigs.config import BigsModelConfig, BigsPaperModelConfig
 from nerfstudio_relight.methods.datamanager import CaptureDataManagerConfig
-from nerfstudio_relight.methods.trainer import RelightTrainerConfig, adam_groups
+from nerfstudio_relight.methods.trainer import GEOMETRY_RATES, RelightTrainerConfig, adam_groups
 
 
 def _method(model: BigsPaperModelConfig, description: str, **rates: float) -> MethodSpecification:
-    geometry = {"means": 1e-3, "scales": 1e-2, "quats": 3e-3, "opacities": 5e-2, "cameras": 2e-4}
     pipeline = VanillaPipelineConfig(datamanager=CaptureDataManagerConfig(), model=model)
-    optimizers = adam_groups(**geometry | rates)
+    optimizers = adam_groups(**GEOMETRY_RATES, **rates, cameras=2e-4)
     return MethodSpecification(
         RelightTrainerConfig(method_name=model.kind, pipeline=pipeline, optimizers=optimizers, vis="viewer"),
         description,

@@ -1,0 +1,23 @@
+"""`ns-relight compose`."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+from tyro.conf import Positional
+
+from nerfstudio_relight.scenes.assembly import composed
+from nerfstudio_relight.scenes.storage import check_scene_path, save_scene
+
+
+@dataclass(kw_only=True)
+class Command:
+    composition: Positional[Path]
+    """A JSON file that places PRTGS scenes and splat .ply files (see docs/formats.md)."""
+    output: Path
+    """The .safetensors scene to write. Its parts shadow and tint each other."""
+
+    def run(self) -> None:
+        check_scene_path(self.output)
+        scene = composed(self.composition)
+        save_scene(scene, self.output)
+        print(f"Wrote {self.output}, with {len(scene.positions()):,} splats.")

@@ -1,0 +1,39 @@
+"""`ns-relight import`."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+from tyro.conf import Positional
+
+from nerfstudio_relight.errors import InputError
+from nerfstudio_relight.lighting.environment import UpAxis
+from nerfstudio_relight.scenes.assembly import imported
+from nerfstudio_relight.scenes.storage import check_scene_path, save_scene
+
+
+@dataclass(kw_only=True)
+class Command:
+    splats: Positional[Path]
+    """A splat .ply, in the usual layout or SuperSplat's compressed one; or a Splatfacto run."""
+    output: Path
+    """The .safetensors scene to write."""
+    up: UpAxis = "+z"
+    """The file's up axis: +z from nerfstudio, and usually -y from other tools (write --up=-y)."""
+    roughness: float = 0.6
+    """Of every splat, from 0 to 1."""
+    metallic: float = 0.0
+    """Of every splat, from 0 to 1."""
+
+    def run(self) -> None:
+        check_scene_path(self.output)
+        if not (0 <= self.roughness <= 1 and 0 <= self.metallic <= 1):
+            raise InputError("expected --roughness and --metallic from 0 to 1")
+        scene = imported(self.splats, self.up, self.roughness, self.metallic)
+        save_scene(scene, self.output)
+        print(
+            f"Wrote {self.output}, with {len(scene.positions()):,} splats. With no photographs, it was assumed that:\n"
+            "  - the light was white and even, so each splat's mean colour is its albedo, and any shadows stay in it;\n"
+            f"  - roughness is {self.roughness:g} and metallic {self.metallic:g} everywhere;\n"
+            "  - the splats form surfaces that are seen from outside, whose depth gives the normals;\n"
+            f"  - {self.up} is up."
+        )

@@ -1,0 +1,43 @@
+"""Options that the methods' models share."""
+
+import importlib
+from dataclasses import dataclass, field
+from typing import Any, ClassVar
+
+from nerfstudio.models.base_model import ModelConfig
+from tyro.conf import Suppress
+
+
+def build_model(config: "LazyModelConfig", **arguments: Any) -> Any:
+    """Imports the model only when one is wanted, which keeps `ns-train --help` quick."""
+    module, _, name = config.model.rpartition(".")
+    return getattr(importlib.import_module(f"nerfstudio_relight.methods.{module}"), name)(config, **arguments)
+
+
+@dataclass
+class LazyModelConfig(ModelConfig):
+    kind: ClassVar[str]
+    model: ClassVar[str]
+
+    _target: Any = field(default_factory=lambda: build_model)
+
+    # The base class's options, which do nothing here.
+    enable_collider: Suppress[bool] = False
+    collider_params: Suppress[Any] = None
+    loss_coefficients: Suppress[Any] = None
+    eval_num_rays_per_chunk: Suppress[int] = 4096
+    prompt: Suppress[Any] = None
+
+
+@dataclass
+class SplatModelConfig(LazyModelConfig):
+    sh_degree: ClassVar[int] = 3  # of the colours that `ns-export gaussian-splat` writes
+
+    max_primitives: int | None = None
+    """The most splats to grow to. By default it suits the device and the capture."""
+    geometry_share: float = 0.4
+    """The share of the steps spent on geometry, with simple shading, before relighting starts."""
+    ssim_weight: float = 0.2
+    """The weight of 1 - SSIM in the loss; L1 has the rest."""
+    mask_weight: float = 0.5
+    """The weight of coverage outside a mask, or of its difference from an alpha channel."""

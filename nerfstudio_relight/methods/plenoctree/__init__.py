@@ -1,0 +1,1 @@
+"""`ns-train nerf-sh` and `ns-train plenoctree`."""

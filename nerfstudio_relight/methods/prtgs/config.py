@@ -1,0 +1,66 @@
+"""The options of PRTGS."""
+
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, Literal
+
+from nerfstudio.pipelines.base_pipeline import VanillaPipeline, VanillaPipelineConfig
+
+from nerfstudio_relight.methods.config import SplatModelConfig
+
+
+@dataclass
+class PrtgsModelConfig(SplatModelConfig):
+    """Splats with materials, lit through precomputed radiance transfer."""
+
+    kind = "prtgs"
+    model = "prtgs.model.PrtgsModel"
+
+    geometry_share: float = 0.7
+    """The share of the steps spent on geometry and normals, which are then frozen."""
+    start_from: Path | None = None
+    """A Splatfacto run, or a splat .ply in the capture's frame, whose geometry is the starting point."""
+    crop_box: tuple[float, float, float, float, float, float] | None = None
+    """Lowest x y z, then highest x y z, of the object. Splats outside are drawn but block no light. By default it is
+    everything if there are masks, and otherwise the sphere that the cameras look at."""
+    normal_weight: float = 0.05
+    """The weight of the difference between the splats' normals and those of the depth that they render."""
+    smoothness_weight: float = 0.05
+    """The weight of differences in material between neighbours, which keeps shading out of the albedo."""
+    transfer_degree: int = 5
+    """The highest SH degree of the light and the transfer. The paper's order n is degree n - 1."""
+    bounces: int = 3
+    """How many times light goes from splat to splat."""
+    directions: int = 256
+    """Directions over the whole sphere; each splat traces half of them."""
+    glossy: Literal["prefiltered", "matrix"] = "prefiltered"
+    """How a new map is reflected: blurred for each roughness, with sharp suns; or through the paper's SH matrices."""
+
+
+@dataclass
+class PrtgsPipelineConfig(VanillaPipelineConfig):
+    _target: type = field(default_factory=lambda: PrtgsPipeline)
+    envmaps: Path | None = None
+    """The folder of a benchmark's maps, for ns-eval's relighting score. By default, the one that
+    NERFSTUDIO_RELIGHT_MAPS names, or `envmaps` in or beside the capture."""
+
+
+class PrtgsPipeline(VanillaPipeline):
+    """Adds the scores that need the whole test set at once."""
+
+    config: PrtgsPipelineConfig
+
+    def get_average_eval_image_metrics(
+        self, step: int | None = None, output_path: Path | None = None, get_std: bool = False
+    ) -> Any:
+        from nerfstudio_relight.errors import exit_on_input_error
+        from nerfstudio_relight.methods.prtgs.truth import maps_folder, truth_scores
+
+        scores = super().get_average_eval_image_metrics(step, output_path, get_std)
+        model: Any = self.model
+        manager: Any = self.datamanager
+        with exit_on_input_error():
+            maps = maps_folder(self.config.envmaps, manager.get_datapath())
+            return scores | truth_scores(
+                model.scene(), manager.eval_dataset.frames, manager.eval_dataset.metadata["relit"], maps, output_path
+            )

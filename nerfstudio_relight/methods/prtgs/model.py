@@ -1,0 +1,159 @@
+"""PRTGS: geometry and normals first, and then, with those frozen and traced, materials and the light."""
+
+import math
+from typing import Any
+
+import torch
+from nerfstudio.engine.optimizers import Optimizers
+from torch import Tensor, nn
+from torch.nn.functional import normalize
+
+from nerfstudio_relight.lighting.patches import map_directions
+from nerfstudio_relight.methods.growth import Growth
+from nerfstudio_relight.methods.prtgs.losses import material_loss, surface_channels, surface_loss
+from nerfstudio_relight.methods.prtgs.start import first_scene, inside_box
+from nerfstudio_relight.methods.splat_model import SplatModel
+from nerfstudio_relight.ops.image import to_srgb
+from nerfstudio_relight.ops.sh import Y0, sh_basis
+from nerfstudio_relight.scenes.normals import neighbours
+from nerfstudio_relight.scenes.prt import ENVIRONMENT_SHAPE, Precomputed, PrtScene
+from nerfstudio_relight.scenes.splats import GEOMETRY_SHAPES, Splats
+from nerfstudio_relight.scenes.transfer import Sight, TransferOptions
+from nerfstudio_relight.scenes.view import View
+
+_LIGHT_DEGREE = 8
+_STEPS_BETWEEN_BOUNCES = 100
+_NORMAL_START = 0.15
+
+
+class PrtgsModel(SplatModel):
+    outputs = PrtScene.components
+    _light_basis: Tensor
+
+    def populate_modules(self) -> None:
+        self._populate(PrtScene.shapes | {"view_dependence": (3, 8)})
+        self._options = TransferOptions(
+            self.config.transfer_degree, self.config.bounces, self.config.directions, self.config.glossy
+        )
+        # SH of the light's logarithm: a map that is never negative, and can hold a sun.
+        self.register_buffer(
+            "_light_basis", sh_basis(map_directions(*ENVIRONMENT_SHAPE[:2]), _LIGHT_DEGREE), persistent=False
+        )
+        self.light = nn.Parameter(torch.zeros(self._light_basis.shape[-1], 3))
+        self.register_buffer("frozen", torch.tensor(False))
+        self._traced = Precomputed()
+        self._bounce_transfer: Tensor | None = None
+
+    def start(self) -> None:
+        self._budget = self._checked_budget(500_000 if self.means.is_cuda else self._budget_for_pixels())
+        parameters, self._setting, self._masked = first_scene(
+            self._frames, self.kwargs["metadata"]["points"], self.config.start_from, self._budget
+        )
+        self._replace(parameters | {"view_dependence": torch.zeros(len(parameters["means"]), 3, 8)})
+
+    def _budget_for_pixels(self) -> int:
+        return min(max(math.prod(self._frames[0].size) // 2, 20_000), 60_000)
+
+    def plan(self, steps: int | None) -> int:
+        self._steps = steps or self._steps or (40_000 if self.means.is_cuda else 5000)
+        self._materials_start = min(round(self._steps * self.config.geometry_share), self._steps - 1)
+        growing = self._materials_start // 20, self._materials_start * 3 // 4
+        self._growth = Growth(
+            self._budget, *growing, self._setting.radius, widest=_WIDEST if self._masked else math.inf
+        )
+        return self._steps
+
+    def stage_name(self) -> str:
+        return "Materials and light (2/2)" if self.frozen else "Geometry (1/2)"
+
+    def step_cb(self, optimizers: Optimizers, step: int) -> None:
+        if step >= self._materials_start and not self.frozen:
+            self._freeze(optimizers)
+        super().step_cb(optimizers, step)
+
+    @torch.no_grad()
+    def _freeze(self, optimizers: Optimizers) -> None:
+        stored = self.gauss_params
+        normals = normalize(stored["normals"], dim=-1)
+        stored["normals"].copy_(normalize(normals + normals[neighbours(self.means, 8)].mean(1), dim=-1))
+        stored["blocks"].copy_(inside_box(self.means, self.config.crop_box, self._setting, self._masked)[:, None])
+        self.frozen.fill_(True)
+        self._revision += 1
+        # Start from the even light under which a bright splat has albedo 0.7, less the shade that is now known.
+        colours = stored["albedo"].sigmoid() / (1 - 0.6 * self.scene().transfer().occlusion)
+        level = float(colours.amax(-1).kthvalue(math.ceil(0.95 * len(colours))).values) / 0.7
+        stored["albedo"].copy_((colours / level).logit(0.01))
+        self.light[0] = math.log(level) / Y0
+        optimizers.optimizers["albedo"].state.clear()
+        self._revision += 1
+
+    def _rate_factor(self, group: str) -> float:
+        if self.frozen:
+            return 0.1 ** max(0, 2 * (self.step - self._materials_start) / (self._steps - self._materials_start) - 1)
+        done = self.step / self._materials_start
+        return 0.02**done if group == "means" else 0.2 ** max(0, 2 * done - 1)
+
+    def _scene_of(self, parameters: dict[str, Tensor], traced: Precomputed) -> PrtScene:
+        # Colour is left to the low bands, or it would paint each channel's errors into the sky.
+        grey, bands = (
+            self.light.mean(-1, keepdim=True),
+            torch.arange(len(self.light), device=self.device).sqrt().floor(),
+        )
+        coefficients = torch.lerp(grey, self.light, torch.exp(-(bands[:, None] / 2.5).square()))
+        environment = (self._light_basis @ coefficients).clamp(max=30).exp()
+        return PrtScene(
+            {name: parameters[name] for name in PrtScene.shapes} | {"environment": environment},
+            self._setting,
+            self._options,
+            traced,
+        )
+
+    def _build_scene(self) -> PrtScene:
+        parameters = {name: values.detach() for name, values in self.gauss_params.items()}
+        if self.frozen:
+            return self._scene_of(parameters, self._traced)
+        # Tracing moving splats for each picture would stall training, so until they are frozen nothing is shadowed.
+        untraced = Precomputed()
+        untraced.sight.get(self._options.directions, lambda: Sight.unblocked(self.means, self._options.directions))
+        return self._scene_of(parameters, untraced)
+
+    def _training_outputs(self, view: View, frame_index: int) -> dict[str, Any]:
+        return self._material_outputs(view) if self.frozen else self._geometry_outputs(view)
+
+    def _geometry_outputs(self, view: View) -> dict[str, Any]:
+        stored = self.gauss_params
+        splats, normals = (
+            Splats.of(dict(stored), self._setting.centre, self._setting.radius),
+            normalize(stored["normals"], dim=-1),
+        )
+        basis = sh_basis(splats.means.detach() - view.eye, 2)[:, None, 1:]
+        colours = stored["albedo"].sigmoid() * (stored["view_dependence"] * basis).sum(-1).clamp(max=5).exp()
+        with_surface = self.step >= _NORMAL_START * self._materials_start
+        channels = torch.cat([colours, surface_channels(splats, normals, view)], -1) if with_surface else colours
+        image, alpha, self.info = splats.rasterize(channels, view, absgrad=self._growth.wants_gradients(self.step))
+        outputs: dict[str, Any] = {"rgb": to_srgb(image[..., :3], clip=False), "accumulation": alpha}
+        if with_surface:
+            outputs["losses"] = {
+                "surface_loss": self.config.normal_weight * surface_loss(image[..., 3:], alpha, splats, normals, view)
+            }
+        return outputs
+
+    def _material_outputs(self, view: View) -> dict[str, Any]:
+        fixed = *GEOMETRY_SHAPES, "normals", "blocks"
+        scene = self._scene_of(
+            {name: values.detach() if name in fixed else values for name, values in self.gauss_params.items()},
+            self._traced,
+        )
+        if self._bounce_transfer is None:
+            self._neighbours = neighbours(self.means, 8)
+        if self._bounce_transfer is None or self.step % _STEPS_BETWEEN_BOUNCES == 0:
+            self._bounce_transfer = scene.bounce_transfer()
+        linear, alpha, _ = scene.splats.rasterize(scene.shade_for_training(view.eye, self._bounce_transfer), view)
+        losses = {
+            "material_loss": self.config.smoothness_weight
+            * material_loss(scene.surface, self._neighbours[:, self.step % 8])
+        }
+        return {"rgb": to_srgb(linear, clip=False), "accumulation": alpha, "losses": losses}
+
+
+_WIDEST = 2.5

@@ -1,0 +1,45 @@
+"""Scenes whose light is baked in, and whose colours are display values along rays."""
+
+import abc
+from collections.abc import Sequence
+
+import torch
+from jaxtyping import Float
+from torch import Tensor
+
+from nerfstudio_relight.errors import InputError
+from nerfstudio_relight.lighting.environment import Light
+from nerfstudio_relight.ops.image import from_srgb
+from nerfstudio_relight.scenes.scene import Scene
+from nerfstudio_relight.scenes.view import View
+
+
+class BakedScene(Scene):
+    degree: int
+
+    @abc.abstractmethod
+    def along(self, origins: Tensor, directions: Tensor, degree: int) -> Float[Tensor, "R 5"]:
+        """For unit directions: premultiplied red, green and blue, alpha, and the weighted sum of distances."""
+
+    def picture(self, view: View, backdrop: Tensor, degree: int) -> dict[str, Tensor]:
+        """All outputs but `linear`. Blending is of display values, as in the photographs' own alpha."""
+        rays = view.rays()
+        out = self.along(view.eye.expand(view.height * view.width, 3), rays.flatten(0, 1), degree).view(
+            view.height, view.width, 5
+        )
+        colour, alpha, distances = out.split([3, 1, 1], -1)
+        depth = distances / alpha.clamp(min=1e-10) * (rays @ -view.camera_to_world[:, 2:3])
+        rgb = torch.addcmul(colour, 1 - alpha, backdrop) if backdrop.any() else colour
+        return {"rgb": rgb.clamp(0, 1), "accumulation": alpha.contiguous(), "depth": depth}
+
+    def _draw(
+        self, view: View, lights: tuple[Light, ...] | None, backdrop: Tensor, components: Sequence[str]
+    ) -> dict[str, Tensor]:
+        if lights is not None:
+            raise InputError(
+                f"a {self.kind} scene has its light baked in. Give it no lights, or train with bigs or prtgs to relight."
+            )
+        outputs = self.picture(view, 0 * backdrop, self.degree)
+        colour, alpha = outputs["rgb"], outputs["accumulation"]
+        outputs["linear"] = from_srgb(colour / alpha.clamp(min=1e-6)) * alpha
+        return outputs | ({"rgb": torch.addcmul(colour, 1 - alpha, backdrop).clamp(0, 1)} if backdrop.any() else {})
