@@ -7,7 +7,8 @@ from hypothesis import settings
 
 from nerfstudio_relight.cli.main import main
 from nerfstudio_relight.cpu import library
-from tests.commands import stock
+from nerfstudio_relight.methods import scores
+from tests.commands import stock, trainer_for
 
 settings.register_profile("quick", max_examples=20, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")
@@ -28,6 +29,11 @@ def backend(request, monkeypatch):
     return request.param
 
 
+@pytest.fixture(autouse=True)
+def no_lpips_download(monkeypatch):
+    monkeypatch.setattr(scores, "_lpips", lambda: None)
+
+
 @pytest.fixture
 def shared_data():
     if not SHARED_DATA.is_dir():
@@ -40,6 +46,20 @@ def capture(tmp_path_factory):
     folder = tmp_path_factory.mktemp("captures") / "still life é"
     main(["synth", str(folder), "--images", "60", "--size", "64", "--samples", "16"])
     return folder
+
+
+@pytest.fixture(scope="session")
+def photos(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("captures") / "photos"
+    main(["synth", str(folder), "--layout", "tensoir", "--images", "36", "--size", "64", "--samples", "25"])
+    return folder
+
+
+@pytest.fixture(scope="session")
+def prtgs_run(photos, tmp_path_factory):
+    trainer = trainer_for("prtgs", photos, tmp_path_factory.mktemp("runs"), 900, max_primitives=4000)
+    trainer.train()
+    return trainer.base_dir
 
 
 @pytest.fixture(scope="session")

@@ -6,9 +6,14 @@ import torch
 
 from nerfstudio_relight.lighting.lights import DirectionalLight, light_table
 from nerfstudio_relight.methods.bigs.start import first_parameters
-from nerfstudio_relight.methods.seeding import Seeds
+from nerfstudio_relight.methods.seeding import Seeds, first_geometry
+from nerfstudio_relight.ops.octree import Octree
+from nerfstudio_relight.scenes.assembly import with_materials
 from nerfstudio_relight.scenes.bigs import BigsScene
-from nerfstudio_relight.scenes.scene import Setting
+from nerfstudio_relight.scenes.octree import OctreeScene
+from nerfstudio_relight.scenes.prt import PrtScene, even_light
+from nerfstudio_relight.scenes.scene import Setting, setting_around
+from nerfstudio_relight.scenes.transfer import TransferOptions
 from nerfstudio_relight.sh.sphere import fibonacci_directions
 from nerfstudio_relight.synth.stage import looking_at_origin
 
@@ -34,6 +39,20 @@ def olat_scene(kind=BigsScene, lowest_light=-1.0, noise=0.03):
     for name in parameters.keys() - {"means", "scales", "quats", "opacities"}:
         parameters[name] = parameters[name] + noise * torch.randn_like(parameters[name])
     return kind(parameters, setting)
+
+
+def prt_scene(points, normals, size=0.021, albedo=(0.8, 0.8, 0.8), roughness=0.6, metallic=0.0, **options):
+    """Flat, opaque splats on surfaces."""
+    plain = first_geometry(Seeds(points, normals, size, 0.97)) | {"colours": torch.as_tensor(albedo).expand_as(points)}
+    parameters = with_materials(plain, normals, roughness, metallic) | even_light()
+    return PrtScene(parameters, setting_around(torch.zeros(3), 1.05, "+z"), TransferOptions(**options))
+
+
+def octree_scene(depth=4, degree=2, filled=0.2, density=12.0):
+    cells = (torch.rand([2**depth] * 3) < filled).nonzero()
+    leaves = torch.cat([torch.randn(len(cells), 3 * (degree + 1) ** 2), density * torch.rand(len(cells), 1)], -1)
+    box = torch.tensor([[-0.7, -0.5, -0.6], [0.6, 0.8, 0.4]])
+    return OctreeScene(Octree.of_cells(cells, depth, box), leaves, setting_around(torch.zeros(3), 1.0, "+z"))
 
 
 def psnr(first, second):

@@ -9,11 +9,14 @@ import cv2
 import numpy as np
 import pytest
 import torch
+from nerfstudio.data.dataparsers.blender_dataparser import BlenderDataParserConfig
+from scipy.spatial.transform import Rotation
 
 from nerfstudio_relight import InputError
 from nerfstudio_relight.dataparsers.capture import read_photograph, with_validation_split
-from nerfstudio_relight.dataparsers.configs import NrHintsDataParserConfig, OlatDataParserConfig
+from nerfstudio_relight.dataparsers.configs import NrHintsDataParserConfig, OlatDataParserConfig, with_frames
 from nerfstudio_relight.dataparsers.layouts import LAYOUTS, detect_layout, read_capture
+from nerfstudio_relight.files.images import write_exr
 from nerfstudio_relight.lighting.lights import light_table, seen_from
 from nerfstudio_relight.ops.image import to_srgb
 from nerfstudio_relight.scenes.view import View
@@ -39,11 +42,14 @@ def test_round_trip(layout, tmp_path):
     gains = []
     for frame, (shot, pixels) in zip(capture.train + capture.test, pictures, strict=True):
         assert frame.view_numbers() == pytest.approx(shot.view.numbers(), abs=1e-4, rel=1e-5)
-        assert_near(light_table([frame.light])[:, :4], light_table([shot.light])[:, :4])
         read, truth = read_photograph(frame).linear, torch.from_numpy(pixels[..., :3])
         unclipped = (truth < 0.9 * torch.from_numpy(pixels[..., 3:])).all(-1) & (read > 0).any(-1)
         gain = (read[unclipped].sum() / truth[unclipped].sum()).item()
         assert unclipped.float().mean() > 0.05 and (to_srgb(read / gain) - to_srgb(truth))[unclipped].abs().max() < 0.01
+        if frame.light is None:
+            gains.append(gain)
+            continue
+        assert_near(light_table([frame.light])[:, :4], light_table([shot.light])[:, :4])
         irradiances = (seen_from(torch.zeros(3), light_table([light]))[1].mean() for light in (frame.light, shot.light))
         gains.append(float(gain / next(irradiances) * next(irradiances)))
     assert max(gains) == pytest.approx(min(gains), rel=0.02)  # a layout may have its own unit of light
@@ -86,6 +92,55 @@ def test_gs3_optimized_poses_replace_the_matrix(tmp_path):
     fields = {"R_opt": to_camera[:3, :3].T.tolist(), "T_opt": to_camera[:3, 3].tolist()}
     edit_json(tmp_path / "transforms_train.json", lambda content: content["frames"][0].update(fields))
     assert read_capture(tmp_path).train[0].view_numbers() == pytest.approx(other.view.numbers(), abs=1e-4)
+
+
+def test_colmap_and_nerfstudio_agree_with_nerfstudios_own_parser(tmp_path):
+    shots = [shot for shot, _ in written("nerfstudio", tmp_path / "blender") if not shot.held_out]
+    shutil.copytree(tmp_path / "blender/train", tmp_path / "colmap/images")
+    (model := tmp_path / "colmap/sparse/0").mkdir(parents=True)
+    (model / "cameras.txt").write_text("1 OPENCV 24 24 45 46 12.5 11 0.1 -0.02 0.003 0.004\n")
+    (model / "points3D.txt").write_text("1 0.1 0.2 0.3 255 0 0 0.5 1 0\n")
+    rows = []
+    for index, to_camera in enumerate(shot.view.viewmat() for shot in shots):
+        x, y, z, w = Rotation.from_matrix(to_camera[:3, :3]).as_quat()
+        rows += [" ".join(map(str, [index + 1, w, x, y, z, *to_camera[:3, 3].tolist(), 1, f"{index:04}.png"])), "1 1 1"]
+    (model / "images.txt").write_text("\n".join(rows) + "\n")
+    capture = read_capture(tmp_path / "colmap")
+    assert capture.points.tolist() == [[0.1, 0.2, 0.3]] and len(capture.test) == 2
+    assert capture.train[0].view_numbers() == pytest.approx(
+        (*shots[1].view.numbers()[:12], 45, 46, 12.5, 11, 24, 24), abs=1e-4
+    )
+    assert capture.train[0].intrinsics.distortion == (0.1, -0.02, 0.003, 0.004, 0)
+
+    theirs = with_frames(BlenderDataParserConfig(data=tmp_path / "blender").setup().get_dataparser_outputs("train"))
+    for their, our in zip(theirs.metadata["frames"], read_capture(tmp_path / "blender").train, strict=True):
+        assert their.view_numbers() == pytest.approx(our.view_numbers(), abs=1e-4)
+
+
+def test_lens_distortion_is_taken_out(tmp_path):
+    K, lens = np.array([[90, 0, 49.5], [0, 90, 39.5], [0, 0, 1]]), {"k1": -0.4, "k2": 0.1, "p1": 0.02, "p2": -0.01}
+    seen = cv2.projectPoints(np.array([[0.4, 0.3, 1.0]]), np.zeros(3), np.zeros(3), K, np.array([*lens.values()]))[0][
+        0, 0
+    ]
+    rows, columns = np.indices((80, 100))
+    np.save(tmp_path / "dot.npy", np.exp(-((columns - seen[0]) ** 2 + (rows - seen[1]) ** 2) / 4))
+    frames = [{"file_path": "dot.npy", "transform_matrix": np.eye(4).tolist()}] * 2
+    (tmp_path / "transforms.json").write_text(json.dumps({"fl_x": 90, **lens, "frames": frames}))
+    dot = read_photograph(read_capture(tmp_path).train[0]).linear[..., 0].numpy()
+    assert [(columns * dot).sum() / dot.sum(), (rows * dot).sum() / dot.sum()] == pytest.approx([85.5, 66.5], abs=0.2)
+
+
+def test_stanford_orb_relighting_pairs(tmp_path):
+    for name in ("cup_scene001", "cup_scene002"):
+        *_, (shot, _) = written("orb", tmp_path / "blender_HDR" / name)
+    novel = json.loads((tmp_path / "blender_HDR/cup_scene002/transforms_test.json").read_text())
+    novel["frames"][0]["scene_name"] = "cup_scene002"
+    (tmp_path / "blender_HDR/cup_scene001/transforms_novel.json").write_text(json.dumps(novel))
+    write_exr(tmp_path / "ground_truth/cup_scene002/env_map/0010.exr", np.ones((4, 8, 3)))
+    (relit,) = read_capture(tmp_path / "blender_HDR/cup_scene001").relit
+    assert relit.frame.image.parts[-3] == "cup_scene002" and relit.frame.mask.is_file()
+    right, up, back = shot.view.camera_to_world[:, :3].T
+    assert_near(torch.tensor(relit.map_to_world).view(3, 3).T, torch.stack([-back, -right, up]))
 
 
 def test_sixteen_bits_survive(tmp_path):
@@ -147,7 +202,14 @@ def test_large_photographs_are_downscaled_with_their_cameras(tmp_path):
 
 @pytest.mark.parametrize(
     "name, counts",
-    [("spot-olat", (800, 58)), ("bob-olat", (400, 40)), ("diligent-cat", (84, 12)), ("rti-shell", (42, 6))],
+    [
+        ("spot-olat", (800, 58)),
+        ("bob-olat", (400, 40)),
+        ("diligent-cat", (84, 12)),
+        ("rti-shell", (42, 6)),
+        ("lego", (100, 25)),
+        ("spot-sunset", (100, 12)),
+    ],
 )
 def test_real_captures(shared_data, name, counts):
     capture = read_capture(shared_data / name)

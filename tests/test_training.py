@@ -12,7 +12,6 @@ import torch
 import nerfstudio_relight as nr
 from nerfstudio_relight.dataparsers.capture import read_photograph
 from nerfstudio_relight.dataparsers.layouts import read_capture
-from nerfstudio_relight.methods import scores
 from nerfstudio_relight.methods.bigs.schedule import Schedule
 from nerfstudio_relight.ops.image import to_srgb
 from nerfstudio_relight.scenes.storage import FORMAT_VERSION, RECORD_KEY
@@ -21,11 +20,6 @@ from nerfstudio_relight.synth.stage import photograph, still_life
 from tests.commands import held_out_psnr, relight, stock, trainer_for
 from tests.made import psnr
 from tests.test_dataparsers import edit_json
-
-
-@pytest.fixture(autouse=True)
-def no_lpips_download(monkeypatch):
-    monkeypatch.setattr(scores, "_lpips", lambda: None)
 
 
 def nearest_training_image_psnr(folder):

@@ -15,9 +15,10 @@ from playwright.sync_api import expect, sync_playwright
 import nerfstudio_relight as nr
 from nerfstudio_relight.files.images import read_image, write_exr
 from nerfstudio_relight.scenes.storage import save_scene
+from nerfstudio_relight.scenes.svox import write_npz
 from nerfstudio_relight.viewer.maps import MAX_UPLOAD_BYTES
 from tests.commands import offline, program
-from tests.made import olat_scene
+from tests.made import ball_over_plate, octree_scene, olat_scene, prt_scene
 
 CHROMIUM = next(filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))), None)
 pytestmark = pytest.mark.skipif(CHROMIUM is None, reason="Chromium is not installed")
@@ -94,7 +95,7 @@ def opened(command, port_flag, folder, viewport=(1000, 620), **environment):
             page.set_default_timeout(1000 * PATIENCE)
             page.route(lambda url: not url.startswith(f"http://127.0.0.1:{port}"), lambda route: route.abort())
             page.goto(f"http://127.0.0.1:{port}")
-            expect(page.get_by_text("Point light 1")).to_be_visible()
+            expect(page.get_by_text("Save picture")).to_be_visible()
             yield Viewer(page)
             assert process.poll() is None and "nerfstudio_relight/" not in log.read_text(), log.read_text()
         finally:
@@ -160,3 +161,26 @@ def test_ns_relight_view_survives_bad_uploads(tmp_path):
         eventually(lambda: np.ptp(viewer.picture().mean((0, 1))) < 0.02)
         viewer.upload(tmp_path / "huge.exr")
         expect(page.get_by_text("huge.exr: is over")).to_be_visible()
+
+
+def test_materials_are_edited_live(tmp_path):
+    save_scene(prt_scene(*ball_over_plate()), tmp_path / "scene.safetensors")
+    with opened(("ns-relight", "view", "scene.safetensors", "--still-size", 400), "--port", tmp_path) as viewer:
+        eventually(lambda: 0.1 < viewer.picture().mean() < 0.8)
+        viewer.page.get_by_text("Materials", exact=True).click()
+        viewer.page.get_by_label("Set albedo").check()
+        eventually(lambda: (mean := viewer.picture().mean((0, 1)))[0] > 1.6 * mean[2])
+        viewer.page.get_by_label("Only a part").check()
+        edited = nr.load(viewer.download("Save edited scene", tmp_path / "edited.safetensors"))
+        assert 0.02 < (edited.surface.albedo[:, 2] < 0.1).float().mean() < 0.3
+
+
+def test_an_octree_shows_its_cells_and_fewer_bands(tmp_path):
+    write_npz(tmp_path / "tree.npz", octree_scene(density=100.0))
+    with opened(("ns-relight", "view", "tree.npz", "--still-size", 300), "--port", tmp_path) as viewer:
+        eventually(lambda: 0.1 < viewer.picture().mean() < 0.8)
+        colourful = np.ptp(viewer.picture(), axis=-1).mean()
+        viewer.type("SH degree", 0)
+        eventually(lambda: np.ptp(viewer.picture(), axis=-1).mean() < 0.6 * colourful)
+        viewer.page.get_by_label("Show cells").check()
+        eventually(lambda: np.ptp(viewer.picture(), axis=-1).mean() > 0.8 * colourful)

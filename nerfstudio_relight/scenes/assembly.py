@@ -15,7 +15,7 @@ from nerfstudio_relight.files.text import fields_of, find_file, finite_array, re
 from nerfstudio_relight.lighting.environment import UpAxis
 from nerfstudio_relight.scenes.normals import seen_normals
 from nerfstudio_relight.scenes.plain_splats import read_plain_splats
-from nerfstudio_relight.scenes.prt import ENVIRONMENT_SHAPE, PrtScene
+from nerfstudio_relight.scenes.prt import PrtScene, even_light
 from nerfstudio_relight.scenes.scene import Setting, setting_around
 from nerfstudio_relight.scenes.splats import GEOMETRY_SHAPES, Splats, placed
 from nerfstudio_relight.scenes.storage import load
@@ -55,7 +55,7 @@ def imported(path: Path, up: UpAxis, roughness: float = 0.6, metallic: float = 0
     normals = seen_normals(
         Splats.of(plain, setting.centre, setting.radius), [View.from_numbers(view) for view in setting.views]
     )
-    parameters = with_materials(plain, normals, roughness, metallic) | {"environment": torch.ones(ENVIRONMENT_SHAPE)}
+    parameters = with_materials(plain, normals, roughness, metallic) | even_light()
     return PrtScene(parameters, setting, TransferOptions())
 
 

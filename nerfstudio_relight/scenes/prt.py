@@ -8,7 +8,7 @@ from typing import Any, ClassVar, NamedTuple
 import torch
 from jaxtyping import Float
 from torch import Tensor
-from torch.nn.functional import normalize
+from torch.nn.functional import interpolate, normalize
 
 from nerfstudio_relight.errors import InputError
 from nerfstudio_relight.lighting.environment import (
@@ -32,6 +32,11 @@ from nerfstudio_relight.scenes.splats import GEOMETRY_SHAPES
 from nerfstudio_relight.scenes.transfer import SLAB, Sight, Transfer, TransferOptions, glossy_matrices, self_transfer
 
 ENVIRONMENT_SHAPE = (24, 48, 3)
+
+
+def even_light() -> dict[str, Tensor]:
+    """A scene's own light is a small map, and a sun: a world direction and an irradiance."""
+    return {"environment": torch.ones(ENVIRONMENT_SHAPE), "sun": torch.tensor([0.0, 0, 1, 0, 0, 0])}
 
 
 class Incident(NamedTuple):
@@ -87,8 +92,9 @@ class PrtScene(SplatScene[Incident]):
 
     @classmethod
     def restore(cls, tensors: Mapping[str, Tensor], setting: Setting, options: dict[str, Any]) -> "PrtScene":
-        environment = checked_tensors(tensors, {"environment": ENVIRONMENT_SHAPE})
-        if not 0 <= environment["environment"].min() <= environment["environment"].max() < 1e30:
+        environment = checked_tensors(tensors, {"environment": ENVIRONMENT_SHAPE, "sun": (6,)})
+        values = torch.cat([environment["environment"].flatten(), environment["sun"][3:]])
+        if not (0 <= values.min() <= values.max() < 1e20 and abs(environment["sun"][:3].norm() - 1) < 1e-3):
             raise ValueError("its environment is out of range")
         try:
             return cls(cls._checked(tensors) | environment, setting, TransferOptions(**options))
@@ -104,7 +110,11 @@ class PrtScene(SplatScene[Incident]):
 
     def environment(self) -> EnvironmentLight:
         """The light that was recovered from the photographs."""
-        return EnvironmentLight(self.parameters["environment"].detach().cpu().clone(), up=self.setting.up)
+        sky, sun = (self.parameters[name].detach().cpu() for name in ("environment", "sun"))
+        radiance = interpolate(sky.permute(2, 0, 1)[None], scale_factor=8, mode="bilinear")[0].permute(1, 2, 0)
+        disc = map_directions(*radiance.shape[:2]) @ up_frame(self.setting.up) @ sun[:3] > math.cos(math.radians(1.5))
+        solid_angle = row_solid_angles(*radiance.shape[:2]) @ disc.sum(1).float()
+        return EnvironmentLight((radiance + disc[..., None] * sun[3:] / solid_angle).contiguous(), up=self.setting.up)
 
     def edited(
         self,
@@ -163,12 +173,19 @@ class PrtScene(SplatScene[Incident]):
 
     def _incident(self, light: Light | None) -> Incident:
         no_lamps = self.splats.centre.new_empty(0, 8)
-        if light is None:  # lit as it was fitted, with no suns taken out
+        if light is None:
             to_world = up_frame(self.setting.up).T.to(self.device)
             rows, columns = ENVIRONMENT_SHAPE[:2]
             irradiance = self.parameters["environment"] * row_solid_angles(rows, columns).to(self.device)[:, None, None]
             directions = map_directions(rows, columns).flatten(0, 1).to(self.device) @ to_world.T
-            return self._lit(no_lamps, directions, irradiance.flatten(0, 1), prefilter(irradiance), to_world)
+            sun = torch.nn.functional.pad(self.parameters["sun"].view(2, 3), (0, 1)).view(1, 8)
+            return self._lit(
+                sun if sun[0, 4:].any() else no_lamps,
+                directions,
+                irradiance.flatten(0, 1),
+                prefilter(irradiance),
+                to_world,
+            )
         if not isinstance(light, EnvironmentLight):
             nothing = no_lamps[:, :3]
             return self._lit(
@@ -204,7 +221,7 @@ class PrtScene(SplatScene[Incident]):
     def _shadow(self, lamp: Tensor) -> Float[Tensor, " N"]:
         casters = dataclasses.replace(self.splats, opacities=self.splats.opacities * self._blocks)
         cosines = self.surface.normals @ seen_from(self.splats.centre, lamp[None])[0][0]
-        return visibility(casters, lamp, 0.5 * SLAB * self.splats.radius / cosines.clamp(min=0.2))
+        return visibility(casters, lamp, 0.5 * SLAB * self.splats.radius / cosines.detach().clamp(min=0.2))
 
     def _through_matrices(self, sky: Float[Tensor, "K 3"]) -> Float[Tensor, "N 3 K"]:
         matrices = self._matrices.get(None, lambda: glossy_matrices(self.sight(), self.surface, self.options.sh_degree))

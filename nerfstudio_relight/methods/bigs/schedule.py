@@ -6,15 +6,12 @@ from dataclasses import dataclass
 from nerfstudio_relight.scenes.olat import Bands
 
 _GEOMETRY = ("means", "scales", "quats")
-_SHADOW_START, _BAND_SHARE, _DIRECT, _INDIRECT, _SCAT = 0.25, 0.15, 3, 3, 2
-_WIDEST = 1.5
-_MEANS_END, _SV_MEANS, _RATE_END = 0.02, 1.5, 0.1
 
 
 def default_steps(kind: str, on_gpu: bool, images: int) -> int:
     if on_gpu:
         return 130_000 if kind == "bigs-paper" else 30_000
-    return min(max(50 * images, 1500), 6000 if kind == "bigs-paper" else 10_000)
+    return min(max(25 * images, 1200), 4000 if kind == "bigs-paper" else 6000)
 
 
 def default_budget(kind: str, on_gpu: bool, single_view: bool) -> int:
@@ -22,7 +19,7 @@ def default_budget(kind: str, on_gpu: bool, single_view: bool) -> int:
         return 300_000
     if kind == "bigs-paper":
         return 50_000 if single_view else 15_000
-    return 120_000 if single_view else 30_000
+    return 110_000 if single_view else 25_000
 
 
 @dataclass(frozen=True)
@@ -45,7 +42,7 @@ class Schedule:
 
     def widest(self) -> float:
         """A splat has one shadow value, so its size is the blur of a shadow's edge. The paper has no such limit."""
-        return math.inf if self.kind == "bigs-paper" else _WIDEST
+        return math.inf if self.kind == "bigs-paper" else 1.5
 
     def bands(self, step: int) -> Bands:
         done = (step - self.relighting_start) / max(self.steps - self.relighting_start, 1)
@@ -54,14 +51,12 @@ class Schedule:
             degree = min(int(done / 0.02), 4)
             return Bands(2, -1, -1) if done < 0 else Bands(max(degree, 2), 4 if done >= 0.7 else -1, degree)
         if done < 0:
-            return Bands(1, 1, -1, shadows=step >= _SHADOW_START * self.relighting_start)
-        return Bands(min(1 + int(done / _BAND_SHARE), _DIRECT), min(2 + int(done / 0.15), _INDIRECT), _SCAT)
+            return Bands(1, 1, -1, shadows=step >= 0.25 * self.relighting_start)
+        return Bands(min(1 + int(done / 0.15), 3), min(2 + int(done / 0.15), 3))
 
     def rate_factor(self, group: str, step: int) -> float:
         """What a group's learning rate is multiplied by."""
         done = step / self.steps
         if group in _GEOMETRY and self.kind == "bigs-paper" and step >= self.relighting_start:
             return 0.02  # all but frozen, as in the paper's second program
-        if group == "means":
-            return _MEANS_END**done * (_SV_MEANS if self.single_view else 1)
-        return _RATE_END ** max(0, 2 * done - 1)
+        return 0.02**done if group == "means" else 0.1 ** max(0, 2 * done - 1)

@@ -6,7 +6,7 @@ from torch import Tensor, nn
 from nerfstudio_relight.scenes.normals import neighbours
 
 _EVERY, _NEIGHBOURS, _STEPS_BETWEEN_SEARCHES = 8, 8, 400
-_RATE, _NORMAL_RATE = 0.1, 0.005
+_RATE, _NORMAL_RATE = 0.04, 0.002
 
 
 class Sharing:

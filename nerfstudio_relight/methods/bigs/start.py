@@ -18,7 +18,6 @@ from nerfstudio_relight.scenes.scene import Setting
 
 _Y1 = math.sqrt(3) * Y0
 _BRIGHT_ALBEDO = 0.6
-_LEAK = 1
 
 
 def setting_for(kind: type[OlatScene], frames: list[Frame], seeds: Seeds) -> Setting:
@@ -58,5 +57,5 @@ def first_parameters(kind: type[OlatScene], seeds: Seeds, setting: Setting) -> d
         stored["indirect"][..., 0] = 0.05 / Y0
         stored["highlight"] += torch.tensor([0.03, 0.03, 0.03, 0.2, 0.5]).logit()
         stored["scattering"][:, 4:12] = 0.3 * torch.randn(count, 8)  # a product of zeros would have no gradient
-        stored["shadowing"] -= _LEAK
+        stored["shadowing"] -= 1
     return stored

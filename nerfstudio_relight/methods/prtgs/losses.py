@@ -42,7 +42,7 @@ def material_loss(surface: Surface, neighbour: Int[Tensor, " N"]) -> Tensor:
     """Materials are constant in patches. Roughness and metallic may jump only where the albedo does."""
     values = torch.cat([(surface.albedo + 0.02).log(), _ROUGH * surface.roughness, _METAL * surface.metallic], -1)
     albedo, rest = (values - values.index_select(0, neighbour)).abs().split([3, 2], -1)
-    dark_metal = surface.metallic * (1 - 3 * surface.albedo.detach().amax(-1, keepdim=True)).clamp(min=0)  # none exists
-    return (
-        albedo.mean() + 0.3 * dark_metal.mean() + (rest * torch.exp(-2 * albedo.detach().mean(-1, keepdim=True))).mean()
-    )
+    dark_metal = surface.metallic * (1 - 2.5 * surface.albedo.detach().amax(-1, keepdim=True)).clamp(
+        min=0.02
+    )  # no real metal is dark, and most things are not metal
+    return albedo.mean() + dark_metal.mean() + (rest * torch.exp(-2 * albedo.detach().mean(-1, keepdim=True))).mean()

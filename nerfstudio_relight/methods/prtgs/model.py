@@ -5,41 +5,37 @@ from typing import Any
 
 import torch
 from nerfstudio.engine.optimizers import Optimizers
-from torch import Tensor, nn
+from torch import Tensor
 from torch.nn.functional import normalize
 
-from nerfstudio_relight.lighting.patches import map_directions
 from nerfstudio_relight.methods.growth import Growth
+from nerfstudio_relight.methods.prtgs.light import OwnLight
 from nerfstudio_relight.methods.prtgs.losses import material_loss, surface_channels, surface_loss
 from nerfstudio_relight.methods.prtgs.start import first_scene, inside_box
 from nerfstudio_relight.methods.splat_model import SplatModel
 from nerfstudio_relight.ops.image import to_srgb
-from nerfstudio_relight.ops.sh import Y0, sh_basis
+from nerfstudio_relight.ops.sh import sh_basis
 from nerfstudio_relight.scenes.normals import neighbours
-from nerfstudio_relight.scenes.prt import ENVIRONMENT_SHAPE, Precomputed, PrtScene
+from nerfstudio_relight.scenes.prt import Precomputed, PrtScene
 from nerfstudio_relight.scenes.splats import GEOMETRY_SHAPES, Splats
 from nerfstudio_relight.scenes.transfer import Sight, TransferOptions
 from nerfstudio_relight.scenes.view import View
 
-_LIGHT_DEGREE = 8
+_SUN_START, _FIRST_SMOOTHNESS = 0.12, 6
 _STEPS_BETWEEN_BOUNCES = 100
 _NORMAL_START = 0.15
 
 
 class PrtgsModel(SplatModel):
     outputs = PrtScene.components
-    _light_basis: Tensor
+    frozen: Tensor
 
     def populate_modules(self) -> None:
         self._populate(PrtScene.shapes | {"view_dependence": (3, 8)})
         self._options = TransferOptions(
             self.config.transfer_degree, self.config.bounces, self.config.directions, self.config.glossy
         )
-        # SH of the light's logarithm: a map that is never negative, and can hold a sun.
-        self.register_buffer(
-            "_light_basis", sh_basis(map_directions(*ENVIRONMENT_SHAPE[:2]), _LIGHT_DEGREE), persistent=False
-        )
-        self.light = nn.Parameter(torch.zeros(self._light_basis.shape[-1], 3))
+        self.own_light = OwnLight()
         self.register_buffer("frozen", torch.tensor(False))
         self._traced = Precomputed()
         self._bounce_transfer: Tensor | None = None
@@ -69,6 +65,8 @@ class PrtgsModel(SplatModel):
     def step_cb(self, optimizers: Optimizers, step: int) -> None:
         if step >= self._materials_start and not self.frozen:
             self._freeze(optimizers)
+        if self._materials_done(step) >= _SUN_START:
+            self.own_light.raise_sun(self._setting.up)
         super().step_cb(optimizers, step)
 
     @torch.no_grad()
@@ -83,30 +81,22 @@ class PrtgsModel(SplatModel):
         colours = stored["albedo"].sigmoid() / (1 - 0.6 * self.scene().transfer().occlusion)
         level = float(colours.amax(-1).kthvalue(math.ceil(0.95 * len(colours))).values) / 0.7
         stored["albedo"].copy_((colours / level).logit(0.01))
-        self.light[0] = math.log(level) / Y0
+        self.own_light.make_even(level)
         optimizers.optimizers["albedo"].state.clear()
         self._revision += 1
 
+    def _materials_done(self, step: int) -> float:
+        return (step - self._materials_start) / (self._steps - self._materials_start)
+
     def _rate_factor(self, group: str) -> float:
         if self.frozen:
-            return 0.1 ** max(0, 2 * (self.step - self._materials_start) / (self._steps - self._materials_start) - 1)
+            return 0.1 ** max(0, 2 * self._materials_done(self.step) - 1)
         done = self.step / self._materials_start
         return 0.02**done if group == "means" else 0.2 ** max(0, 2 * done - 1)
 
     def _scene_of(self, parameters: dict[str, Tensor], traced: Precomputed) -> PrtScene:
-        # Colour is left to the low bands, or it would paint each channel's errors into the sky.
-        grey, bands = (
-            self.light.mean(-1, keepdim=True),
-            torch.arange(len(self.light), device=self.device).sqrt().floor(),
-        )
-        coefficients = torch.lerp(grey, self.light, torch.exp(-(bands[:, None] / 2.5).square()))
-        environment = (self._light_basis @ coefficients).clamp(max=30).exp()
-        return PrtScene(
-            {name: parameters[name] for name in PrtScene.shapes} | {"environment": environment},
-            self._setting,
-            self._options,
-            traced,
-        )
+        own = {name: parameters[name] for name in PrtScene.shapes}
+        return PrtScene(own | self.own_light(), self._setting, self._options, traced)
 
     def _build_scene(self) -> PrtScene:
         parameters = {name: values.detach() for name, values in self.gauss_params.items()}
@@ -148,11 +138,10 @@ class PrtgsModel(SplatModel):
             self._neighbours = neighbours(self.means, 8)
         if self._bounce_transfer is None or self.step % _STEPS_BETWEEN_BOUNCES == 0:
             self._bounce_transfer = scene.bounce_transfer()
+        # Smoothness starts strong, so that the light is made to explain the shading before the albedo can.
+        weight = self.config.smoothness_weight * _FIRST_SMOOTHNESS ** max(0, 1 - 1.5 * self._materials_done(self.step))
         linear, alpha, _ = scene.splats.rasterize(scene.shade_for_training(view.eye, self._bounce_transfer), view)
-        losses = {
-            "material_loss": self.config.smoothness_weight
-            * material_loss(scene.surface, self._neighbours[:, self.step % 8])
-        }
+        losses = {"material_loss": weight * material_loss(scene.surface, self._neighbours[:, self.step % 8])}
         return {"rgb": to_srgb(linear, clip=False), "accumulation": alpha, "losses": losses}
 
 

@@ -14,7 +14,8 @@ _RATES = {
     "roughness": 2e-2,
     "metallic": 3e-2,
     "blocks": 0,
-    "light": 2e-2,
+    "sky": 2e-2,
+    "sun": 3e-2,
 }
 
 prtgs = MethodSpecification(
