@@ -1,8 +1,8 @@
 PYTHON ?= python3
 BIN := .venv/bin
-KERNELS := $(wildcard nerfstudio_relight/cpu/*.cpp nerfstudio_relight/cpu/*.h nerfstudio_relight/include/*.h)
+KERNELS := $(wildcard nerfstudio_relight/cpu/*.cpp nerfstudio_relight/cpu/*.h nerfstudio_relight/include/*.h nerfstudio_relight/include/rows/*.h)
 
-.PHONY: install demo test bench
+.PHONY: install demo test bench cuda-check
 
 install: .venv/installed
 
@@ -19,6 +19,11 @@ test: install
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/pytest
+
+cuda-check: install
+	$(BIN)/python -m tests.cuda_compile sm_75 sm_86 sm_90
+	LD_PRELOAD="$$(c++ -print-file-name=libasan.so) $$(c++ -print-file-name=libstdc++.so)" ASAN_OPTIONS=detect_leaks=0 \
+		$(BIN)/pytest --capture=sys -k cuda_on_host tests/test_shading_ops.py tests/test_rasterization.py tests/test_tracing.py tests/test_octree_ops.py
 
 bench: install
 	$(BIN)/python -m benchmarks

@@ -8,6 +8,7 @@ from typing import Any
 
 import torch
 
+INCLUDE = Path(__file__).with_name("include")
 _DECLARATION = re.compile(r"^NR_API \w+ (nr_\w+)\(([^)]*)\)", re.MULTILINE)
 _PARAMETER = re.compile(r"(\w+) (\*?)(\w+)$")
 _SCALARS = {"int": ctypes.c_int, "int64_t": ctypes.c_int64, "float": ctypes.c_float}
@@ -35,13 +36,16 @@ class Kernels:
         self.name = name
         self.library = ctypes.CDLL(str(library))
         self._device_type = device_type
-        self._declared = declared_functions(sources)
+        self._declared = declared_functions([*sources, *INCLUDE.glob("rows/*.h")])
+
+    def has(self, name: str) -> bool:
+        return f"nr_{name}" in self._declared
 
     def run(self, function: Any, arguments: list[Any], device: torch.device) -> None:
         function(*arguments)
 
     def __getattr__(self, name: str) -> Callable[..., None]:
-        if f"nr_{name}" not in self._declared:
+        if name.startswith("_") or not self.has(name):
             raise AttributeError(name)
         parameters = self._declared[f"nr_{name}"]
         function = getattr(self.library, f"nr_{name}")

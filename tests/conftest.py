@@ -8,7 +8,9 @@ from hypothesis import settings
 from nerfstudio_relight.cli.main import main
 from nerfstudio_relight.cpu import library
 from nerfstudio_relight.methods import scores
+from tests import twins
 from tests.commands import stock, trainer_for
+from tests.cuda_on_host import CudaOnHost
 
 settings.register_profile("quick", max_examples=20, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")
@@ -21,11 +23,23 @@ def seeded():
     torch.manual_seed(0)
 
 
-@pytest.fixture(params=library.supported_builds())
+@pytest.fixture(scope="session")
+def cuda_on_host(tmp_path_factory):
+    return CudaOnHost(tmp_path_factory.mktemp("shim"))
+
+
+@pytest.fixture(params=[*library.supported_builds(), "cuda_on_host", *["gpu"] * torch.cuda.is_available()])
 def backend(request, monkeypatch):
-    """Runs a test on each build of the kernels that this processor can run."""
-    kernels = library.CpuKernels(request.param)
-    monkeypatch.setattr(library, "load", lambda: kernels)
+    """Runs a test on each build of the kernels that this machine can run. On a GPU, twins are compared with it."""
+    if request.param == "gpu":
+        monkeypatch.setattr(twins, "DEVICE", "cuda")
+    else:
+        kernels = (
+            request.getfixturevalue("cuda_on_host")
+            if request.param == "cuda_on_host"
+            else library.CpuKernels(request.param)
+        )
+        monkeypatch.setattr(library, "load", lambda: kernels)
     return request.param
 
 

@@ -8,6 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from torch.nn.functional import normalize
 
+from nerfstudio_relight.ops.agreement import render_in
 from nerfstudio_relight.ops.grid import interpolate, march
 from nerfstudio_relight.ops.octree import Octree
 from nerfstudio_relight.ops.reference.octree import locate
@@ -34,7 +35,7 @@ def test_rendering_and_its_gradient_match_the_twin(backend, count, degree, used,
     scene = octree_scene(degree=degree, density=30.0)
     scene.leaves[::7, -1] *= -1
     assert_matches_twin(
-        scene.tree.render, rays(count) | {"leaves": scene.leaves, "stop": stop, "degree": used}, ["leaves"]
+        render_in(scene.tree), rays(count) | {"leaves": scene.leaves, "stop": stop, "degree": used}, ["leaves"]
     )
 
 
@@ -48,7 +49,9 @@ def test_weights_match_the_twin(backend):
     scene, given_rays = octree_scene(), rays(300)
 
     def largest(leaves, origins, directions):
-        scene.tree.raise_to_weights(weights := leaves.new_zeros(len(leaves)), leaves, origins, directions, 1e-3)
+        scene.tree.to(leaves.device).raise_to_weights(
+            weights := leaves.new_zeros(len(leaves)), leaves, origins, directions, 1e-3
+        )
         return weights
 
     assert_matches_twin(largest, given_rays | {"leaves": scene.leaves[:, -1:]})

@@ -62,7 +62,7 @@ def test_the_sparsity_prior_empties_unobserved_space(photos, tmp_path, monkeypat
     for weight in (0.0, 1e-3):
         trainer = trainer_for("nerf-sh", photos, tmp_path, 90, grid_resolution=16, sparsity_weight=weight)
         trainer.pipeline.datamanager.next_train = lambda step: away
-        trainer.pipeline.model.tables["densities"].data.fill_(5)
+        trainer.pipeline.model.tables["densities"].data.fill_(4.5)
         trainer.train()
         left[weight] = nr.load(trainer.base_dir).density(torch.rand(500, 3)).mean()
     assert left[0.0] > 30 and left[1e-3] < 0.01 * left[0.0]

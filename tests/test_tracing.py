@@ -8,8 +8,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 from torch.nn.functional import normalize
 
+from nerfstudio_relight.ops.agreement import on_surface
 from nerfstudio_relight.ops.reference import tracing as reference
-from nerfstudio_relight.ops.surface import Surface, reflect_lamps, reflect_sky
+from nerfstudio_relight.ops.surface import reflect_lamps, reflect_sky
 from nerfstudio_relight.ops.tracing import Bvh
 from nerfstudio_relight.sh.sphere import fibonacci_directions
 from tests.twins import assert_matches_twin
@@ -77,10 +78,6 @@ def surface(count):
         **material,
         "eye": torch.tensor([4.0, 1, 2]),
     }
-
-
-def on_surface(operation):
-    return lambda **inputs: operation(Surface(*map(inputs.pop, Surface._fields)), **inputs)
 
 
 @pytest.mark.parametrize("count", [0, 1, 333])

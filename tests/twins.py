@@ -1,6 +1,10 @@
-"""Compares an operation with its twin, which is what runs when the inputs are float64."""
+"""Assertions that compare an operation with its twin."""
 
 import torch
+
+from nerfstudio_relight.ops.agreement import both_versions
+
+DEVICE = "cpu"
 
 
 def assert_near(actual, expected, tolerance=2e-4, what=""):
@@ -12,26 +16,6 @@ def assert_near(actual, expected, tolerance=2e-4, what=""):
 
 
 def assert_matches_twin(operation, inputs, differentiable=(), tolerance=2e-4):
-    """Compares the outputs, then pushes one random cotangent through both versions."""
-    runs = []
-    for dtype in (torch.float32, torch.float64):
-        arguments = {
-            name: value.detach().to(dtype).requires_grad_(name in differentiable)
-            if isinstance(value, torch.Tensor) and value.is_floating_point()
-            else value
-            for name, value in inputs.items()
-        }
-        outputs = operation(**arguments)
-        outputs = (
-            [outputs] if isinstance(outputs, torch.Tensor) else [o for o in outputs if isinstance(o, torch.Tensor)]
-        )
-        results = {f"output {index}": output for index, output in enumerate(outputs)}
-        if differentiable:
-            generator = torch.Generator().manual_seed(1)
-            sum((o * torch.randn(o.shape, generator=generator)).sum() for o in outputs).backward()
-            for name in differentiable:
-                gradient = arguments[name].grad
-                results[f"gradient of {name}"] = torch.zeros_like(arguments[name]) if gradient is None else gradient
-        runs.append(results)
-    for name, expected in runs[1].items():
-        assert_near(runs[0][name], expected, tolerance, name)
+    actual, expected = both_versions(operation, inputs, differentiable, torch.device(DEVICE))
+    for name in expected:
+        assert_near(actual[name], expected[name], tolerance, name)

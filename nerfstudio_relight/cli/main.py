@@ -11,6 +11,7 @@ from nerfstudio_relight.errors import exit_on_input_error
 _COMMANDS = {
     "demo": "Render a small capture, train on it, score it and relight it.",
     "synth": "Path-trace a capture of a still life.",
+    "check": "Look for faults in a capture before training, or test the kernels on this computer.",
     "render": "Write relit pictures or video.",
     "view": "Relight a scene live in the browser.",
     "export": "Write a self-contained scene file, or a splat .ply with a lighting baked in.",

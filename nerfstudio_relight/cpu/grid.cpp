@@ -1,6 +1,8 @@
 // Grids over the unit cube: trilinear lookups, marching through occupied cells, and steps on the rows that changed.
 #include "parallel.h"
 
+#include "rmsprop.h"
+
 using namespace nr;
 
 namespace {
@@ -125,12 +127,7 @@ NR_API void nr_step_rows(int64_t count, int channels, const float *rates, float 
                 for (int c = 0; c < int(width); c += 16)
                     __builtin_prefetch(table + next + c), __builtin_prefetch(gradient + next + c), __builtin_prefetch(squares + next + c);
 #pragma omp simd
-                for (int c = 0; c < int(width); ++c) {
-                    const float v = gradient[at + c], old = squares[at + c];
-                    const float square = old > 0.f ? old + (1.f - decay) * (v * v - old) : v * v;
-                    table[at + c] -= rates[c] * v / (sqrtf(square) + 1e-10f);
-                    squares[at + c] = square, gradient[at + c] = 0.f;
-                }
+                for (int c = 0; c < int(width); ++c) rmsprop(rates[c], decay, table[at + c], gradient[at + c], squares[at + c]);
             }
         });
     });

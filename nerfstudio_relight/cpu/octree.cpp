@@ -11,7 +11,7 @@ constexpr int64_t kRaysInATask = 512;
 
 struct Rays {
     int64_t count;
-    const float *origins, *directions, *to_tree; // `to_tree` is a scale and then an offset for each axis
+    const float *origins, *directions, *to_tree;
     float stop;
 
     int64_t tasks() const { return (count + kRaysInATask - 1) / kRaysInATask; }
@@ -23,15 +23,8 @@ struct Rays {
     // Calls visit(task, index, ray).
     template <class Visit> void for_each(int functions, const Visit &visit) const {
         parallel_for(tasks(), [&](int64_t task) {
-            for (int64_t i = task * kRaysInATask; i < std::min(count, (task + 1) * kRaysInATask); ++i) {
-                float origin[3], direction[3], basis[kMaxSh];
-                for (int axis = 0; axis < 3; ++axis) {
-                    origin[axis] = origins[3 * i + axis] * to_tree[axis] + to_tree[3 + axis];
-                    direction[axis] = directions[3 * i + axis] * to_tree[axis];
-                }
-                basis_of(i, functions, basis);
-                visit(task, i, OctreeRay{origin, direction, basis, stop});
-            }
+            for (int64_t i = task * kRaysInATask; i < std::min(count, (task + 1) * kRaysInATask); ++i)
+                visit(task, i, OctreeRay(origins + 3 * i, directions + 3 * i, to_tree, functions, stop));
         });
     }
 };

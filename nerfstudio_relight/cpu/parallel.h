@@ -7,6 +7,9 @@
 
 #include "simd.h"
 
+// How the kernels in include/rows/ start their bodies.
+#define NR_KERNEL [&]
+
 namespace nr {
 
 // Set by nr_set_threads before each call, from torch.get_num_threads().

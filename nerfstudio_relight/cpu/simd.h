@@ -240,6 +240,16 @@ struct Rows {
         else write(vector, 1, 1, &a);
     }
 
+    NR_FN Floats read(const int32_t *vector) const {
+        Floats a{};
+        for (int i = 0; i < count; ++i) a[i] = float(vector[first + i]);
+        return a;
+    }
+
+    NR_FN void write(int32_t *vector, Floats a) const {
+        for (int i = 0; i < count; ++i) vector[first + i] = int32_t(a[i]);
+    }
+
     NR_FN Vec3<Floats> read_vec3(const float *matrix) const {
         Floats v[3] = {};
         read(matrix, 3, 3, v);

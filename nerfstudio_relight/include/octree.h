@@ -64,9 +64,16 @@ template <class Segment> NR_FN void walk_octree(const int32_t *nodes, const floa
 }
 
 struct OctreeRay {
-    const float *origin, *direction; // in the tree's cube, with t in world units
-    const float *basis;              // SH of the world direction, with zeros beyond the functions in use
+    float origin[3], direction[3]; // in the tree's cube, with t in world units
+    float basis[kMaxSh];           // of the world direction
     float stop;
+
+    // `to_tree` is a scale and then an offset for each axis.
+    NR_FN OctreeRay(const float *from, const float *unit, const float *to_tree, int functions, float stop) : stop(stop) {
+        for (int axis = 0; axis < 3; ++axis)
+            origin[axis] = from[axis] * to_tree[axis] + to_tree[3 + axis], direction[axis] = unit[axis] * to_tree[axis];
+        sh_basis(Vec3<float>{unit[0], unit[1], unit[2]}, functions, basis);
+    }
 
     // Calls visit(leaf, weight, transmittance after it, start, end).
     template <class Visit> NR_FN float for_each_leaf(const Octree &tree, const Visit &visit) const {

@@ -5,7 +5,7 @@
 #include <cmath>
 
 #ifdef __CUDACC__
-#define NR_FN __host__ __device__ __forceinline__
+#define NR_FN __device__ __forceinline__
 #else
 #define NR_FN inline __attribute__((always_inline))
 #endif
@@ -37,7 +37,7 @@ template <int Count, class T> NR_FN void gather(const float *table, T place, T *
 }
 
 NR_FN int highest_bit(unsigned x) {
-#ifdef __CUDA_ARCH__
+#ifdef __CUDACC__
     return 31 - __clz(x);
 #else
     return 31 - __builtin_clz(x);

@@ -11,7 +11,13 @@ from nerfstudio_relight.cpu import library
 
 def kernels_for(tensor: Tensor) -> Kernels | None:
     """The native kernels for this tensor, or None where the twin has to run."""
-    return library.load() if tensor.device.type == "cpu" and tensor.dtype == torch.float32 else None
+    if tensor.dtype != torch.float32:
+        return None
+    if tensor.is_cuda:
+        from nerfstudio_relight.cuda.library import load
+
+        return load(torch.cuda.get_device_capability(tensor.device))
+    return library.load() if tensor.device.type == "cpu" else None
 
 
 def check_shapes(**arguments: tuple[Tensor | None, str]) -> dict[str, int]:

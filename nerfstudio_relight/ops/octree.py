@@ -48,6 +48,9 @@ class Octree:
             box,
         )
 
+    def to(self, device: torch.device) -> "Octree":
+        return Octree(self.nodes.to(device), self.leaf_count, self.box.to(device))
+
     def levels(self) -> Any:
         """Yields, from the root down, the nodes at each depth and their cells."""
         rows, cells = self.nodes.new_zeros(1, dtype=torch.int64), self.nodes.new_zeros(1, 3)

@@ -13,7 +13,7 @@ from nerfstudio_relight.scenes.nerf_sh import POINTS_AT_ONCE, FieldScene
 from nerfstudio_relight.scenes.octree import OctreeScene
 from nerfstudio_relight.scenes.view import View
 
-_FAINTEST_ALPHA, _LEAST_WEIGHT = 1e-3, 1e-3
+_FAINTEST_ALPHA, _LEAST_WEIGHT = 1e-3, 5e-3
 
 
 def check_conversion(resolution: int | None, samples: int | None) -> None:

@@ -58,7 +58,7 @@ class GridField(Field):
         return {"densities": (*vertices, 1), "features": (*vertices, _FEATURES), **layers}
 
     def density(self, points: Tensor) -> Tensor:
-        return 100 * softplus(interpolate(self._parameters["densities"], points)[:, 0] - 5)
+        return (interpolate(self._parameters["densities"], points)[:, 0] - 0.5).clamp(max=12).exp()
 
     def coefficients(self, points: Tensor) -> Tensor:
         features = interpolate(self._parameters["features"], points)

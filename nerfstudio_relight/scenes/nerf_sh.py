@@ -58,13 +58,13 @@ class FieldScene(BakedScene):
     def along(self, origins: Tensor, directions: Tensor, degree: int) -> Tensor:
         return torch.cat(
             [
-                self.traced(*rays, degree, False)
+                self.traced(*rays, degree, False)[:, :5]
                 for rays in zip(origins.split(_RAYS_AT_ONCE), directions.split(_RAYS_AT_ONCE))
             ]
         )
 
-    def traced(self, origins: Tensor, directions: Tensor, degree: int, jitter: bool) -> Float[Tensor, "R 5"]:
-        """`along`, differentiable in the field."""
+    def traced(self, origins: Tensor, directions: Tensor, degree: int, jitter: bool) -> Float[Tensor, "R 6"]:
+        """`along` and then the weighted sum of squared distances, differentiable in the field."""
         rays, depths, points = self._samples(origins, directions, jitter)
         weights = self._weights(rays, depths, self.density(points), len(origins))
         # Colour costs the most, so it is left out where it could not be seen.
@@ -75,7 +75,7 @@ class FieldScene(BakedScene):
         colours = (used * basis[:, None]).sum(-1).sigmoid()
         rgb = nerfacc.accumulate_along_rays(weights.index_select(0, seen), colours, rays[seen], len(origins))
         rest = nerfacc.accumulate_along_rays(
-            weights, torch.stack([torch.ones_like(depths), depths], -1), rays, len(origins)
+            weights, torch.stack([torch.ones_like(depths), depths, depths * depths], -1), rays, len(origins)
         )
         return torch.cat([rgb, rest], -1)
 

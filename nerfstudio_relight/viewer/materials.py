@@ -87,5 +87,5 @@ class MaterialPanel:
         with self._host.scene_lock:
             radiance = self._host.scene().environment().radiance
         self._picture.show(
-            to_srgb(radiance / (3 * radiance.mean() + 1e-12)).repeat_interleave(4, 0).repeat_interleave(4, 1).numpy()
+            to_srgb(radiance / (3 * radiance.mean() + 1e-12)).numpy()
         )

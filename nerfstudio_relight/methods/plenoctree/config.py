@@ -33,5 +33,5 @@ class PlenOctreeModelConfig(NerfShModelConfig):
     """Voxels along a side, a power of two. By default a voxel is about a pixel wide, up to 512."""
     samples_per_voxel: int | None = None
     """How many samples of the field a voxel averages. By default 8, and on a GPU the paper's 256."""
-    fine_tuning_share: float = 0.15
+    fine_tuning_share: float = 0.1
     """The share of the steps spent on the octree."""

@@ -38,6 +38,7 @@ _SPARSITY_POINTS, _SPARSITY_LENGTH = 10_000, 0.05 / 1.5  # the paper's length, i
 _TUNING_STOP = 1e-3
 _SIGMA_RATE = 0.2
 _END = 0.1
+_SPREAD_WEIGHT = 0.01
 
 
 class PlenOctreeModel(SceneModel, Model):
@@ -93,7 +94,7 @@ class PlenOctreeModel(SceneModel, Model):
         self._replace(parameters | {"box": box, "occupied": torch.ones(cells, dtype=torch.uint8)})
 
     def plan(self, steps: int | None) -> int:
-        share, usual = getattr(self.config, "fine_tuning_share", 0), 30_000 if self.device.type == "cuda" else 5000
+        share, usual = getattr(self.config, "fine_tuning_share", 0), 30_000 if self.device.type == "cuda" else 3000
         self._steps = steps or self._steps or round(usual / (1 - share))
         self._field_steps = (
             self._steps if self.config.kind == "nerf-sh" else min(round(self._steps * (1 - share)), self._steps - 1)
@@ -195,6 +196,10 @@ class PlenOctreeModel(SceneModel, Model):
             losses = {
                 "sparsity_loss": self.config.sparsity_weight * (1 - torch.exp(-_SPARSITY_LENGTH * densities)).mean()
             }
+            # Thin surfaces make a small, quick octree.
+            alpha, first, second = out[:, 3:].unbind(-1)
+            spread = ((alpha * second - first * first).clamp(min=0) / self._setting.radius**2 + 1e-6).sqrt()
+            losses["spread_loss"] = _SPREAD_WEIGHT * spread.mean()
         return {"rgb": out[:, :3], "accumulation": out[:, 3:4], "losses": losses}
 
     @torch.no_grad()

@@ -25,7 +25,7 @@ class RowRmsPropConfig(OptimizerConfig):
 
 def _method(model: NerfShModelConfig, description: str, **table_rates: float) -> MethodSpecification:
     pipeline = VanillaPipelineConfig(datamanager=RayDataManagerConfig(dataparser=PhotoDataParserConfig()), model=model)
-    rates = {"densities": 0.3, "features": 0.1, **table_rates}
+    rates = {"densities": 0.2, "features": 0.1, **table_rates}
     tables = {name: {"optimizer": RowRmsPropConfig(lr=rate), "scheduler": None} for name, rate in rates.items()}
     config = RelightTrainerConfig(
         method_name=model.kind, pipeline=pipeline, optimizers=tables | adam_groups(network=2e-3), vis="viewer"

@@ -16,14 +16,14 @@ class PrtgsModelConfig(SplatModelConfig):
     kind = "prtgs"
     model = "prtgs.model.PrtgsModel"
 
-    geometry_share: float = 0.7
+    geometry_share: float = 0.65
     """The share of the steps spent on geometry and normals, which are then frozen."""
     start_from: Path | None = None
     """A Splatfacto run, or a splat .ply in the capture's frame, whose geometry is the starting point."""
     crop_box: tuple[float, float, float, float, float, float] | None = None
     """Lowest x y z, then highest x y z, of the object. Splats outside are drawn but block no light. By default it is
     everything if there are masks, and otherwise the sphere that the cameras look at."""
-    normal_weight: float = 0.05
+    normal_weight: float = 0.08
     """The weight of the difference between the splats' normals and those of the depth that they render."""
     smoothness_weight: float = 0.05
     """The weight of differences in material between neighbours, which keeps shading out of the albedo."""

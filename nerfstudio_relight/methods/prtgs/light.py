@@ -44,10 +44,11 @@ class OwnLight(nn.Module):
 
     @torch.no_grad()
     def raise_sun(self, up: UpAxis) -> None:
-        """Once: puts the sun in the brightest part of the sky, with some of that part's light."""
+        """Once: puts the sun in the brightest part of the upper sky, with some of that part's light."""
         if self.sun.any():
             return
         radiance = self()["environment"].cpu()
+        radiance[len(radiance) // 2 :] = 0
         directions = (map_directions(*radiance.shape[:2]) @ up_frame(up)).flatten(0, 1)
         irradiance = (radiance * row_solid_angles(*radiance.shape[:2])[:, None, None]).flatten(0, 1)
         near = directions @ directions[radiance.sum(-1).argmax()] > math.cos(_SUN_REACH)

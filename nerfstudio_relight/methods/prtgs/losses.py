@@ -10,8 +10,7 @@ from nerfstudio_relight.scenes.normals import depth_normals
 from nerfstudio_relight.scenes.splats import Splats
 from nerfstudio_relight.scenes.view import View
 
-_SPREAD, _THICKNESS = 1.0, 0.3
-_ROUGH, _METAL = 1.0, 1.0
+_THICKNESS = 0.3
 
 
 def surface_channels(splats: Splats, normals: Tensor, view: View) -> Float[Tensor, "N 5"]:
@@ -35,14 +34,20 @@ def surface_loss(
     twist = 2 * torch.linalg.cross(normals.detach(), imaginary)
     in_own_axes = normals.detach() + real * twist + torch.linalg.cross(twist, imaginary)
     thickness = (in_own_axes * splats.scales).norm(dim=-1) / splats.scales.detach().norm(dim=-1)
-    return disagreement + _SPREAD * spread + _THICKNESS * thickness.mean()
+    return disagreement + spread + _THICKNESS * thickness.mean()
 
 
 def material_loss(surface: Surface, neighbour: Int[Tensor, " N"]) -> Tensor:
-    """Materials are constant in patches. Roughness and metallic may jump only where the albedo does."""
-    values = torch.cat([(surface.albedo + 0.02).log(), _ROUGH * surface.roughness, _METAL * surface.metallic], -1)
+    """Materials are constant in patches. Roughness and metallic jump more freely where the albedo does."""
+    values = torch.cat([(surface.albedo + 0.02).log(), surface.roughness, surface.metallic], -1)
     albedo, rest = (values - values.index_select(0, neighbour)).abs().split([3, 2], -1)
     dark_metal = surface.metallic * (1 - 2.5 * surface.albedo.detach().amax(-1, keepdim=True)).clamp(
         min=0.02
     )  # no real metal is dark, and most things are not metal
-    return albedo.mean() + dark_metal.mean() + (rest * torch.exp(-2 * albedo.detach().mean(-1, keepdim=True))).mean()
+    return albedo.mean() + dark_metal.mean() + (rest * torch.exp(-0.7 * albedo.detach().mean(-1, keepdim=True))).mean()
+
+
+def ground_loss(environment: Float[Tensor, "H W 3"]) -> Tensor:
+    """Few splats see straight down, so the light there would grow to hide small errors. Ground is no brighter than sky."""
+    sky, ground = environment.mean(-1).chunk(2)
+    return 0.02 * (ground / sky.mean().detach()).log().relu().mean()

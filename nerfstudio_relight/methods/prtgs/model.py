@@ -10,7 +10,7 @@ from torch.nn.functional import normalize
 
 from nerfstudio_relight.methods.growth import Growth
 from nerfstudio_relight.methods.prtgs.light import OwnLight
-from nerfstudio_relight.methods.prtgs.losses import material_loss, surface_channels, surface_loss
+from nerfstudio_relight.methods.prtgs.losses import ground_loss, material_loss, surface_channels, surface_loss
 from nerfstudio_relight.methods.prtgs.start import first_scene, inside_box
 from nerfstudio_relight.methods.splat_model import SplatModel
 from nerfstudio_relight.ops.image import to_srgb
@@ -21,7 +21,7 @@ from nerfstudio_relight.scenes.splats import GEOMETRY_SHAPES, Splats
 from nerfstudio_relight.scenes.transfer import Sight, TransferOptions
 from nerfstudio_relight.scenes.view import View
 
-_SUN_START, _FIRST_SMOOTHNESS = 0.12, 6
+_SUN_START, _FIRST_SMOOTHNESS = 0.12, 4
 _STEPS_BETWEEN_BOUNCES = 100
 _NORMAL_START = 0.15
 
@@ -48,10 +48,10 @@ class PrtgsModel(SplatModel):
         self._replace(parameters | {"view_dependence": torch.zeros(len(parameters["means"]), 3, 8)})
 
     def _budget_for_pixels(self) -> int:
-        return min(max(math.prod(self._frames[0].size) // 2, 20_000), 60_000)
+        return min(max(math.prod(self._frames[0].size) // 3, 20_000), 45_000)
 
     def plan(self, steps: int | None) -> int:
-        self._steps = steps or self._steps or (40_000 if self.means.is_cuda else 5000)
+        self._steps = steps or self._steps or (40_000 if self.means.is_cuda else 4000)
         self._materials_start = min(round(self._steps * self.config.geometry_share), self._steps - 1)
         growing = self._materials_start // 20, self._materials_start * 3 // 4
         self._growth = Growth(
@@ -142,6 +142,7 @@ class PrtgsModel(SplatModel):
         weight = self.config.smoothness_weight * _FIRST_SMOOTHNESS ** max(0, 1 - 1.5 * self._materials_done(self.step))
         linear, alpha, _ = scene.splats.rasterize(scene.shade_for_training(view.eye, self._bounce_transfer), view)
         losses = {"material_loss": weight * material_loss(scene.surface, self._neighbours[:, self.step % 8])}
+        losses["ground_loss"] = ground_loss(scene.parameters["environment"])
         return {"rgb": to_srgb(linear, clip=False), "accumulation": alpha, "losses": losses}
 
 

@@ -1,0 +1,33 @@
+"""`ns-relight check`."""
+
+import sys
+from dataclasses import dataclass
+from pathlib import Path
+
+from tyro.conf import Positional
+
+from nerfstudio_relight.errors import InputError
+
+
+@dataclass(kw_only=True)
+class Command:
+    capture: Positional[Path | None] = None
+    """The folder of a capture, in any layout."""
+    picture: Path | None = None
+    """A .png to draw the cameras and lights in. By default, check.png in the working directory."""
+    devices: bool = False
+    """In place of a capture: run every operation on each device against its torch twin."""
+
+    def run(self) -> None:
+        if self.devices == (self.capture is not None):
+            raise InputError("expected either the folder of a capture or --devices")
+        if self.capture is None:
+            from nerfstudio_relight.cli.devices import check_devices
+
+            passed = check_devices()
+        else:
+            from nerfstudio_relight.checking.report import check_capture
+
+            passed = check_capture(self.capture, self.picture or Path("check.png"))
+        if not passed:
+            sys.exit(1)

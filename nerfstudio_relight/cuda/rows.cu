@@ -1,0 +1,11 @@
+// The kernels whose source the CPU shares, and what the loader asks of the library.
+#include "rows.cuh"
+
+#include "rows/project.h"
+#include "rows/shade.h"
+#include "rows/surface.h"
+
+NR_API void nr_use_stream(int device, void *stream) { caller = {cudaStream_t(stream), cudaSetDevice(device)}; }
+
+// Null, or what went wrong since nr_use_stream.
+NR_API const char *nr_take_error() { return caller.error == cudaSuccess ? nullptr : cudaGetErrorString(caller.error); }

@@ -1,0 +1,98 @@
+// Transmittance from a light to the centre of each splat, and its gradient. ops/reference/shadows.py states the rule.
+//
+// ops/shadows.py lists, for each cell of the light's view, the splats centred there (receivers) and those that reach
+// into it (casters). A block takes a cell: a thread for each receiver, and the casters in shared memory.
+#include "launch.cuh"
+
+#include "splat.h"
+
+using namespace nr;
+
+namespace {
+
+struct Cells {
+    const int64_t *receiver_starts, *receivers, *caster_starts, *casters;
+    const float *means2d, *conics, *opacities, *cast_depths, *fade_lengths, *receive_depths;
+};
+
+struct Caster {
+    Splat<float> splat;
+    float depth, fade_rate;
+    int64_t index;
+};
+
+struct Gradients {
+    const float *v_transmittance;
+    float *moments, *v_means2d;
+};
+
+template <bool Backward> __global__ void __launch_bounds__(kBlock) shadow(Cells in, float *transmittance, Gradients v) {
+    __shared__ Caster staged[kBlock];
+    const int64_t receivers_end = in.receiver_starts[blockIdx.x + 1], casters_end = in.caster_starts[blockIdx.x + 1];
+    for (int64_t receivers = in.receiver_starts[blockIdx.x]; receivers < receivers_end; receivers += kBlock) {
+        const bool active = receivers + threadIdx.x < receivers_end;
+        const bool warp_active = receivers + threadIdx.x / kWarp * kWarp < receivers_end;
+        const int64_t i = in.receivers[active ? receivers + threadIdx.x : receivers];
+        const float x = in.means2d[2 * i], y = in.means2d[2 * i + 1], depth = in.receive_depths[i];
+        const float weight = Backward && active ? -v.v_transmittance[i] * transmittance[i] : 0.f;
+        float product = 1.f, v_x = 0.f, v_y = 0.f;
+        for (int64_t first = in.caster_starts[blockIdx.x]; first < casters_end; first += kBlock) {
+            __syncthreads();
+            if (first + threadIdx.x < casters_end) {
+                const int64_t j = in.casters[first + threadIdx.x];
+                const Splat<float> splat = make_splat(in.means2d + 2 * j, in.conics + 3 * j, log2f(in.opacities[j]));
+                staged[threadIdx.x] = {splat, in.cast_depths[j], 1.f / in.fade_lengths[j], j};
+            }
+            __syncthreads();
+            for (int k = 0; warp_active && k < lesser<int64_t>(kBlock, casters_end - first); ++k) {
+                const Splat<float> s = staged[k].splat;
+                const float dx = x - s.x, dy = y - s.y, raw = exp2f(s.log2_alpha(dx, dy));
+                const float fade = clamped((depth - staged[k].depth) * staged[k].fade_rate, 0.f, 1.f);
+                const float alpha = raw >= kMinAlpha ? at_most(raw, kMaxAlpha) * fade : 0.f;
+                product -= product * alpha;
+                if constexpr (Backward) {
+                    const float one = raw <= kMaxAlpha ? weight * alpha / (1.f - alpha) : 0.f;
+                    if (!__any_sync(kWholeWarp, one != 0.f)) continue;
+                    v_x += one * (2.f * s.a * dx + s.b * dy), v_y += one * (2.f * s.c * dy + s.b * dx);
+                    // The warp adds up first, so six lanes make one atomic addition each.
+                    const float moments[6] = {one, one * dx, one * dy, one * dx * dx, one * dx * dy, one * dy * dy};
+                    float own = 0.f;
+                    for (int m = 0; m < 6; ++m) {
+                        const float total = warp_sum(moments[m]);
+                        own = int(threadIdx.x % kWarp) == m ? total : own;
+                    }
+                    if (threadIdx.x % kWarp < 6) atomicAdd(v.moments + 6 * staged[k].index + threadIdx.x % kWarp, own);
+                }
+            }
+        }
+        if (active && Backward) v.v_means2d[2 * i] = v_x / kLog2E, v.v_means2d[2 * i + 1] = v_y / kLog2E;
+        if (active && !Backward) transmittance[i] = product;
+    }
+}
+
+} // namespace
+
+// Writes the entries of `transmittance` that belong to receivers.
+NR_API void nr_shadow_cells(int64_t cells, const int64_t *receiver_starts, const int64_t *receivers,
+                            const int64_t *caster_starts, const int64_t *casters, const float *means2d,
+                            const float *conics, const float *opacities, const float *cast_depths,
+                            const float *fade_lengths, const float *receive_depths, float *transmittance) {
+    const Cells in{receiver_starts, receivers, caster_starts, casters, means2d, conics, opacities, cast_depths, fade_lengths, receive_depths};
+    launch(shadow<false>, cells, in, transmittance, Gradients{});
+}
+
+// `moments` [count, 6] and `v_means2d` come zeroed.
+NR_API void nr_shadow_cells_backward(int64_t cells, const int64_t *receiver_starts, const int64_t *receivers,
+                                     const int64_t *caster_starts, const int64_t *casters, const float *means2d,
+                                     const float *conics, const float *opacities, const float *cast_depths,
+                                     const float *fade_lengths, const float *receive_depths, float *transmittance,
+                                     const float *v_transmittance, int64_t count, float *moments, float *v_means2d,
+                                     float *v_conics, float *v_opacities) {
+    const Cells in{receiver_starts, receivers, caster_starts, casters, means2d, conics, opacities, cast_depths, fade_lengths, receive_depths};
+    launch(shadow<true>, cells, in, transmittance, Gradients{v_transmittance, moments, v_means2d});
+    launch_each(count, [=] __device__(int64_t i) {
+        float as_caster[2];
+        splat_backward(reinterpret_cast<const Moments<float> *>(moments)[i], conics + 3 * i, opacities[i], as_caster, v_conics + 3 * i, v_opacities + i);
+        v_means2d[2 * i] += as_caster[0], v_means2d[2 * i + 1] += as_caster[1];
+    });
+}

@@ -1,0 +1,41 @@
+"""`python -m tests.cuda_compile sm_86 ...`: compiles with warnings as errors, and lists registers and spills."""
+
+import re
+import subprocess
+import sys
+import tempfile
+from concurrent.futures import ThreadPoolExecutor
+
+from nerfstudio_relight.binding import INCLUDE
+from nerfstudio_relight.cuda.library import FLAGS, SOURCES, find_nvcc
+
+STRICT = "-Werror all-warnings -Xcompiler -Wall,-Werror,-Wno-unknown-pragmas -Xptxas -v"
+REPORT = r"entry function '(\w+)'.*?(\d+) bytes stack frame, (\d+) bytes spill stores.*?Used (\d+) registers"
+
+
+def resources(architecture):
+    """For each kernel, its registers, the bytes that it spills, and the bytes of its local arrays."""
+
+    def compile_one(source):
+        with tempfile.TemporaryDirectory() as folder:
+            line = [find_nvcc(), *FLAGS, *STRICT.split(), f"-arch={architecture}", f"-I{INCLUDE}", "-c", source]
+            done = subprocess.run(line, cwd=folder, capture_output=True, text=True)
+        assert done.returncode == 0, done.stdout + done.stderr
+        return re.findall(REPORT, done.stdout + done.stderr, re.DOTALL)
+
+    with ThreadPoolExecutor(2) as pool:
+        rows = [row for found in pool.map(compile_one, sorted(SOURCES.glob("*.cu"))) for row in found]
+    names = subprocess.run(["c++filt", *(row[0] for row in rows)], capture_output=True, text=True).stdout.splitlines()
+    short = (re.search(r"nr_\w+|\w+(<\w+>)?(?=\()", name.replace("(anonymous namespace)", "")) for name in names)
+    return [
+        (name[0], int(registers), int(spills), int(stack)) for name, (_, stack, spills, registers) in zip(short, rows)
+    ]
+
+
+if __name__ == "__main__":
+    if find_nvcc() is None:
+        sys.exit("nvcc was not found. Install a CUDA toolkit, and put nvcc on PATH or set CUDA_HOME.")
+    for architecture in sys.argv[1:]:
+        print(f"\n{architecture:<28}{'registers':>10}{'spilled':>10}{'local':>10}")
+        for row in resources(architecture):
+            print("{:<28}{:>10}{:>10}{:>10}".format(*row))

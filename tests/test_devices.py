@@ -1,0 +1,104 @@
+"""No tensor is made on the wrong device. A subclass plays the part of a GPU, and refuses to meet ordinary tensors."""
+
+import pytest
+import torch
+from torch.overrides import TorchFunctionMode
+from torch.utils._pytree import tree_flatten, tree_map
+
+import nerfstudio_relight as nr
+from nerfstudio_relight.scenes.bigs_paper import BigsPaperScene
+from nerfstudio_relight.scenes.conversion import to_octree
+from nerfstudio_relight.scenes.display import Look, component_names, develop
+from nerfstudio_relight.scenes.fields import GridField
+from nerfstudio_relight.scenes.nerf_sh import FieldScene
+from tests.made import VIEW, ball_over_plate, octree_scene, olat_scene, prt_scene
+from tests.twins import assert_near
+
+ELSEWHERE = torch.device("xpu", 0)
+MAY_MIX = {"__getitem__", "__setitem__", "copy_", "to", "new_tensor", "index_put"}
+
+
+class Elsewhere(torch.Tensor):
+    __torch_function__ = torch._C._disabled_torch_function_impl
+    device = ELSEWHERE
+
+
+class Pretending(TorchFunctionMode):
+    def __torch_function__(self, function, types, args=(), kwargs=None):
+        name, leaves = getattr(function, "__name__", ""), tree_flatten((args, kwargs))[0]
+        tensors = [leaf for leaf in leaves if isinstance(leaf, torch.Tensor)]
+        away = any(isinstance(tensor, Elsewhere) for tensor in tensors)
+        mixed = away and any(not isinstance(tensor, Elsewhere) and tensor.dim() for tensor in tensors)
+        assert not mixed or (name in MAY_MIX and (isinstance(args[0], Elsewhere) or name in ("to", "copy_"))), (
+            f"{name} mixes devices"
+        )
+        assert not (away and name in ("numpy", "__array__")), "numpy needs a CPU tensor"
+        if named := [
+            leaf for leaf in leaves if isinstance(leaf, torch.device) or (isinstance(leaf, str) and leaf == "cpu")
+        ]:
+            away = named[0] == ELSEWHERE
+        args, kwargs = tree_map(lambda leaf: "cpu" if isinstance(leaf, torch.device) else leaf, (args, kwargs or {}))
+        kind = Elsewhere if away and name != "cpu" else torch.Tensor
+        return tree_map(
+            lambda leaf: leaf.as_subclass(kind) if isinstance(leaf, torch.Tensor) and type(leaf) is not kind else leaf,
+            function(*args, **kwargs),
+        )
+
+
+def field_scene():
+    parameters = GridField.first_parameters(1, (5, 5, 5)) | {"densities": 5 * torch.rand(5, 5, 5, 1)}
+    parameters |= {"box": torch.tensor([[-0.5] * 3, [0.5] * 3]), "occupied": torch.ones(4, 4, 4).byte()}
+    return FieldScene(parameters, octree_scene().setting, "grid", 1)
+
+
+def moved(scene):
+    tensors = {name: values.to(ELSEWHERE) for name, values in scene.parameters.items()}
+    return scene.restore(tensors, scene.setting, scene.stored_options())
+
+
+def thinned(scene):
+    return scene.cropped(torch.arange(len(scene.splats.means)) % 60 == 0)
+
+
+def test_the_pretence_notices_a_mix():
+    with Pretending(), pytest.raises(AssertionError, match="mixes devices"):
+        torch.ones(3, device=ELSEWHERE) + torch.ones(3)
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda: olat_scene(lowest_light=0.95),
+        lambda: olat_scene(BigsPaperScene, lowest_light=0.9),
+        lambda: prt_scene(*ball_over_plate(), directions=32).edited(roughness=0.5),
+        lambda: prt_scene(*ball_over_plate(), directions=32, glossy="matrix", sh_degree=2),
+    ],
+)
+def test_relighting(make):
+    scene, view = thinned(make()), VIEW.resized(12, 12)
+    lights = [nr.PointLight((0, 0.1, 0.9)), nr.DirectionalLight((0.2, 0, 1)), nr.EnvironmentLight.built_in("sunny")]
+    shots = [
+        (None, Look(background=(1, 1, 1))),
+        *((lights, Look(name, show_map=True)) for name in component_names(scene)),
+    ]
+    expected = [develop(scene, view, *shot)["linear"] for shot in shots]
+    with Pretending():
+        away = moved(scene)
+        actual = [develop(away, view, *shot)["linear"] for shot in shots]
+        assert all(picture.device == ELSEWHERE for picture in actual)
+        actual = [picture.cpu() for picture in actual]
+    for pair in zip(actual, expected):
+        assert_near(*pair, 2e-3)
+
+
+def test_fields_and_octrees():
+    field, view = field_scene(), VIEW.resized(12, 12)
+    expected = field.render(view)["rgb"]
+    with Pretending():
+        away = moved(field)
+        tree = to_octree(away, [view], 8, 2, lambda items, _: items)
+        pictures = [
+            scene.render(view, background=(0, 0, 0))["rgb"].cpu() for scene in (away, tree, tree.with_cells_shown(2))
+        ]
+    assert_near(pictures[0], expected)
+    assert_near(pictures[1], expected, 0.3)
