@@ -10,6 +10,7 @@ if TYPE_CHECKING:
     from nerfstudio_relight.lighting.lights import DirectionalLight, PointLight
     from nerfstudio_relight.lighting.storage import load_lights, save_lights
     from nerfstudio_relight.scenes.storage import load, save_scene
+    from nerfstudio_relight.uncertainty.study import material_uncertainty
 
 __all__ = [
     "DirectionalLight",
@@ -18,6 +19,7 @@ __all__ = [
     "PointLight",
     "load",
     "load_lights",
+    "material_uncertainty",
     "ops",
     "save_lights",
     "save_scene",
@@ -31,6 +33,7 @@ _HOMES = {
     "PointLight": "lighting.lights",
     "load": "scenes.storage",
     "load_lights": "lighting.storage",
+    "material_uncertainty": "uncertainty.study",
     "save_scene": "scenes.storage",
     "save_lights": "lighting.storage",
 }

@@ -43,8 +43,7 @@ def test_occlusion_beside_a_sphere():
 
 
 def lambertian_radiance(scene, light):
-    incident = scene._incident(light)
-    return scene.surface.diffuse_colour() * (incident.direct + incident.indirect) / math.pi
+    return scene.surface.diffuse_colour() * scene.irradiance(light) / math.pi
 
 
 def test_a_white_lambertian_scene_vanishes_in_a_white_furnace():

@@ -17,6 +17,7 @@ _COMMANDS = {
     "export": "Write a self-contained scene file, or a splat .ply with a lighting baked in.",
     "import": "Make ordinary splats relightable, without photographs.",
     "compose": "Place several scenes together, so that they shadow and tint each other.",
+    "uncertainty": "Show where the capture cannot tell the material, and which photographs to take next.",
 }
 
 

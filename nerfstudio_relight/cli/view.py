@@ -1,11 +1,15 @@
 """`ns-relight view`."""
 
+import contextlib
 import socket
 from dataclasses import dataclass
 from pathlib import Path
 
 from nerfstudio_relight.cli.options import SceneOptions
+from nerfstudio_relight.dataparsers.capture import Frame
+from nerfstudio_relight.dataparsers.layouts import read_capture
 from nerfstudio_relight.errors import InputError
+from nerfstudio_relight.scenes.storage import capture_of
 from nerfstudio_relight.viewer.standalone import SceneViewer
 
 
@@ -22,6 +26,13 @@ class Command(SceneOptions):
     still_size: int = 1280
     """The picture's longest side at rest."""
 
+    def _frames(self) -> list[Frame]:
+        """A run's photographs, if they are still where they were."""
+        with contextlib.suppress(InputError):
+            if folder := capture_of(self.scene):
+                return [frame.downscaled(max(1, max(frame.size) / 640)) for frame in read_capture(folder).train]
+        return []
+
     def run(self) -> None:
         sides = self.moving_size, self.still_size
         if not 0 < self.port < 65536 or not 16 <= min(sides) <= max(sides) <= 8192:
@@ -32,6 +43,6 @@ class Command(SceneOptions):
             raise InputError(
                 f"cannot listen on {self.host} ({error.strerror}). Give --host an address of this computer."
             ) from error
-        viewer = SceneViewer(self.load_scene(), self.host, self.port, self.maps, sides)
+        viewer = SceneViewer(self.load_scene(), self.host, self.port, self.maps, sides, self._frames())
         print(f"Open http://{self.host}:{viewer.server.get_port()} in a browser. Ctrl-C stops the viewer.", flush=True)
         viewer.run()

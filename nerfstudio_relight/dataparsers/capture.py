@@ -75,6 +75,10 @@ class Frame:
     normals: Path | None = None
     """The true world normals, as (n + 1) / 2."""
 
+    def downscaled(self, factor: float) -> "Frame":
+        width, height = (max(1, round(side / factor)) for side in self.size)
+        return dataclasses.replace(self, size=(width, height))
+
     def view_numbers(self) -> tuple[float, ...]:
         """Its camera, as `View.from_numbers` takes it."""
         return *self.camera_to_world, *self.intrinsics.in_pixels(*self.size), *self.size

@@ -113,13 +113,8 @@ class CaptureDataParser(DataParser):
         capture = self._capture = self._capture or self._read()
         longest = max(max(frame.size) for frame in capture.train)
         factor = self.config.downscale_factor or math.ceil(longest / self.config.max_image_side)
-
-        def downscaled(frame: Frame) -> Frame:
-            width, height = (max(1, round(side / factor)) for side in frame.size)
-            return dataclasses.replace(frame, size=(width, height))
-
-        frames = list(map(downscaled, capture.train if split == "train" else capture.test))
-        relit = [dataclasses.replace(each, frame=downscaled(each.frame)) for each in capture.relit]
+        frames = [frame.downscaled(factor) for frame in (capture.train if split == "train" else capture.test)]
+        relit = [dataclasses.replace(each, frame=each.frame.downscaled(factor)) for each in capture.relit]
         metadata = {"frames": frames, "points": capture.points, "relit": relit}
         return DataparserOutputs([frame.image for frame in frames], cameras_of(frames), metadata=metadata)
 

@@ -38,12 +38,16 @@ def prefilter(irradiance: Float[Tensor, "H W 3"]) -> Float[Tensor, "levels side 
     return (irradiance.flatten(0, 1).T @ blur).T.reshape(_LEVELS, _SIDE, _SIDE, 3)
 
 
+def octahedron_directions(side: int) -> Float[Tensor, "entries 3"]:
+    """Those of a square table on the unfolded octahedron, row by row."""
+    flat = torch.cartesian_prod(*[torch.linspace(-1, 1, side)] * 2).flip(-1)
+    up = 1 - flat.abs().sum(-1, keepdim=True)
+    return normalize(torch.cat([flat.where(up >= 0, (1 - flat.abs().flip(-1)) * flat.sign()), up], -1), dim=-1)
+
+
 @functools.cache
 def _blur(height: int, width: int, device: torch.device) -> Tensor:
-    flat = torch.cartesian_prod(*[torch.linspace(-1, 1, _SIDE)] * 2).flip(-1)
-    up = 1 - flat.abs().sum(-1, keepdim=True)
-    axes = normalize(torch.cat([flat.where(up >= 0, (1 - flat.abs().flip(-1)) * flat.sign()), up], -1), dim=-1)
-    cosines = map_directions(height, width).flatten(0, 1) @ axes.T
+    cosines = map_directions(height, width).flatten(0, 1) @ octahedron_directions(_SIDE).T
     solid_angles = row_solid_angles(height, width).repeat_interleave(width)
     levels = []
     for level in range(_LEVELS):

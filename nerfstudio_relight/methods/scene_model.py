@@ -10,7 +10,7 @@ from nerfstudio_relight.dataparsers.capture import Frame
 from nerfstudio_relight.errors import InputError, exit_on_input_error
 from nerfstudio_relight.methods.scores import image_scores
 from nerfstudio_relight.scenes.scene import Latest, Setting
-from nerfstudio_relight.scenes.storage import RECORD_KEY, header_of, read_header, record_of
+from nerfstudio_relight.scenes.storage import header_of, read_header
 from nerfstudio_relight.viewer.control import PanelControl
 
 
@@ -60,9 +60,6 @@ class SceneModel(nn.Module, abc.ABC):
 
     def _visible_scene(self) -> Any:
         return self.scene()
-
-    def checkpoint_record(self) -> dict[str, Any]:
-        return {RECORD_KEY: record_of(self.scene())}
 
     def get_extra_state(self) -> dict[str, Any]:
         return {"header": header_of(self.scene()), "steps": self._steps}

@@ -159,12 +159,15 @@ class RelightTrainer(Trainer):
             raise InputError(
                 f"{self.base_dir}: the model is not finite at step {step}, so it is not saved. Lower the learning rates."
             )
+        from nerfstudio_relight.scenes.storage import RECORD_KEY, record_of
+
         content = {
             "step": step,
             "pipeline": self.pipeline.state_dict(),
             "optimizers": {name: optimizer.state_dict() for name, optimizer in self.optimizers.optimizers.items()},
             "scalers": self.grad_scaler.state_dict(),
-            **self._model.checkpoint_record(),
+            RECORD_KEY: record_of(self._model.scene())
+            | {"capture": str(self.pipeline.datamanager.get_datapath().resolve())},
         }
         path = self.checkpoint_dir / f"step-{step:09d}.ckpt"
         # nerfstudio reads every name in the checkpoint folder as a step, so the partial file goes beside it.

@@ -13,6 +13,7 @@ from nerfstudio_relight.ops.sh import sh_basis
 from nerfstudio_relight.scenes.splat_scene import SplatScene
 from nerfstudio_relight.scenes.splats import Canvas
 from nerfstudio_relight.scenes.view import View
+from nerfstudio_relight.sh.fitting import bands_of
 
 DEGREE = 3
 _FITTED_VIEWS, _REFIT_STEPS = 64, 400
@@ -27,7 +28,7 @@ def bake_colours(scene: SplatScene, lights: Sequence[Light] | None) -> Float[Ten
     # From a camera's distance the splats see nearly the same directions, so one fit serves them all.
     eyes = [view.eye for view in views[:_FITTED_VIEWS]]
     basis = sh_basis(scene.splats.centre - torch.stack(eyes), DEGREE)
-    bands = torch.arange(basis.shape[1], device=means.device).sqrt().floor()
+    bands = bands_of(basis.shape[1], means.device)
     solver = torch.linalg.solve(basis.T @ basis + torch.diag(0.02 * bands**2), basis.T)
     coefficients = means.new_zeros(len(means), basis.shape[1], 3)
     for weights, eye in zip(solver.T, eyes):

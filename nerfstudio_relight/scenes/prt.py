@@ -150,6 +150,25 @@ class PrtScene(SplatScene[Incident]):
         """A copy with another sh_degree, bounces, directions, glossy or occlusion."""
         return PrtScene(self.parameters, self.setting, dataclasses.replace(self.options, **options), self._shared)
 
+    def on_cpu(self, copy: bool = False) -> "PrtScene":
+        if self.device.type == "cpu" and not copy:
+            return self
+        return PrtScene(
+            {name: values.detach().to("cpu", copy=True) for name, values in self.parameters.items()},
+            self.setting,
+            self.options,
+        )
+
+    def irradiance(self, light: Light) -> Float[Tensor, "N 3"]:
+        """On each splat, bounces included. A lamp counts as seen from the scene's centre."""
+        incident = self._lit_by((light,))[0]
+        directions, irradiance = seen_from(self.splats.centre, incident.lamps)
+        return (
+            incident.direct
+            + incident.indirect
+            + ((self.surface.normals @ directions.T).clamp(min=0) * incident.shadows.T) @ irradiance
+        )
+
     def sight(self) -> Sight:
         count = self.options.directions
         return self._shared.sight.get(

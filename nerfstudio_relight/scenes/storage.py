@@ -4,7 +4,6 @@ import dataclasses
 import json
 import math
 import typing
-from collections.abc import Mapping
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -12,7 +11,6 @@ from typing import Any
 import safetensors
 import safetensors.torch
 import torch
-from torch import Tensor
 
 from nerfstudio_relight.errors import InputError
 from nerfstudio_relight.files.atomic import write_bytes
@@ -106,9 +104,11 @@ def load(path: str | PathLike[str], device: str | torch.device = "cpu") -> Scene
         )
     if path.suffix.lower() == ".npz" and path.is_file():
         return read_npz(path, device)
-    if path.is_dir() or path.suffix in (".yml", ".yaml"):
-        path = latest_checkpoint(path if path.is_dir() else path.parent)
-    header, tensors = _read_checkpoint(path) if path.suffix == ".ckpt" else _read_scene_file(path)
+    if checkpoint := _checkpoint_at(path):
+        path, record = checkpoint, _read_record(checkpoint)
+    else:
+        record = _read_scene_file(path)
+    header, tensors = record["header"], record["tensors"]
     kind, setting, options = read_header(header, path)
     with fields_of(path, _CURE):
         if not all(values.is_contiguous() for values in tensors.values()):  # or a few bytes could claim any size
@@ -125,19 +125,35 @@ def latest_checkpoint(run: Path) -> Path:
     return found[-1]
 
 
-def _read_checkpoint(path: Path) -> tuple[str, Mapping[str, Tensor]]:
+def capture_of(path: Path) -> Path | None:
+    """Where a run's photographs were. An exported scene does not say."""
+    folder = _read_record(checkpoint).get("capture") if (checkpoint := _checkpoint_at(path)) else None
+    return Path(folder) if isinstance(folder, str) else None
+
+
+def _checkpoint_at(path: Path) -> Path | None:
+    if path.is_dir() or path.suffix in (".yml", ".yaml"):
+        return latest_checkpoint(path if path.is_dir() else path.parent)
+    return path if path.suffix == ".ckpt" else None
+
+
+def _read_record(path: Path) -> dict[str, Any]:
     try:
         record = torch.load(path, map_location="cpu", weights_only=True, mmap=True)[RECORD_KEY]
-        return record["header"], record["tensors"]
+        return {"header": record["header"], "tensors": record["tensors"], "capture": record.get("capture")}
     except Exception as error:  # torch reports a bad file in many ways
         raise InputError(
             f"{path}: is damaged, or is not a checkpoint of nerfstudio-relight. Copy or train it again."
         ) from error
 
 
-def _read_scene_file(path: Path) -> tuple[str, Mapping[str, Tensor]]:
+def _read_scene_file(path: Path) -> dict[str, Any]:
     try:
         with safetensors.safe_open(path, "pt") as file:
-            return (file.metadata() or {})[RECORD_KEY], {name: file.get_tensor(name) for name in file.keys()}  # noqa: SIM118
+            names = file.keys()
+            return {
+                "header": (file.metadata() or {})[RECORD_KEY],
+                "tensors": {name: file.get_tensor(name) for name in names},
+            }
     except (safetensors.SafetensorError, KeyError, OSError) as error:
         raise InputError(f"{path}: is damaged, or is not a scene file from `ns-relight export`. {_CURE}") from error

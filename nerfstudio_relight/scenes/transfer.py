@@ -10,7 +10,8 @@ from torch import Tensor
 from torch.nn.functional import embedding_bag
 
 from nerfstudio_relight.errors import InputError
-from nerfstudio_relight.ops.reference.surface import Surface, ggx_lobe
+from nerfstudio_relight.lighting.glossy import octahedron_directions
+from nerfstudio_relight.ops.reference.surface import Surface, ggx_lobe, to_octahedron
 from nerfstudio_relight.ops.sh import sh_basis
 from nerfstudio_relight.ops.tracing import Bvh
 from nerfstudio_relight.scenes.splats import Splats
@@ -85,6 +86,12 @@ class Sight(NamedTuple):
         zeros = means.new_zeros(len(means), dtype=torch.int32)
         blocked = means.new_zeros(len(means), count, dtype=torch.uint8)
         return cls(fibonacci_directions(count).to(means.device), blocked, zeros[:0], means[:0, 0], zeros, zeros)
+
+    def blocked_along(self, splats: Int[Tensor, " R"], directions: Float[Tensor, "R V 3"]) -> Float[Tensor, "R V"]:
+        """From 0 to 1, in about the nearest direction that was traced."""
+        across, down = ((to_octahedron(directions) + 1) * 16).round().long().clamp(0, 32).unbind(-1)
+        nearest = (octahedron_directions(33).to(directions.device) @ self.directions.T).argmax(-1)
+        return self.blocked[splats].gather(1, nearest[down * 33 + across]) / 255
 
     def gather(self, radiance: Float[Tensor, "N C"]) -> Float[Tensor, "N C"]:
         """The irradiance that the others give each splat when they send out `radiance`."""

@@ -86,6 +86,4 @@ class MaterialPanel:
     def _show_light(self) -> None:
         with self._host.scene_lock:
             radiance = self._host.scene().environment().radiance
-        self._picture.show(
-            to_srgb(radiance / (3 * radiance.mean() + 1e-12)).numpy()
-        )
+        self._picture.show(to_srgb(radiance / (3 * radiance.mean() + 1e-12)).numpy())

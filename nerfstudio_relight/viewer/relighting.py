@@ -19,6 +19,7 @@ from nerfstudio_relight.viewer.maps import MapPanel
 from nerfstudio_relight.viewer.materials import MaterialPanel
 from nerfstudio_relight.viewer.panel import Panel
 from nerfstudio_relight.viewer.replay import ReplayPanel
+from nerfstudio_relight.viewer.uncertainty import UncertaintyPanel
 
 
 def panel_for(host: Host) -> Panel:
@@ -35,6 +36,7 @@ class RelightPanel(Panel):
         self._maps = MapPanel(host)
         self._replay = ReplayPanel(host)
         self._materials = MaterialPanel(host) if isinstance(host.scene(), PrtScene) else None
+        self._uncertainty = UncertaintyPanel(host, self._maps) if self._materials else None
         with gui.add_folder("Picture"):
             self._component = gui.add_dropdown("Show", component_names(host.scene()))
             self._exposure = gui.add_slider("Exposure", -6.0, 6.0, 0.1, 0.0, hint="In stops")
@@ -50,6 +52,8 @@ class RelightPanel(Panel):
         return None if self._own_light.value else [*self._lamps.lights(), *self._maps.lights()]
 
     def _outputs(self, scene: Any, view: View, background: Sequence[float]) -> dict[str, Tensor]:
+        if self._uncertainty and (heat_map := self._uncertainty.outputs(view)):
+            return heat_map
         look = Look(
             self._component.value, self._exposure.value, self._tone_curve.value, self._maps.show_map.value, background
         )

@@ -1,10 +1,12 @@
-"""A viewer for a scene alone, with no trainer and no capture."""
+"""A viewer for a scene alone, with no trainer."""
 
 import threading
+from collections.abc import Sequence
 from pathlib import Path
 
 import viser
 
+from nerfstudio_relight.dataparsers.capture import Frame
 from nerfstudio_relight.files.images import to_bytes
 from nerfstudio_relight.scenes.scene import Scene
 from nerfstudio_relight.viewer.host import Host
@@ -17,7 +19,15 @@ _SETTLE_SECONDS = 0.25
 class SceneViewer:
     """Draws small pictures while anything moves, and a large one once it has stopped."""
 
-    def __init__(self, scene: Scene, address: str, port: int, map_folder: Path | None, sides: tuple[int, int]) -> None:
+    def __init__(
+        self,
+        scene: Scene,
+        address: str,
+        port: int,
+        map_folder: Path | None,
+        sides: tuple[int, int],
+        frames: Sequence[Frame],
+    ) -> None:
         self.server = viser.ViserServer(address, port, label="nerfstudio-relight", verbose=False)
         self.server.gui.configure_theme(
             dark_mode=True, control_layout="collapsible", show_logo=False, show_share_button=False
@@ -25,7 +35,7 @@ class SceneViewer:
         self._changed, self._sides = threading.Event(), sides
         scale = _VISER_RADIUS / scene.setting.radius
         self._host = Host(
-            self.server, lambda: scene, self._changed.set, scale, scene.setting.centre, map_folder=map_folder
+            self.server, lambda: scene, self._changed.set, scale, scene.setting.centre, frames, map_folder
         )
         self._panel = panel_for(self._host)
         self.server.on_client_connect(self._follow)

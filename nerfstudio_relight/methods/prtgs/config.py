@@ -27,6 +27,10 @@ class PrtgsModelConfig(SplatModelConfig):
     """The weight of the difference between the splats' normals and those of the depth that they render."""
     smoothness_weight: float = 0.05
     """The weight of differences in material between neighbours, which keeps shading out of the albedo."""
+    spectral_start: bool = False
+    """Once the light has taken shape, restart the materials that the photographs settle from the spectral fit."""
+    lend_materials: bool = False
+    """At the end, give uncertain splats the roughness and metallic of certain ones of like colour."""
     transfer_degree: int = 5
     """The highest SH degree of the light and the transfer. The paper's order n is degree n - 1."""
     bounces: int = 3

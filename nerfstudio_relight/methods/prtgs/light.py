@@ -10,6 +10,7 @@ from nerfstudio_relight.lighting.environment import UpAxis, up_frame
 from nerfstudio_relight.lighting.patches import map_directions, row_solid_angles
 from nerfstudio_relight.ops.sh import Y0, sh_basis
 from nerfstudio_relight.scenes.prt import ENVIRONMENT_SHAPE
+from nerfstudio_relight.sh.fitting import bands_of
 
 _DEGREE = 8
 _SUN_REACH = math.radians(25)
@@ -29,7 +30,7 @@ class OwnLight(nn.Module):
 
     def forward(self) -> dict[str, Tensor]:
         # Colour is left to the low bands, or it would paint each channel's errors into the sky.
-        bands = torch.arange(len(self.sky), device=self.sky.device).sqrt().floor()[:, None]
+        bands = bands_of(len(self.sky), self.sky.device)[:, None]
         coefficients = torch.lerp(self.sky.mean(-1, keepdim=True), self.sky, torch.exp(-(bands / 2.5).square()))
         sun = (
             torch.cat([normalize(self.sun[:3], dim=0), self.sun[3:].exp()])

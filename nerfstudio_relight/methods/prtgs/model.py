@@ -20,6 +20,8 @@ from nerfstudio_relight.scenes.prt import Precomputed, PrtScene
 from nerfstudio_relight.scenes.splats import GEOMETRY_SHAPES, Splats
 from nerfstudio_relight.scenes.transfer import Sight, TransferOptions
 from nerfstudio_relight.scenes.view import View
+from nerfstudio_relight.uncertainty.analysis import CERTAIN, Analysis, lent
+from nerfstudio_relight.uncertainty.study import photographs
 
 _SUN_START, _FIRST_SMOOTHNESS = 0.12, 4
 _STEPS_BETWEEN_BOUNCES = 100
@@ -67,7 +69,27 @@ class PrtgsModel(SplatModel):
             self._freeze(optimizers)
         if self._materials_done(step) >= _SUN_START:
             self.own_light.raise_sun(self._setting.up)
+        if self.config.spectral_start and step == round(0.7 * self._materials_start + 0.3 * self._steps):
+            self._use_analysis(lend=False)
+        if self.config.lend_materials and step == self._steps - 1:
+            self._use_analysis(lend=True)
         super().step_cb(optimizers, step)
+
+    @torch.no_grad()
+    def _use_analysis(self, lend: bool) -> None:
+        scene = self.scene().on_cpu()
+        estimate = Analysis(scene, photographs(scene, self._frames), None).estimate
+        fitted = {
+            "albedo": estimate.base_colour,
+            "roughness": estimate.roughness[:, None],
+            "metallic": estimate.metallic[:, None],
+        }
+        certain = (estimate.entropy < CERTAIN)[:, None]
+        self._replace(
+            lent(scene, estimate)
+            if lend
+            else {name: values.logit(0.02).where(certain, scene.parameters[name]) for name, values in fitted.items()}
+        )
 
     @torch.no_grad()
     def _freeze(self, optimizers: Optimizers) -> None:

@@ -1,0 +1,1 @@
+"""Where a capture cannot tell a material, by frequency analysis (Wiersma et al., SIGGRAPH 2025)."""
