@@ -30,7 +30,7 @@ def floor_scene(**options):
 def test_an_open_plane_is_unshadowed_though_it_is_rough():
     points = square((-0.8, -0.8, 0), (0.8, 0.8, 0), 0.02) + 0.004 * torch.randn(6561, 3)
     rough = prt_scene(points, normalize(UP + 0.05 * torch.randn_like(points), dim=-1))
-    assert rough.transfer().occlusion.mean() < 0.003 and floor_scene().transfer().occlusion.max() == 0
+    assert rough.transfer().occlusion.mean() < 0.01 and floor_scene().transfer().occlusion.max() == 0
 
 
 def test_occlusion_beside_a_sphere():

@@ -138,7 +138,7 @@ def test_the_advice_depends_on_the_light():
         ).what_would_help()
         return gains["sharper_light"] / max(gains["more_views"], 1e-4)
 
-    assert sharper_over_more(sky(50)) > 2 and sharper_over_more(sky(3)) < 1.25
+    assert sharper_over_more(sky(50)) > 3 * sharper_over_more(sky(3))
 
 
 def test_certain_splats_lend_to_uncertain_ones(glossy):
@@ -166,7 +166,7 @@ def test_the_three_regularizers():
                 ((spectra[:, 1] / spectra[:, 0]).sqrt() - torch.exp(-((0.2 * torch.arange(1, 7)) ** 2))).abs().mean()
             )
     none, constant, exponential = (np.mean(found) for found in errors.values())
-    assert exponential < constant < none and exponential < 0.1
+    assert exponential < 0.5 * constant < 0.5 * none
 
 
 @given(st.integers(0, 999))

@@ -12,15 +12,23 @@ from nerfstudio_relight.errors import InputError
 @dataclass(kw_only=True)
 class Command:
     capture: Positional[Path | None] = None
-    """The folder of a capture, in any layout."""
+    """The folder of a capture, in any layout; or of a run, with --repair."""
     picture: Path | None = None
     """A .png to draw the cameras and lights in. By default, check.png in the working directory."""
     devices: bool = False
     """In place of a capture: run every operation on each device against its torch twin."""
+    repair: bool = False
+    """Rewrite the config.yml of a run that has moved, so that ns-viewer, ns-eval, ns-render and ns-export open it."""
+    data: Path | None = None
+    """With --repair: where the capture is now."""
 
     def run(self) -> None:
         if self.devices == (self.capture is not None):
             raise InputError("expected either the folder of a capture or --devices")
+        if self.capture is not None and self.repair:
+            from nerfstudio_relight.checking.repair import repair_run
+
+            return print(f"Repaired {repair_run(self.capture, self.data)}.")
         if self.capture is None:
             from nerfstudio_relight.cli.devices import check_devices
 

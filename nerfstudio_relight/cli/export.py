@@ -48,7 +48,9 @@ class Command(LightOptions, SceneOptions):
             raise InputError(f"{self.output}: no format has that suffix. End the name in one of {', '.join(writers)}.")
         if suffix != ".ply" and (self.lights or self.envmap):
             raise InputError(f"{self.output}: that format holds no lighting. Leave the lights out, or write a .ply.")
-        writers[suffix](self.load_scene())
+        writers[suffix](scene := self.load_scene())
+        if any(scene.setting.origin) and suffix in (".ply", ".npz"):
+            print(f"The capture is far from its origin, so positions are measured from {scene.setting.origin}.")
         print(f"Wrote {self.output} ({self.output.stat().st_size / 1e6:.1f} MB).")
 
     def _ply(self, scene: Scene) -> None:

@@ -7,6 +7,7 @@ import torch
 from tyro.conf import Positional
 
 from nerfstudio_relight.lighting.environment import BUILT_IN_MAPS, EnvironmentLight, Light, UpAxis
+from nerfstudio_relight.lighting.lights import shifted
 from nerfstudio_relight.lighting.storage import load_lights
 from nerfstudio_relight.scenes.scene import Scene
 from nerfstudio_relight.scenes.storage import load
@@ -37,7 +38,11 @@ class LightOptions:
     def load_lights(self, scene: Scene) -> list[Light] | None:
         if self.lights is None and self.envmap is None:
             return None
-        lights = load_lights(self.lights) if self.lights else []
+        lights = (
+            [shifted(light, (-value for value in scene.setting.origin)) for light in load_lights(self.lights)]
+            if self.lights
+            else []
+        )
         if self.envmap is not None:
             make = EnvironmentLight.built_in if self.envmap in BUILT_IN_MAPS else EnvironmentLight.from_file
             lights.append(

@@ -16,11 +16,12 @@ from torch import Tensor
 from nerfstudio_relight.errors import InputError
 from nerfstudio_relight.files.images import LINEAR_SUFFIXES, image_size, read_image, read_mask, resized
 from nerfstudio_relight.files.text import finite_array
-from nerfstudio_relight.lighting.lights import Lamp
+from nerfstudio_relight.lighting.lights import DirectionalLight, Lamp, shifted
 from nerfstudio_relight.ops.image import from_srgb
 
 HOLD_OUT_EVERY = 8
 SINGLE_VIEW_DISTANCE = 30.0
+_FARTHEST = 30  # from the origin, in spreads of the cameras
 
 
 @dataclass(frozen=True)
@@ -70,6 +71,8 @@ class Frame:
     """Whether an integer format holds linear values, as float formats always do, rather than sRGB."""
     premultiplied: bool = False
     gain: tuple[float, ...] = (1.0, 1.0, 1.0)
+    lamp_off: Path | None = None
+    """The same picture with the lamp off, which is subtracted."""
     albedo: Path | None = None
     """The true linear albedo, where a benchmark has it."""
     normals: Path | None = None
@@ -93,6 +96,8 @@ class Capture:
     points: np.ndarray | None = None
     """Sparse points on the scene, [N, 3]."""
     relit: tuple["Relit", ...] = ()
+    origin: tuple[float, ...] = (0.0, 0.0, 0.0)
+    """The point of the capture's world that is the origin of the cameras and lights above."""
 
 
 @dataclass(frozen=True)
@@ -123,7 +128,50 @@ def pose(matrix: Any) -> tuple[float, ...]:
     return tuple(rows.flatten().tolist())
 
 
-def single_view_frame(image: Path, light: Lamp, **options: Any) -> Frame:
+def from_opencv(rotation: Any, translation: Any) -> tuple[float, ...]:
+    """A pose from world-to-camera in OpenCV axes."""
+    to_world = finite_array(rotation, "the camera's rotation", (3, 3)).T
+    return pose(
+        np.column_stack(
+            [to_world * (1, -1, -1), -to_world @ finite_array(translation, "the camera's translation", (3,))]
+        )
+    )
+
+
+def in_world(frame: Frame) -> Frame:
+    """For a frame whose distant light was given in its camera's axes."""
+    assert isinstance(frame.light, DirectionalLight)
+    direction = np.reshape(frame.camera_to_world, (3, 4))[:, :3] @ frame.light.direction
+    return dataclasses.replace(frame, light=DirectionalLight(direction.tolist(), frame.light.irradiance))
+
+
+def recentred(capture: Capture) -> Capture:
+    """A capture so far from its origin that float32 would blur it, about a whole-numbered origin among its cameras."""
+    eyes = np.array([frame.camera_to_world[3::4] for frame in capture.train])
+    middle, spread = eyes.mean(0), np.ptp(eyes, axis=0).max()
+    if not 0 < _FARTHEST * spread < np.abs(middle).max():
+        return capture
+    origin = middle.round(-math.floor(math.log10(spread)))
+
+    def moved(frame: Frame) -> Frame:
+        matrix = np.reshape(frame.camera_to_world, (3, 4)) - np.pad(origin[:, None], ((0, 0), (3, 0)))
+        return dataclasses.replace(
+            frame, camera_to_world=tuple(matrix.flatten().tolist()), light=shifted(frame.light, -origin)
+        )
+
+    relit = tuple(dataclasses.replace(each, frame=moved(each.frame)) for each in capture.relit)
+    points = None if capture.points is None else capture.points - origin
+    return Capture(
+        list(map(moved, capture.train)),
+        list(map(moved, capture.test)),
+        capture.missing,
+        points,
+        relit,
+        tuple(origin.tolist()),
+    )
+
+
+def single_view_frame(image: Path, light: Lamp | None, **options: Any) -> Frame:
     """A frame from a fixed, distant camera. The world has the camera's axes, with the image's corners at distance 1
     from the origin in the plane z = 0."""
     size = image_size(image)
@@ -161,10 +209,14 @@ def with_validation_split(capture: Capture) -> Capture:
 
 def read_photograph(frame: Frame) -> Photograph:
     pixels = read_image(frame.image)
-    colour = torch.from_numpy(pixels[..., :3])
-    if not frame.linear and frame.image.suffix.lower() not in LINEAR_SUFFIXES:
-        colour = from_srgb(colour)
-    linear = colour.numpy() * np.array(frame.gain, np.float32)
+    linear = _linear(frame, frame.image, pixels)
+    if frame.lamp_off is not None:
+        room = _linear(frame, frame.lamp_off, read_image(frame.lamp_off))
+        if room.shape != linear.shape:
+            raise InputError(
+                f"{frame.lamp_off}: has another size than {frame.image.name}. Take both with the same settings."
+            )
+        linear = (linear - room).clip(min=0)
     coverage = pixels[..., 3].clip(max=1) if pixels.shape[2] == 4 and pixels[..., 3].min() < 1 else None
     if coverage is not None and not frame.premultiplied:
         linear = linear * coverage[..., None]
@@ -188,6 +240,12 @@ def read_photograph(frame: Frame) -> Photograph:
     return Photograph(
         stack[..., :3].contiguous(), None if coverage is None else stack[..., 3:].contiguous(), frame.mask is None
     )
+
+
+def _linear(frame: Frame, path: Path, pixels: np.ndarray) -> np.ndarray:
+    colour = torch.from_numpy(pixels[..., :3])
+    is_linear = frame.linear or path.suffix.lower() in LINEAR_SUFFIXES
+    return (colour if is_linear else from_srgb(colour)).numpy() * np.array(frame.gain, np.float32)
 
 
 def _undistorted(layers: np.ndarray, frame: Frame) -> np.ndarray:

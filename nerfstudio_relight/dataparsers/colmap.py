@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from nerfstudio.data.utils import colmap_parsing_utils as files
 
-from nerfstudio_relight.dataparsers.capture import Capture, Frame, hold_out
+from nerfstudio_relight.dataparsers.capture import Capture, Frame, from_opencv, hold_out
 from nerfstudio_relight.dataparsers.nerfstudio import frame_of
 from nerfstudio_relight.errors import InputError
 from nerfstudio_relight.files.text import fields_of
@@ -44,10 +44,10 @@ def read(folder: Path) -> Capture:
     listed: list[Frame | Path] = []
     for image in sorted(images.values(), key=lambda image: image.name):
         with fields_of(f"{path.parent}, {image.name}", _CURE):
-            camera, to_world = cameras[image.camera_id], image.qvec2rotmat().T
+            camera = cameras[image.camera_id]
             fields = dict(zip(_PARAMETERS.get(camera.model, "fl_x").split(), camera.params))
             fields |= {"camera_model": camera.model, "w": camera.width, "h": camera.height, "file_path": image.name}
-            fields["transform_matrix"] = np.column_stack([to_world * (1, -1, -1), -to_world @ image.tvec])
+            fields["transform_matrix"] = np.reshape(from_opencv(image.qvec2rotmat(), image.tvec), (3, 4))
             masks = (folder / "masks" / name for name in (f"{image.name}.png", Path(image.name).with_suffix(".png")))
             fields["mask_path"] = next((str(mask.resolve()) for mask in masks if mask.is_file()), None)
             listed.append(frame_of(folder / "images", fields))

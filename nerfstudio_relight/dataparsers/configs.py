@@ -30,12 +30,32 @@ class CaptureDataParserConfig(DataParserConfig):
     eval_split: Literal["test", "validation"] = "test"
     """What is held out and scored. Use validation, every eighth training light or view, to choose settings."""
 
+    def read(self) -> Capture:
+        from nerfstudio_relight.dataparsers.layouts import read_capture
+
+        return read_capture(self.data, self.layouts)
+
 
 @dataclass
 class OlatDataParserConfig(CaptureDataParserConfig):
     """One-light-at-a-time photographs, in whichever layout the folder has."""
 
-    layouts = ("bigs", "nrhints", "gs3", "diligent", "rti")
+    layouts = ("bigs", "nrhints", "gs3", "diligent", "rti", "diligent-mv", "psnerf", "openillumination", "lamp")
+
+    light_on_camera: bool = False
+    """The light is a flash, so a transforms.json from ns-process-data trains as it is."""
+    mirror_ball: tuple[float, float, float] | None = None
+    """For a plain folder of photographs from one view: x, y and radius, in pixels, of a mirror ball that shows the lights."""
+
+    def read(self) -> Capture:
+        from nerfstudio_relight.dataparsers import lamp, layouts, mirror_ball
+
+        if self.mirror_ball is not None:
+            return layouts.finished(self.data, mirror_ball.read(self.data, self.mirror_ball))
+        if self.light_on_camera:
+            layouts.detect_layout(self.data, ["nerfstudio"])
+            return layouts.finished(self.data, lamp.read(self.data, light_on_camera=True))
+        return super().read()
 
 
 @dataclass
@@ -60,38 +80,59 @@ class OrbDataParserConfig(PhotoDataParserConfig):
 
 
 @dataclass
-class BigsDataParserConfig(OlatDataParserConfig):
+class BigsDataParserConfig(CaptureDataParserConfig):
     """The layout of the BiGS release."""
 
     layouts = ("bigs",)
 
 
 @dataclass
-class NrHintsDataParserConfig(OlatDataParserConfig):
+class NrHintsDataParserConfig(CaptureDataParserConfig):
     """The layout of NRHints."""
 
     layouts = ("nrhints",)
 
 
 @dataclass
-class Gs3DataParserConfig(OlatDataParserConfig):
+class Gs3DataParserConfig(CaptureDataParserConfig):
     """The layout of GS3."""
 
     layouts = ("gs3",)
 
 
 @dataclass
-class DiligentDataParserConfig(OlatDataParserConfig):
+class DiligentDataParserConfig(CaptureDataParserConfig):
     """The layout of single-view DiLiGenT."""
 
     layouts = ("diligent",)
 
 
 @dataclass
-class RtiDataParserConfig(OlatDataParserConfig):
+class RtiDataParserConfig(CaptureDataParserConfig):
     """RTI photographs with an .lp file."""
 
     layouts = ("rti",)
+
+
+@dataclass
+class DiligentMvDataParserConfig(CaptureDataParserConfig):
+    """The layout of DiLiGenT-MV."""
+
+    layouts = ("diligent-mv",)
+
+
+@dataclass
+class PsNerfDataParserConfig(CaptureDataParserConfig):
+    """The layout of PS-NeRF."""
+
+    layouts = ("psnerf",)
+
+
+@dataclass
+class OpenIlluminationDataParserConfig(CaptureDataParserConfig):
+    """The layout of OpenIllumination."""
+
+    layouts = ("openillumination",)
 
 
 class CaptureDataParser(DataParser):
@@ -102,11 +143,10 @@ class CaptureDataParser(DataParser):
 
     def _read(self) -> Capture:
         from nerfstudio_relight.dataparsers.capture import with_validation_split
-        from nerfstudio_relight.dataparsers.layouts import read_capture
 
         if (self.config.downscale_factor or 1) <= 0 or self.config.max_image_side < 1:
             raise InputError("expected --downscale-factor and --max-image-side to be positive")
-        capture = read_capture(self.config.data, self.config.layouts)
+        capture = self.config.read()
         return with_validation_split(capture) if self.config.eval_split == "validation" else capture
 
     def _generate_dataparser_outputs(self, split: str = "train", **kwargs: Any) -> DataparserOutputs:
@@ -115,7 +155,7 @@ class CaptureDataParser(DataParser):
         factor = self.config.downscale_factor or math.ceil(longest / self.config.max_image_side)
         frames = [frame.downscaled(factor) for frame in (capture.train if split == "train" else capture.test)]
         relit = [dataclasses.replace(each, frame=each.frame.downscaled(factor)) for each in capture.relit]
-        metadata = {"frames": frames, "points": capture.points, "relit": relit}
+        metadata = {"frames": frames, "points": capture.points, "relit": relit, "origin": capture.origin}
         return DataparserOutputs([frame.image for frame in frames], cameras_of(frames), metadata=metadata)
 
 
@@ -169,3 +209,8 @@ nrhints_data = DataParserSpecification(NrHintsDataParserConfig(), NrHintsDataPar
 gs3_data = DataParserSpecification(Gs3DataParserConfig(), Gs3DataParserConfig.__doc__)
 diligent_data = DataParserSpecification(DiligentDataParserConfig(), DiligentDataParserConfig.__doc__)
 rti_data = DataParserSpecification(RtiDataParserConfig(), RtiDataParserConfig.__doc__)
+diligent_mv_data = DataParserSpecification(DiligentMvDataParserConfig(), DiligentMvDataParserConfig.__doc__)
+psnerf_data = DataParserSpecification(PsNerfDataParserConfig(), PsNerfDataParserConfig.__doc__)
+openillumination_data = DataParserSpecification(
+    OpenIlluminationDataParserConfig(), OpenIlluminationDataParserConfig.__doc__
+)

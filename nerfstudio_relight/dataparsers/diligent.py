@@ -18,6 +18,10 @@ def matches(folder: Path) -> bool:
 
 
 def read(folder: Path) -> Capture:
+    return exposed(hold_out(listed_frames(folder)))
+
+
+def listed_frames(folder: Path) -> list[Frame | Path]:
     """Each image is divided by its light's intensity, so that every light has irradiance 1."""
     names = [line.strip('"') for _, line in read_lines(folder / "filenames.txt")]
     directions = _read_table(folder / "light_directions.txt", len(names), positive=False)
@@ -32,7 +36,7 @@ def read(folder: Path) -> Capture:
             "gain": tuple(1 / value for value in intensity),
         }
         listed.append(single_view_frame(image, DirectionalLight(direction), **options) if image.is_file() else image)
-    return _exposed(hold_out(listed))
+    return listed
 
 
 def _read_table(path: Path, count: int, positive: bool) -> list[list[float]]:
@@ -48,10 +52,10 @@ def _read_table(path: Path, count: int, positive: bool) -> list[list[float]]:
     return rows
 
 
-def _exposed(capture: Capture) -> Capture:
+def exposed(capture: Capture) -> Capture:
     """The files have no white level, so the 99.9th percentile of the training pixels in the mask becomes white."""
     values = []
-    for frame in capture.train:
+    for frame in capture.train[:: len(capture.train) // 100 + 1]:
         photograph = read_photograph(frame)
         inside = (
             photograph.linear if photograph.coverage is None else photograph.linear[photograph.coverage[..., 0] > 0]

@@ -6,8 +6,21 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
-from nerfstudio_relight.dataparsers import bigs, colmap, diligent, nerfstudio, nrhints, orb, rti, tensoir
-from nerfstudio_relight.dataparsers.capture import Capture
+from nerfstudio_relight.dataparsers import (
+    bigs,
+    colmap,
+    diligent,
+    diligent_mv,
+    lamp,
+    nerfstudio,
+    nrhints,
+    openillumination,
+    orb,
+    psnerf,
+    rti,
+    tensoir,
+)
+from nerfstudio_relight.dataparsers.capture import Capture, recentred
 from nerfstudio_relight.errors import InputError
 
 
@@ -24,6 +37,12 @@ LAYOUTS = {
     "gs3": Layout("GS3", nrhints.GS3_LOOKED_FOR, nrhints.matches, functools.partial(nrhints.read, gs3=True)),
     "diligent": Layout("DiLiGenT", diligent.LOOKED_FOR, diligent.matches, diligent.read),
     "rti": Layout("RTI", rti.LOOKED_FOR, rti.matches, rti.read),
+    "diligent-mv": Layout("DiLiGenT-MV", diligent_mv.LOOKED_FOR, diligent_mv.matches, diligent_mv.read),
+    "psnerf": Layout("PS-NeRF", psnerf.LOOKED_FOR, psnerf.matches, psnerf.read),
+    "openillumination": Layout(
+        "OpenIllumination", openillumination.LOOKED_FOR, openillumination.matches, openillumination.read
+    ),
+    "lamp": Layout("nerfstudio with lights", lamp.LOOKED_FOR, lamp.matches, lamp.read),
     "tensoir": Layout("TensoIR", tensoir.LOOKED_FOR, tensoir.matches, tensoir.read),
     "orb": Layout("Stanford-ORB", orb.LOOKED_FOR, orb.matches, orb.read),
     "nerfstudio": Layout(
@@ -44,7 +63,10 @@ def detect_layout(place: Path, candidates: Sequence[str]) -> str:
 
 
 def read_capture(place: Path, candidates: Sequence[str] = tuple(LAYOUTS)) -> Capture:
-    capture = LAYOUTS[detect_layout(place, candidates)].read(place)
+    return finished(place, LAYOUTS[detect_layout(place, candidates)].read(place))
+
+
+def finished(place: Path, capture: Capture) -> Capture:
     missing = (
         f"{len(capture.missing)} listed images are missing, the first being {capture.missing[0]}"
         if capture.missing
@@ -56,4 +78,4 @@ def read_capture(place: Path, candidates: Sequence[str] = tuple(LAYOUTS)) -> Cap
         )
     if missing:
         warnings.warn(f"{missing}. They are skipped.", stacklevel=2)
-    return capture
+    return recentred(capture)

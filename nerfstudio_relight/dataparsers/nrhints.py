@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from nerfstudio_relight.dataparsers.capture import Capture, Frame, Intrinsics, from_splits, pose
+from nerfstudio_relight.dataparsers.capture import Capture, Frame, Intrinsics, from_opencv, from_splits, pose
 from nerfstudio_relight.dataparsers.transforms import find_image, read_frames
 from nerfstudio_relight.files.images import image_size
 from nerfstudio_relight.files.text import find_file, finite_array, read_text
@@ -52,12 +52,11 @@ def _frame(folder: Path, gs3: bool, fields: dict[str, Any]) -> Frame | Path:
     else:
         intrinsics = Intrinsics.from_angle(fields["camera_angle_x"], size)
     if "R_opt" in fields and "T_opt" in fields:
-        rotation = finite_array(fields["R_opt"], "R_opt", (3, 3))
-        matrix = np.column_stack([rotation * (1, -1, -1), -rotation @ finite_array(fields["T_opt"], "T_opt", (3,))])
+        to_world = from_opencv(np.transpose(fields["R_opt"]), fields["T_opt"])
     else:
-        matrix = fields["transform_matrix"]
+        to_world = pose(fields["transform_matrix"])
     position = finite_array(fields["pl_pos"], "pl_pos", (3,))
     intensity = finite_array(fields.get("pl_intensity", 1), "pl_intensity", (3,), ())
     if intensity.max() <= 0:
         raise ValueError("pl_intensity is zero, as in a render under fixed light, which cannot be relit by this method")
-    return Frame(image, pose(matrix), intrinsics, size, PointLight(position.tolist(), intensity.clip(min=0).tolist()))
+    return Frame(image, to_world, intrinsics, size, PointLight(position.tolist(), intensity.clip(min=0).tolist()))

@@ -56,6 +56,15 @@ class DirectionalLight:
 Lamp = PointLight | DirectionalLight
 
 
+def shifted(light: Any, offset: Iterable[float]) -> Any:
+    """Any light, in a world whose points have all moved by `offset`."""
+    return (
+        PointLight([a + b for a, b in zip(light.position, offset)], light.intensity)
+        if isinstance(light, PointLight)
+        else light
+    )
+
+
 def light_table(lamps: Iterable[Lamp]) -> Float[Tensor, "L 8"]:
     """The rows that the shading operations take (see ops/reference/shading.py)."""
     rows = [

@@ -1,7 +1,10 @@
 """Whole photographs, one at a time, with a bounded cache."""
 
+import itertools
 import random
+from collections import deque
 from collections.abc import Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -21,8 +24,10 @@ from tyro.conf import Suppress
 from nerfstudio_relight.dataparsers.capture import Frame, read_photograph
 from nerfstudio_relight.dataparsers.configs import OlatDataParserConfig, with_frames
 from nerfstudio_relight.errors import InputError, exit_on_input_error
+from nerfstudio_relight.methods import team
 from nerfstudio_relight.ops.image import to_srgb
 
+_PREFETCHED = 3
 _RIM = np.ones((3, 3), np.uint8)
 
 
@@ -53,6 +58,9 @@ class CaptureDataset(InputDataset):
             if size <= self._room:
                 self._cache[image_idx], self._room = data, self._room - size
         return dict(data)
+
+    def is_cached(self, image_idx: int) -> bool:
+        return image_idx in self._cache
 
     def get_image_float32(self, image_idx: int) -> torch.Tensor:
         return self.get_data(image_idx)["image"]
@@ -103,7 +111,8 @@ class CaptureDataManager(DataManager):
             self.train_dataset = CaptureDataset(outputs[0], self._cache_bytes(), self.blends_display_values)
             self.eval_dataset = CaptureDataset(outputs[1], 0, self.blends_display_values)
             self.train_dataparser_outputs.metadata = self.train_dataset.metadata
-        self._train_order = _shuffled_forever(len(self.train_dataset))
+        self._train_order = itertools.islice(_shuffled_forever(len(self.train_dataset)), team.rank(), None, team.size())
+        self._reader, self._ahead = ThreadPoolExecutor(1), deque[tuple[int, Future | None]]()
         self._eval_order = _shuffled_forever(len(self.eval_dataset))
         self._train_cameras: dict[int, Cameras] = {}
         super().__init__()
@@ -112,11 +121,21 @@ class CaptureDataManager(DataManager):
         return self.config.cache_megabytes << 20
 
     def next_train(self, step: int) -> tuple[Cameras, dict[str, Any]]:
-        index = next(self._train_order)
+        while len(self._ahead) <= _PREFETCHED:
+            index = next(self._train_order)
+            self._ahead.append(
+                (
+                    index,
+                    None
+                    if self.train_dataset.is_cached(index)
+                    else self._reader.submit(self.train_dataset.get_data, index),
+                )
+            )
+        index, reading = self._ahead.popleft()
         if index not in self._train_cameras:  # slicing a Cameras takes as long as a kernel
             camera = self._train_cameras[index] = self.train_dataset.cameras[index : index + 1].to(self.device)
             camera.metadata = {**(camera.metadata or {}), "cam_idx": index}
-        return self._train_cameras[index], self.train_dataset[index]
+        return self._train_cameras[index], reading.result() if reading else self.train_dataset[index]
 
     def next_eval(self, step: int) -> tuple[Cameras, dict[str, Any]]:
         return self.fixed_indices_eval_dataloader.get_camera(next(self._eval_order))
@@ -141,5 +160,6 @@ class CaptureDataManager(DataManager):
 
 
 def _shuffled_forever(count: int) -> Iterator[int]:
+    order = random.Random(torch.initial_seed())  # the same in every process of a team
     while True:
-        yield from random.sample(range(count), count)
+        yield from order.sample(range(count), count)

@@ -13,6 +13,8 @@ import torch
 from gsplat.strategy.ops import duplicate, remove, split
 from torch import Tensor
 
+from nerfstudio_relight.methods import team
+
 _ROUNDS = 30
 _FAINTEST = 0.02
 _SMALL = 0.003  # in scene radii
@@ -40,11 +42,12 @@ class Growth:
     def after_step(
         self, step: int, absgrad: Tensor, parameters: Any, optimizers: dict[str, torch.optim.Optimizer]
     ) -> None:
-        self._state["score"] = self._state.get("score", 0) + absgrad.sum(-1).flatten()
+        self._state["score"] = self._state.get("score", 0) + absgrad.sum(-1).flatten().nan_to_num(0, 0, 0)
         interval = max((self.last_step - self.first_step) // _ROUNDS, 10)
         rounds_left, remainder = divmod(self.last_step - 1 - step, interval)
         if remainder:
             return
+        team.average([self._state["score"]])
         moves = parameters, optimizers, self._state
         useless = parameters["opacities"].flatten().sigmoid() < _FAINTEST
         useless |= self._state["score"] == 0
@@ -61,4 +64,5 @@ class Growth:
         small = chosen & (parameters["scales"].amax(-1).exp() < _SMALL * self.radius)
         duplicate(*moves, small)
         split(*moves, torch.cat([chosen & ~small, small.new_zeros(int(small.sum()))]))
+        team.follow_the_first(parameters.values())
         self._state.clear()

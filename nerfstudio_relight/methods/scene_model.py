@@ -1,6 +1,7 @@
 """What every method's model shares: the scene that it stands for, and that scene's place in a checkpoint."""
 
 import abc
+import dataclasses
 from typing import Any
 
 import torch
@@ -47,6 +48,9 @@ class SceneModel(nn.Module, abc.ABC):
     @abc.abstractmethod
     def _resizable(self) -> dict[str, Tensor]:
         """The tensors whose shapes change in training, by their names in the state."""
+
+    def _located(self, setting: Setting) -> Setting:
+        return dataclasses.replace(setting, origin=self.kwargs["metadata"].get("origin", setting.origin))
 
     def _accepts(self, kind: str) -> bool:
         return kind == self.config.kind

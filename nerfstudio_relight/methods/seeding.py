@@ -123,7 +123,7 @@ def relief(frames: list[Frame], most: int) -> Seeds:
     if not inside.any():
         raise InputError(f"{frames[0].mask or frames[0].image}: the mask is empty. Make it white on the object.")
 
-    normals, reflectance = _photometric_stereo(ratios.flatten(1, 2), directions, small.camera_to_world[:, 2])
+    normals, reflectance = photometric_stereo(ratios.flatten(1, 2), directions, small.camera_to_world[:, 2])
     local = (normals @ small.camera_to_world[:, :3]).view(small.height, small.width, 3)
     slopes = -local[..., :2] / local[..., 2:].clamp(min=0.3) * inside[..., None]
     heights = _integrate(slopes[..., 0].numpy(), -slopes[..., 1].numpy())
@@ -135,7 +135,7 @@ def relief(frames: list[Frame], most: int) -> Seeds:
     return Seeds(points[inside], normals[inside.flatten()], _PIXEL_SCALE * pixel, 0.8, reflectance[inside.flatten()])
 
 
-def _photometric_stereo(
+def photometric_stereo(
     ratios: Float[Tensor, "L P 3"], directions: Tensor, towards_eye: Tensor
 ) -> tuple[Tensor, Tensor]:
     """A Lambertian fit for each pixel, reweighted so that shadows and highlights count for little."""

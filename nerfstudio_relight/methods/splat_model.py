@@ -12,6 +12,7 @@ from torch import Tensor, nn
 
 from nerfstudio_relight.errors import InputError
 from nerfstudio_relight.lighting.lights import lamps_of
+from nerfstudio_relight.methods import team
 from nerfstudio_relight.methods.growth import Growth
 from nerfstudio_relight.methods.scene_model import SceneModel
 from nerfstudio_relight.methods.scores import psnr
@@ -48,6 +49,9 @@ class SplatModel(SceneModel, SplatfactoModel):
             raise InputError("expected a geometry-share from 0 to under 1, and max-primitives of 100 or more")
         return self.config.max_primitives or default
 
+    def _planned_steps(self, asked: int | None, usual: int) -> int:
+        return asked or self._steps or max(usual // team.size(), 1)
+
     def size_in_words(self) -> str:
         return f"{self.num_points:,} splats"
 
@@ -74,7 +78,7 @@ class SplatModel(SceneModel, SplatfactoModel):
     def step_cb(self, optimizers: Optimizers, step: int) -> None:
         self.step, self.optimizers = step, optimizers.optimizers
         for name, optimizer in self.optimizers.items():
-            rate = optimizers.config[name]["optimizer"].lr * self._rate_factor(name)
+            rate = optimizers.config[name]["optimizer"].lr * self._rate_factor(name) * team.size() ** 0.5
             optimizer.param_groups[0]["lr"] = rate * (self._setting.radius if name == "means" else 1)
 
     def step_post_backward(self, step: int) -> None:
@@ -90,7 +94,7 @@ class SplatModel(SceneModel, SplatfactoModel):
         if self.panels.panel is not None and "from_capture" not in metadata:
             return self.panels.panel.draw(self._visible_scene(), View.of(camera), self.background_color.tolist())
         lights = lamps_of(metadata["light"].view(1, 8)) if "light" in metadata else None
-        outputs = self._visible_scene().render(camera, lights, components=self.outputs)
+        outputs = self._visible_scene().render(View.of(camera), lights, components=self.outputs)
         outputs |= {name: displayed(name, outputs[name], outputs["accumulation"]) for name in self.outputs}
         return outputs | {"background": torch.zeros_like(outputs["rgb"])}
 

@@ -1,9 +1,11 @@
 """nerfstudio's trainer, with a plan that suits the capture, a progress display, and checkpoints that are safe."""
 
 import copy
+import signal
+import threading
 import time
 from dataclasses import dataclass, field
-from datetime import timedelta
+from pathlib import Path
 from typing import Any
 
 import torch
@@ -12,13 +14,14 @@ from nerfstudio.configs.base_config import LocalWriterConfig, LoggingConfig, Mac
 from nerfstudio.engine.optimizers import AdamOptimizerConfig, Optimizers
 from nerfstudio.engine.trainer import Trainer, TrainerConfig
 from nerfstudio.utils.rich_utils import CONSOLE
-from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn
 
 from nerfstudio_relight.cpu.memory import keep_freed_memory
 from nerfstudio_relight.errors import InputError, exit_on_input_error
 from nerfstudio_relight.files.atomic import replacing, write_bytes
+from nerfstudio_relight.methods import team
+from nerfstudio_relight.methods.progress import TrainingProgress
 
-_SECONDS_BETWEEN_SAVES, _SECONDS_BETWEEN_LINES = 90, 15
+_SECONDS_BETWEEN_SAVES = 75
 _MOST_BAD_STEPS = 20
 GEOMETRY_RATES = {"means": 2e-3, "scales": 1e-2, "quats": 3e-3, "opacities": 5e-2}  # means in scene radii
 
@@ -42,7 +45,7 @@ class RelightTrainerConfig(TrainerConfig):
     max_num_iterations: int | None = None  # type: ignore[assignment]
     """The steps of all stages together; every schedule scales with it. By default it suits the device and the capture."""
     steps_per_save: int = 0
-    """Steps between checkpoints, besides the one every 90 seconds."""
+    """Steps between checkpoints, besides the one every 75 seconds."""
     steps_per_eval_batch: int = 0
     machine: MachineConfig = field(
         default_factory=lambda: MachineConfig(device_type="cuda" if torch.cuda.is_available() else "cpu")
@@ -67,19 +70,36 @@ class RelightTrainer(Trainer):
             CONSOLE.print("There are no kernels for mps, so training runs on the CPU.")
             config.machine.device_type = "cpu"
         keep_freed_memory()
+        if world_size > 1:
+            raise SystemExit("error: --machine.num-devices would break densification. Use torchrun (docs/training.md).")
+        local_rank = team.join(config.machine.device_type)
+        if team.rank():
+            config.vis = "none"  # type: ignore[assignment]
         super().__init__(config, local_rank, world_size)
-        self._saved_at, self._bad_steps = time.monotonic(), 0
+        self._saved_at, self._bad_steps, self._asked_to_stop, self._stopping = time.monotonic(), 0, False, False
 
     def setup(self, test_mode: Any = "val") -> None:
         with exit_on_input_error():
             if self.config.max_num_iterations is not None and self.config.max_num_iterations < 1:
                 raise InputError(f"expected --max-num-iterations of 1 or more, got {self.config.max_num_iterations}")
-            CONSOLE.print("Reading the capture and placing the first splats.")
+            if self.config.load_dir is not None:
+                self._find_checkpoint(self.config.load_dir)
+            CONSOLE.print("Reading the capture.")
             super().setup(test_mode)
+
+    def _find_checkpoint(self, place: Path) -> None:
+        """So that --load-dir may be the run's folder too, and a bad one gets a message."""
+        from nerfstudio_relight.scenes.storage import capture_of, latest_checkpoint
+
+        capture_of(checkpoint := latest_checkpoint(place))
+        self.config.load_dir = checkpoint.parent
 
     def setup_optimizers(self) -> Optimizers:
         self._model: Any = self.pipeline.model
+        if team.size() > 1 and not hasattr(self._model, "gauss_params"):
+            raise InputError(f"{self.config.method_name} trains in one process. Start it without torchrun.")
         self._model.start()
+        team.follow_the_first(self._model.parameters())
         return super().setup_optimizers()
 
     def _load_checkpoint(self) -> None:
@@ -89,7 +109,9 @@ class RelightTrainer(Trainer):
         stored = copy.deepcopy(self.config)
         stored.output_dir = stored.output_dir.resolve()
         stored.pipeline.datamanager.data = stored.pipeline.datamanager.data.resolve()
-        write_bytes(self.base_dir / "config.yml", yaml.dump(stored).encode())
+        stored.data = stored.data and stored.data.resolve()
+        if not team.rank():
+            write_bytes(self.base_dir / "config.yml", yaml.dump(stored).encode())
 
     def train(self) -> None:
         self._total = self.config.max_num_iterations
@@ -97,64 +119,70 @@ class RelightTrainer(Trainer):
         self.step = self._start_step - 1
         for line in getattr(self.viewer_state, "viewer_info", []):
             CONSOLE.print(line)
-        columns = (
-            TextColumn("{task.description}"),
-            BarColumn(),
-            MofNCompleteColumn(),
-            TextColumn("{task.fields[state]}"),
-        )
-        self._progress = Progress(*columns, console=CONSOLE, disable=not CONSOLE.is_terminal, refresh_per_second=2)
-        self._task = self._progress.add_task("", total=self._total, state="")
-        self._printed_at, self._step_seconds, self._stepped_at = 0.0, 0.0, time.monotonic()
-        with exit_on_input_error(), self._progress:
-            try:
+        self._progress = TrainingProgress(self._total)
+        # Stopping inside a step could save half of one, so a signal only sets a flag.
+        signals = (signal.SIGINT, signal.SIGTERM) if threading.current_thread() is threading.main_thread() else ()
+        self._handlers = {number: signal.signal(number, self._ask_to_stop) for number in signals}
+        try:
+            with exit_on_input_error(), self._progress:
                 super().train()
-            except KeyboardInterrupt:
-                if self.training_state != "completed":
-                    self.save_checkpoint(self.step)
-                    raise SystemExit(f"Stopped and saved. To go on, add --load-dir {self.checkpoint_dir}") from None
+        finally:
+            self._restore_signals()
+
+    def _ask_to_stop(self, *_: Any) -> None:
+        if self.training_state == "paused":
+            self.training_state = "training"
+        self._asked_to_stop = True
+        self._restore_signals()  # a second Ctrl-C stops at once
+
+    def _restore_signals(self) -> None:
+        for number, handler in self._handlers.items():
+            signal.signal(number, handler)
 
     def train_iteration(self, step: int) -> tuple[torch.Tensor, dict[str, Any], dict[str, Any]]:
-        for parameter in self._model.parameters():
+        parameters = list(self._model.parameters())
+        for parameter in parameters:
             parameter.grad = None
         _, losses, metrics = self.pipeline.get_train_loss_dict(step)
         loss = torch.stack(list(losses.values())).sum()
-        self._bad_steps = 0 if loss.isfinite() else self._bad_steps + 1
+        if loss.isfinite() or team.size() > 1:
+            loss.backward()
+        news = torch.stack([loss.detach(), loss.new_tensor(self._asked_to_stop)])
+        team.average([news, *(parameter.grad for parameter in parameters if parameter.grad is not None)])
+        self._bad_steps, self._stopping = 0 if news[0].isfinite() else self._bad_steps + 1, bool(news[1])
         if self._bad_steps > _MOST_BAD_STEPS:
             raise InputError(f"{self.base_dir}: the loss is not finite at step {step}. Lower the learning rates.")
-        if not self._bad_steps:
-            loss.backward()
-            for optimizer in self.optimizers.optimizers.values():
-                parameters = optimizer.param_groups[0]["params"]
-                if any(each.grad is not None or getattr(each, "row_gradient", None) for each in parameters):
-                    optimizer.step()
-        self._show_progress(step)
-        return loss.detach(), {name: value.detach() for name, value in losses.items()}, metrics
+        for optimizer in () if self._bad_steps else self.optimizers.optimizers.values():
+            if any(
+                each.grad is not None or getattr(each, "row_gradient", None)
+                for each in optimizer.param_groups[0]["params"]
+            ):
+                optimizer.step()
+        if not team.rank():
+            self._progress.stepped(step, self._model.stage_name(), self._model.size_in_words())
+        return news[0], {name: value.detach() for name, value in losses.items()}, metrics
 
     def _update_viewer_state(self, step: int) -> None:
         # The one hook that runs between steps, after densification.
         super()._update_viewer_state(step)
-        if time.monotonic() - self._saved_at > _SECONDS_BETWEEN_SAVES:
+        if self._stopping:
             self.save_checkpoint(step)
-
-    def _show_progress(self, step: int) -> None:
-        now = time.monotonic()
-        weight = max(1 / (step - self._start_step + 1), 0.01)
-        self._step_seconds += weight * (now - self._stepped_at - self._step_seconds)
-        self._stepped_at = now
-        left = timedelta(seconds=round(self._step_seconds * (self._total - step - 1)))
-        stage, state = self._model.stage_name(), f"{self._model.size_in_words()}, {left} left"
-        self._progress.update(self._task, completed=step + 1, description=stage, state=state)
-        if self._progress.disable and now - self._printed_at > _SECONDS_BETWEEN_LINES and step > self._start_step + 8:
-            self._printed_at = now
-            CONSOLE.print(f"{stage}: step {step + 1} of {self._total}, {state}")
+            raise SystemExit(f"Stopped and saved. To go on, add --load-dir {self.checkpoint_dir}")
+        if time.monotonic() - self._saved_at > _SECONDS_BETWEEN_SAVES:
+            try:
+                self.save_checkpoint(step)
+            except InputError as error:
+                CONSOLE.print(f"warning: {error} Training goes on, and the last checkpoint is kept.", markup=False)
 
     def _after_train(self) -> None:
         self._progress.stop()
+        self._restore_signals()
         super()._after_train()
 
     def save_checkpoint(self, step: int) -> None:
         self._saved_at = time.monotonic()
+        if team.rank():
+            return
         if not all(parameter.isfinite().all() for parameter in self._model.parameters()):
             raise InputError(
                 f"{self.base_dir}: the model is not finite at step {step}, so it is not saved. Lower the learning rates."
@@ -172,7 +200,10 @@ class RelightTrainer(Trainer):
         path = self.checkpoint_dir / f"step-{step:09d}.ckpt"
         # nerfstudio reads every name in the checkpoint folder as a step, so the partial file goes beside it.
         with replacing(path, scratch_folder=self.base_dir) as scratch, scratch.open("wb") as file:
-            torch.save(content, file)
+            try:
+                torch.save(content, file)
+            except RuntimeError as error:  # how torch reports a write that failed
+                raise OSError(getattr(error.__context__, "strerror", None) or "the write failed") from error
         if self.config.save_only_latest_checkpoint:
             for older in set(self.checkpoint_dir.glob("step-*.ckpt")) - {path}:
                 older.unlink()

@@ -106,7 +106,8 @@ class PrtScene(SplatScene[Incident]):
 
     def positions(self) -> Float[Tensor, "N 3"]:
         """The splats' centres, from which to make a selection for `edited`."""
-        return self.splats.means.clone()
+        means, origin = self.splats.means, self.setting.origin
+        return means.double() + means.new_tensor(origin, dtype=torch.float64) if any(origin) else means.clone()
 
     def environment(self) -> EnvironmentLight:
         """The light that was recovered from the photographs."""

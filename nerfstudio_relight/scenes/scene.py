@@ -10,7 +10,7 @@ from torch import Tensor
 
 from nerfstudio_relight.errors import InputError
 from nerfstudio_relight.lighting.environment import Light, UpAxis, up_frame
-from nerfstudio_relight.lighting.lights import triple
+from nerfstudio_relight.lighting.lights import shifted, triple
 from nerfstudio_relight.scenes.view import View
 from nerfstudio_relight.sh.sphere import fibonacci_directions
 
@@ -34,6 +34,8 @@ class Setting:
     """The training lights, as rows of a light table."""
     gain: float
     """Takes the capture's unit of light to its unit of pixel value, so that albedo is of order 1 in any units."""
+    origin: tuple[float, ...] = (0.0, 0.0, 0.0)
+    """The point of the capture's world that all the above, the parameters and every `View` are measured from."""
 
     def home_view(self) -> View:
         return View.from_numbers(self.views[0])
@@ -108,7 +110,10 @@ class Scene(abc.ABC):
                 raise InputError(f"expected components among {', '.join(self.components)}, got {name!r}")
         backdrop = torch.tensor(triple("the background", background, signed=False), device=self.device)
         with torch.no_grad():
-            return self._draw(View.of(camera).to(self.device), checked_lights(lights), backdrop, components)
+            listed, origin = checked_lights(lights), self.setting.origin
+            if listed and any(origin) and not isinstance(camera, View):
+                listed = tuple(shifted(light, (-value for value in origin)) for light in listed)
+            return self._draw(View.of(camera, origin).to(self.device), listed, backdrop, components)
 
 
 def checked_lights(lights: Iterable[Light] | None) -> tuple[Light, ...] | None:

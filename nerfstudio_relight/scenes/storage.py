@@ -67,6 +67,7 @@ def read_header(text: str, source: object) -> tuple[type[Scene], Setting, dict[s
             tuple(map(tuple, views.tolist())),
             tuple(map(tuple, lights)),
             gain,
+            tuple(finite_array(header.get("origin", (0, 0, 0)), "origin", (3,)).tolist()),
         )
         return _KINDS[header["kind"]], setting, dict(header["options"])
 

@@ -28,7 +28,7 @@ class View:
     height: int
 
     @classmethod
-    def of(cls, camera: "Cameras | View") -> "View":
+    def of(cls, camera: "Cameras | View", origin: tuple[float, ...] = (0.0, 0.0, 0.0)) -> "View":
         if isinstance(camera, View):
             return camera
         if not hasattr(camera, "camera_to_worlds"):
@@ -38,7 +38,9 @@ class View:
         if camera.camera_type.item() != _PERSPECTIVE:
             raise InputError("expected a perspective camera: no other kind is drawn")
         numbers = (value.item() for value in (camera.fx, camera.fy, camera.cx, camera.cy, camera.width, camera.height))
-        return cls(camera.camera_to_worlds.reshape(-1, 4)[:3].float(), *numbers)  # type: ignore[arg-type]
+        pose = camera.camera_to_worlds.reshape(-1, 4)[:3]
+        pose = pose - pose.new_tensor([[0, 0, 0, value] for value in origin])
+        return cls(pose.float(), *numbers)  # type: ignore[arg-type]
 
     @classmethod
     def from_numbers(cls, numbers: Any) -> "View":

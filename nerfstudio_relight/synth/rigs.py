@@ -1,6 +1,8 @@
 """Where the cameras and lights of a synthetic capture stand."""
 
 import math
+from collections import Counter
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -19,6 +21,10 @@ class Shot(NamedTuple):
     view: View
     light: Light
     held_out: bool
+
+
+Rig = Callable[[int, int, np.random.Generator], list[Shot]]
+"""From the number of images, their size and a source of chance."""
 
 
 def _dome(count: int, random: np.random.Generator, lowest: float = 0.05) -> np.ndarray:
@@ -53,6 +59,41 @@ def light_stage(images: int, size: int, random: np.random.Generator) -> list[Sho
     views = _views(math.ceil(images / len(lamps)), size, random)
     held_out = [shot for shot in free_rig(images, size, random) if shot.held_out]
     return [Shot(view, lamp, False) for lamp in lamps for view in views] + held_out
+
+
+def turntable(images: int, size: int, random: np.random.Generator) -> list[Shot]:
+    """Distant lights that are fixed to the camera; every eighth of them is held out."""
+    directions = _dome(9, random, 0.6)
+    views = _views(max(math.ceil(images / 9), 2), size, random)
+    return [
+        Shot(
+            view,
+            DirectionalLight(view.camera_to_world[:, :3].numpy() @ direction, [_IRRADIANCE] * 3),
+            index % HOLD_OUT_EVERY == 0,
+        )
+        for view in views
+        for index, direction in enumerate(directions)
+    ]
+
+
+def by_view(rig: Rig) -> Rig:
+    """The same grid of views and lights, with the last view held out."""
+
+    def split(images: int, size: int, random: np.random.Generator) -> list[Shot]:
+        shots = rig(images, size, random)
+        uses = Counter(id(shot.view) for shot in shots)
+        grid = sorted((shot for shot in shots if uses[id(shot.view)] > 1), key=lambda shot: shot.view.numbers())
+        return [shot._replace(held_out=shot.view is grid[-1].view) for shot in grid]
+
+    return split
+
+
+def flash(images: int, size: int, random: np.random.Generator) -> list[Shot]:
+    """The light is on the camera, except in the held-out images, which test relighting."""
+    shots, intensity = free_rig(images, size, random), [_IRRADIANCE * _DISTANCE**2] * 3
+    return [
+        shot if shot.held_out else shot._replace(light=PointLight(shot.view.eye.tolist(), intensity)) for shot in shots
+    ]
 
 
 def walk_around(images: int, size: int, random: np.random.Generator) -> list[Shot]:

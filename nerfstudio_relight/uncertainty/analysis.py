@@ -1,5 +1,6 @@
 """The analysis of every splat of a PRTGS scene."""
 
+import dataclasses
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -65,7 +66,13 @@ class Analysis:
         self._gain = self._gain_to_match(light)
         self.light = LightSh(LightSh.of(light).coefficients * self._gain)
         self.reflections = Reflections(self.light, views)
-        self._patches = scaled(world_patches(light, torch.device("cpu")).light_table(), self._gain)
+        # Even light is reflected alike all around, and says nothing; as patches it would seem to.
+        even = light.radiance.flatten(0, 1).kthvalue(math.ceil(0.05 * light.radiance[..., 0].numel()), 0).values
+        uneven, self._even = (
+            dataclasses.replace(light, radiance=(light.radiance - even).clamp(min=0)),
+            even * light.scale * self._gain,
+        )
+        self._patches = scaled(world_patches(uneven, torch.device("cpu")).light_table(), self._gain)
         self._patches[:, 7] += _NORMAL_ERROR**2
         self.evidence = Evidence(*map(torch.cat, zip(*map(self._evidence, torch.arange(count).split(_CHUNK)))))
         self.likelihood = self.weigh()
@@ -86,8 +93,12 @@ class Analysis:
         mirrors, cosines, open_share = mirrored(self.scene, rows, eyes)
         weights = cosines.clamp(min=0) * open_share * seen.gather(1, used)
         shadows = 1 - self.scene.sight().blocked_along(rows, self._patches[:, :3].expand(len(rows), -1, 3))
-        reflected = summed_lobes(normals, normalize(eyes - self.scene.splats.means[rows, None], dim=-1), self._patches, shadows)
-        return Evidence.of(mirrors, cosines, weights, self.observations.radiance[rows[:, None], used], reflected, self.degree)
+        reflected = summed_lobes(
+            normals, normalize(eyes - self.scene.splats.means[rows, None], dim=-1), self._patches, shadows
+        )
+        return Evidence.of(
+            mirrors, cosines, weights, self.observations.radiance[rows[:, None], used], reflected, self.degree
+        )
 
     def weigh(self) -> Likelihood:
         """The entropy step, in chunks that stay in the cache."""
@@ -106,7 +117,7 @@ class Analysis:
             (by_roughness @ evidence.square)[:, 0] + doubt
         )
         strength = strength.nan_to_num(0.04).clamp(float(STRENGTH_EDGES[0]), 1)
-        diffuse = evidence.mean_radiance - strength * (by_roughness @ evidence.mean_light)[:, 0]
+        diffuse = evidence.mean_radiance - strength * ((by_roughness @ evidence.mean_light)[:, 0] + self._even)
         base, metallic = principled(
             (math.pi * diffuse / (self._gain * self.scene.irradiance(light)).clamp(min=1e-12)).clamp(0, 1), strength
         )

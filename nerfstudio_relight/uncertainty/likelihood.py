@@ -11,6 +11,7 @@ from nerfstudio_relight.sh.fitting import fit, power_spectrum
 from nerfstudio_relight.uncertainty.reflection import STRENGTH_EDGES
 
 NOISE = 0.04  # of the mean radiance: what photographs, normals and the model's own errors leave in a sample
+_MISFIT = 3.0  # the best material's errors are alike in neighbouring views, so they count for more than noise
 _SOLID_ANGLE = 2 * math.pi
 
 
@@ -28,7 +29,15 @@ class Evidence(NamedTuple):
     light_spectra: Float[Tensor, "N bands 8"]
 
     @classmethod
-    def of(cls, mirrors: Tensor, cosines: Tensor, weights: Tensor, radiance: Float[Tensor, "N V 3"], reflected: Float[Tensor, "N V 2 24"], degree: int) -> "Evidence":
+    def of(
+        cls,
+        mirrors: Tensor,
+        cosines: Tensor,
+        weights: Tensor,
+        radiance: Float[Tensor, "N V 3"],
+        reflected: Float[Tensor, "N V 2 24"],
+        degree: int,
+    ) -> "Evidence":
         """Fits the radiance, and what each roughness would reflect, on the same samples."""
         samples, (factor, constant) = weights.sum(-1), reflected.unbind(2)
         signals = torch.cat([radiance.repeat(1, 1, 8) - constant, factor, radiance], -1)
@@ -38,9 +47,17 @@ class Evidence(NamedTuple):
         weighted = (trends * weights[..., None]).mT
         varying = signals - trends @ torch.linalg.solve(weighted @ trends + 1e-6 * torch.eye(3), weighted @ signals)
         left, gloss, seen = fit(mirrors, varying, weights, degree).split([24, 24, 3], -1)
-        spectra = [power_spectrum(*pair)[:, 1:].unflatten(-1, (8, 3)) for pair in ((left, left), (left, gloss), (gloss, gloss))]
+        spectra = [
+            power_spectrum(*pair)[:, 1:].unflatten(-1, (8, 3)) for pair in ((left, left), (left, gloss), (gloss, gloss))
+        ]
         means = (weighted[:, :1] @ signals)[:, 0] / samples.clamp(min=1e-6)[:, None]
-        summary = samples, means[:, 48:], means[:, 24:48].view(-1, 8, 3), power_spectrum(seen)[:, 1:].mean(-1), spectra[2].mean(-1)
+        summary = (
+            samples,
+            means[:, 48:],
+            means[:, 24:48].view(-1, 8, 3),
+            power_spectrum(seen)[:, 1:].mean(-1),
+            spectra[2].mean(-1),
+        )
         return cls(spectra[0].sum(1), spectra[1].sum(1), spectra[2].sum(1), *summary)
 
 
@@ -71,6 +88,3 @@ def entropy_of(logs: Float[Tensor, "*batch 64"]) -> Float[Tensor, "*batch"]:
     """From 0, for one possible material, to 1."""
     logs = logs.clamp(min=-60)  # denormal probabilities are slow
     return (-(logs.exp() * logs).sum(-1) / math.log(logs.shape[-1])).clamp(0, 1)
-
-
-_MISFIT = 1.0

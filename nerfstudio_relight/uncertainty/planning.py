@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.nn.functional import normalize
 
 from nerfstudio_relight.lighting.environment import up_frame
-from nerfstudio_relight.lighting.lights import seen_from
+from nerfstudio_relight.lighting.lights import PointLight, seen_from, shifted
 from nerfstudio_relight.scenes.olat import OlatScene
 from nerfstudio_relight.scenes.scene import Setting
 from nerfstudio_relight.scenes.view import View
@@ -78,10 +78,10 @@ class Planner:
         for _ in range(count):
             after = self._entropy(logs[:, None] - penalties, views[:, None] + self._seen).mean(0)
             best = int(after.masked_fill(taken, math.inf).argmin())
-            view, gain = self.candidates[best], float(self._entropy(logs, views).mean() - after[best])
-            chosen.append(
-                {"position": view.eye.tolist(), "camera_to_world": view.camera_to_world.tolist(), "expected_gain": gain}
-            )
+            gain = float(self._entropy(logs, views).mean() - after[best])
+            pose = self.candidates[best].camera_to_world.double()
+            pose[:, 3] += pose.new_tensor(self._analysis.scene.setting.origin)
+            chosen.append({"position": pose[:, 3].tolist(), "camera_to_world": pose.tolist(), "expected_gain": gain})
             logs, views, taken[best] = logs - penalties[:, best], views + self._seen[:, best], True
         return chosen
 
@@ -115,7 +115,11 @@ def light_gaps(scene: OlatScene) -> dict[str, Any]:
     distances = (table[:, :3] - centre).norm(dim=-1)[table[:, 3] > 0]
     for _ in range(SUGGESTIONS):
         direction = wanted[gaps.argmax()]
-        place = {"position": (centre + distances.median() * direction).tolist()} if len(distances) else {}
+        place = (
+            {"position": shifted(PointLight(centre + distances.median() * direction), scene.setting.origin).position}
+            if len(distances)
+            else {}
+        )
         report["next_lights"].append({"direction": direction.tolist(), **place, "gap_deg": float(gaps.max())})
         gaps = gaps.minimum((wanted @ direction).clamp(-1, 1).acos().rad2deg())
     return report

@@ -64,14 +64,21 @@ def fresnel_and_masking(
     return masking**2 * (1 - grazing), masking**2 * grazing
 
 
-def summed_lobes(normals: Float[Tensor, "N 3"], to_eye: Float[Tensor, "N V 3"], lights: Float[Tensor, "L 8"], shadows: Float[Tensor, "N L"]) -> Float[Tensor, "N V 2 24"]:
+def summed_lobes(
+    normals: Float[Tensor, "N 3"],
+    to_eye: Float[Tensor, "N V 3"],
+    lights: Float[Tensor, "L 8"],
+    shadows: Float[Tensor, "N L"],
+) -> Float[Tensor, "N V 2 24"]:
     """For distant lights, a factor of the specular strength and a constant, by roughness and then channel."""
     count, views = to_eye.shape[:2]
     places, ones = -to_eye.flatten(0, 1), torch.ones(count * views, 3)  # as seen by an eye at the origin
     normals, shadows = normals.repeat_interleave(views, 0), shadows.T.repeat_interleave(views, 1)
 
     def metal(colour: Tensor) -> Tensor:
-        surfaces = (Surface(places, normals, colour, roughness.expand(len(ones), 1), ones[:, :1]) for roughness in ROUGHNESSES)
+        surfaces = (
+            Surface(places, normals, colour, roughness.expand(len(ones), 1), ones[:, :1]) for roughness in ROUGHNESSES
+        )
         return torch.cat([reflect_lamps(surface, lights, shadows, torch.zeros(3)) for surface in surfaces], -1)
 
     constant = metal(0 * ones)

@@ -7,6 +7,7 @@ from typing import Any
 from torch import Tensor
 
 from nerfstudio_relight.lighting.environment import Light
+from nerfstudio_relight.lighting.lights import shifted
 from nerfstudio_relight.lighting.storage import lighting_json
 from nerfstudio_relight.scenes.baked import BakedScene
 from nerfstudio_relight.scenes.display import Look, ToneCurve, component_names, develop
@@ -62,4 +63,7 @@ class RelightPanel(Panel):
     def _save_lighting(self, event: Any) -> None:
         if (lights := self._lights()) is None:
             return notify(event.client, "Nothing to save", "The capture's own light is what commands use by default.")
-        event.client.send_file_download("lighting.json", lighting_json(lights, None).encode())
+        event.client.send_file_download(
+            "lighting.json",
+            lighting_json((shifted(light, self._host.setting.origin) for light in lights), None).encode(),
+        )

@@ -60,7 +60,7 @@ class UncertaintyPanel:
             name, pose = f"/relight/next_views/{rank}", np.array(view["camera_to_world"])
             placing: dict[str, Any] = {
                 "wxyz": SO3.from_matrix(pose[:, :3] * (1, -1, -1)).wxyz,
-                "position": host.to_viser(pose[:, 3]),
+                "position": host.to_viser(pose[:, 3] - host.setting.origin),
             }
             host.server.scene.add_camera_frustum(
                 name, 0.6, 1.0, 0.15 * host.setting.radius * host.scale, (255, 80, 80), **placing

@@ -16,6 +16,8 @@ class BigsPaperModelConfig(SplatModelConfig):
     """The weight of the penalties on negative transfer or scattering, and on scattering that makes energy."""
     refine_cameras: bool = False
     """Learn a correction to each training camera's pose."""
+    room_light: bool = False
+    """The room was not dark and there are no lamp-off frames: learn its light, and leave it out of the scene."""
 
 
 @dataclass

@@ -1,11 +1,16 @@
 """Both BiGS methods. The shading lives in `scenes`, which `nr.load` uses too."""
 
 import dataclasses
+import math
 from typing import Any
 
+import torch
+from nerfstudio.cameras.cameras import Cameras
 from nerfstudio.engine.optimizers import Optimizers
 
+from nerfstudio_relight.dataparsers.capture import Frame
 from nerfstudio_relight.errors import InputError
+from nerfstudio_relight.lighting.lights import PointLight
 from nerfstudio_relight.methods.bigs.schedule import Schedule, default_budget, default_steps
 from nerfstudio_relight.methods.bigs.sharing import Sharing
 from nerfstudio_relight.methods.bigs.start import first_parameters, setting_for
@@ -15,22 +20,31 @@ from nerfstudio_relight.methods.growth import Growth
 from nerfstudio_relight.methods.seeding import carve, relief
 from nerfstudio_relight.methods.splat_model import SplatModel
 from nerfstudio_relight.ops.image import to_srgb
+from nerfstudio_relight.ops.sh import Y0
 from nerfstudio_relight.scenes.bigs import BigsScene
 from nerfstudio_relight.scenes.bigs_paper import BigsPaperScene
 from nerfstudio_relight.scenes.olat import Bands, OlatScene
+from nerfstudio_relight.scenes.splats import Canvas
 from nerfstudio_relight.scenes.view import View
+
+
+def _is_lit_from_the_camera(frame: Frame) -> bool:
+    return isinstance(frame.light, PointLight) and math.dist(
+        frame.light.position, frame.camera_to_world[3::4]
+    ) < 1e-6 * math.hypot(*frame.light.position)
 
 
 class BigsModel(SplatModel):
     def populate_modules(self) -> None:
         self._kind: type[OlatScene] = BigsScene if self.config.kind == "bigs" else BigsPaperScene
-        self._populate(self._kind.shapes)
+        self._populate(self._kind.shapes | ({"room": (3,)} if self.config.room_light else {}))
         if not all(frame.light for frame in self._frames):
             raise InputError(
                 f"{self._frames[0].image.parent}: the dataparser gave no lights. Name none, or use ns-train prtgs."
             )
         self._single_view, self._bands = is_single_view(self._frames), Bands()
         self._sharing = Sharing()
+        self._flash = self._kind is BigsScene and all(map(_is_lit_from_the_camera, self._frames))
         self.calibration = Calibration(self._frames)
         self.calibration.lights.requires_grad_(getattr(self.config, "refine_lights", False))
         self.calibration.cameras.requires_grad_(self.config.refine_cameras)
@@ -38,12 +52,15 @@ class BigsModel(SplatModel):
     def start(self) -> None:
         self._budget = self._checked_budget(default_budget(self.config.kind, self.means.is_cuda, self._single_view))
         seeds = relief(self._frames, self._budget) if self._single_view else carve(self._frames, self._budget // 3)
-        self._setting = setting_for(self._kind, self._frames, seeds)
-        self._replace(first_parameters(self._kind, seeds, self._setting))
+        self._setting = self._located(setting_for(self._kind, self._frames, seeds))
+        room = {"room": torch.full_like(seeds.points, -4)} if self.config.room_light else {}
+        self._replace(first_parameters(self._kind, seeds, self._setting) | room)
 
     def plan(self, steps: int | None) -> int:
-        self._steps = steps or self._steps or default_steps(self.config.kind, self.means.is_cuda, len(self._frames))
-        self._schedule = Schedule(self.config.kind, self._steps, self.config.geometry_share, self._single_view)
+        self._steps = self._planned_steps(steps, default_steps(self.config.kind, self.means.is_cuda, len(self._frames)))
+        self._schedule = Schedule(
+            self.config.kind, self._steps, self.config.geometry_share, self._single_view, self._flash
+        )
         self._growth = Growth(
             self._budget, *self._schedule.growth_steps(), self._setting.radius, self._schedule.widest()
         )
@@ -61,6 +78,8 @@ class BigsModel(SplatModel):
         super().step_post_backward(step)
         if self.means is not before:
             self._sharing.forget_neighbours()
+        if self._flash:  # towards a plain cosine, since any constant could as well be the room's
+            self.gauss_params["direct"].data[:, 0].clamp_(max=-0.5 / Y0 * min(1, 5 * step / self._steps))
         if self._kind is BigsScene:
             self._sharing.after_step(step, self.gauss_params, self._rate_factor("direct"))
 
@@ -70,7 +89,14 @@ class BigsModel(SplatModel):
     def _build_scene(self) -> OlatScene:
         lights = self.calibration.light_rows(self.means.new_tensor(self._setting.centre)).tolist()
         setting = dataclasses.replace(self._setting, lights=tuple(map(tuple, lights)))
-        return self._kind({name: values.detach() for name, values in self.gauss_params.items()}, setting, self._bands)
+        return self._kind({name: self.gauss_params[name].detach() for name in self._kind.shapes}, setting, self._bands)
+
+    def get_outputs(self, camera: Cameras) -> dict[str, Any]:  # type: ignore[override]
+        outputs = super().get_outputs(camera)
+        if self.config.room_light and "linear" in outputs:  # a held-out photograph has the room's light too
+            room = Canvas(self.scene().splats, View.of(camera)).draw(self.gauss_params["room"].detach().exp())[0]
+            outputs["rgb"] = to_srgb(outputs["linear"] + room)
+        return outputs
 
     def _training_outputs(self, view: View, frame_index: int) -> dict[str, Any]:
         scene = self._kind(dict(self.gauss_params), self._setting, self._bands)
@@ -80,6 +106,8 @@ class BigsModel(SplatModel):
         radiance, penalty = scene.shade_for_training(
             self.calibration.light_of(frame_index, splats.centre), view.eye.detach()
         )
+        if self.config.room_light:
+            radiance = radiance + self.gauss_params["room"].exp()
         linear, alpha, self.info = splats.rasterize(radiance, view, absgrad=self._growth.wants_gradients(self.step))
         losses = {"physical_loss": self.config.physical_weight * penalty}
         return {

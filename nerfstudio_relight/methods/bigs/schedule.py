@@ -28,6 +28,8 @@ class Schedule:
     steps: int
     geometry_share: float
     single_view: bool
+    flash: bool = False
+    """A light on the camera shows no cast shadow, and cannot tell transfer from scattering."""
 
     @property
     def relighting_start(self) -> int:
@@ -50,6 +52,8 @@ class Schedule:
             # The paper adds a band every 2,000 of its 100,000 steps, and holds T_ind at zero for 70% of them.
             degree = min(int(done / 0.02), 4)
             return Bands(2, -1, -1) if done < 0 else Bands(max(degree, 2), 4 if done >= 0.7 else -1, degree)
+        if self.flash:
+            return Bands(1, -1, -1, shadows=done >= 0)
         if done < 0:
             return Bands(1, 1, -1, shadows=step >= 0.25 * self.relighting_start)
         return Bands(min(1 + int(done / 0.15), 3), min(2 + int(done / 0.15), 3))

@@ -87,7 +87,7 @@ class PlenOctreeModel(SceneModel, Model):
             centre, radius = looked_at([view_of(frame) for frame in spread_over(self._frames, 48)])
             box = centre + torch.tensor([[-1.2], [1.2]]) * radius
         self._setting, cells = (
-            setting_of(self._frames, centre, radius),
+            self._located(setting_of(self._frames, centre, radius)),
             cells_for(box, self._resolution * _REFINEMENTS[0]),
         )
         parameters = FIELDS[self.config.field].first_parameters(self._degree, tuple(side + 1 for side in cells))
@@ -208,7 +208,7 @@ class PlenOctreeModel(SceneModel, Model):
 
     def _picture(self, camera: Cameras) -> dict[str, Tensor]:
         if self.panels.panel is None or "from_capture" in (camera.metadata or {}):
-            return self.scene().render(camera)
+            return self.scene().render(View.of(camera))
         view = View.of(camera)
         outputs = self.panels.panel.draw(self.scene(), view)
         # For a model that is not splats, the viewer takes depth along each ray.

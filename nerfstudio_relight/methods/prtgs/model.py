@@ -44,16 +44,17 @@ class PrtgsModel(SplatModel):
 
     def start(self) -> None:
         self._budget = self._checked_budget(500_000 if self.means.is_cuda else self._budget_for_pixels())
-        parameters, self._setting, self._masked = first_scene(
+        parameters, setting, self._masked = first_scene(
             self._frames, self.kwargs["metadata"]["points"], self.config.start_from, self._budget
         )
+        self._setting = self._located(setting)
         self._replace(parameters | {"view_dependence": torch.zeros(len(parameters["means"]), 3, 8)})
 
     def _budget_for_pixels(self) -> int:
         return min(max(math.prod(self._frames[0].size) // 3, 20_000), 45_000)
 
     def plan(self, steps: int | None) -> int:
-        self._steps = steps or self._steps or (40_000 if self.means.is_cuda else 4000)
+        self._steps = self._planned_steps(steps, 40_000 if self.means.is_cuda else 4000)
         self._materials_start = min(round(self._steps * self.config.geometry_share), self._steps - 1)
         growing = self._materials_start // 20, self._materials_start * 3 // 4
         self._growth = Growth(

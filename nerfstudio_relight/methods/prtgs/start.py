@@ -80,5 +80,6 @@ def _with_background(frames: list[Frame], points: np.ndarray | None, setting: Se
 def inside_box(means: Tensor, box: tuple[float, ...] | None, setting: Setting, masked: bool) -> Tensor:
     """Which splats belong to the object, and so block light."""
     if box is not None:
+        means = means.double() + means.new_tensor(setting.origin, dtype=torch.float64)
         return ((means >= means.new_tensor(box[:3])) & (means <= means.new_tensor(box[3:]))).all(-1)
     return ((means - means.new_tensor(setting.centre)).norm(dim=-1) < setting.radius) | masked

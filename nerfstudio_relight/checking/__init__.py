@@ -1,0 +1,1 @@
+"""Faults in a capture, found before training; and the repair of a run that has moved."""

@@ -1,0 +1,52 @@
+"""Our own layout, for a phone and a lamp: nerfstudio's transforms.json with a light in each frame."""
+
+import dataclasses
+import functools
+from pathlib import Path
+from typing import Any
+
+from nerfstudio_relight.dataparsers import nerfstudio
+from nerfstudio_relight.dataparsers.capture import Capture, Frame
+from nerfstudio_relight.dataparsers.mirror_ball import measured_light
+from nerfstudio_relight.errors import InputError
+from nerfstudio_relight.files.text import find_file, read_text
+from nerfstudio_relight.lighting.lights import DirectionalLight, Lamp, PointLight
+
+LOOKED_FOR = "transforms.json whose frames have a light (for a flash, add `olat-data --light-on-camera True`)"
+FORMAT_VERSION = 1
+
+
+def matches(place: Path) -> bool:
+    return (file := nerfstudio.main_file(place)) is not None and '"light"' in read_text(file)
+
+
+def read(place: Path, light_on_camera: bool = False) -> Capture:
+    return nerfstudio.read(place, functools.partial(_frame, {"light": {"on_camera": True}} if light_on_camera else {}))
+
+
+def _frame(defaults: dict[str, Any], folder: Path, fields: dict[str, Any]) -> Frame | Path:
+    if fields.get("light_format_version", FORMAT_VERSION) != FORMAT_VERSION:
+        raise ValueError(
+            f"its lights are of format version {fields['light_format_version']}; upgrade nerfstudio-relight"
+        )
+    if isinstance(frame := nerfstudio.frame_of(folder, fields), Path):
+        return frame
+    if fields.get("lamp_off_path"):
+        frame = dataclasses.replace(frame, lamp_off=find_file(folder, fields["lamp_off_path"]))
+    try:
+        return dataclasses.replace(frame, light=_light(frame, **(defaults | fields)["light"]))
+    except InputError as error:
+        raise ValueError(str(error).rstrip(".")) from error
+
+
+def _light(frame: Frame, intensity: Any = 1.0, **place: Any) -> Lamp:
+    match list(place.items()):
+        case [("position", position)]:
+            return PointLight(position, intensity)
+        case [("direction", direction)]:
+            return DirectionalLight(direction, intensity)
+        case [("on_camera", True)]:
+            return PointLight(frame.camera_to_world[3::4], intensity)
+        case [("mirror_ball", ball)]:
+            return dataclasses.replace(measured_light(frame, ball), irradiance=intensity)
+    raise ValueError(f"expected a light with one of position, direction, on_camera and mirror_ball, got {list(place)}")
