@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 KERNELS := $(wildcard nerfstudio_relight/cpu/*.cpp nerfstudio_relight/cpu/*.h nerfstudio_relight/include/*.h nerfstudio_relight/include/rows/*.h)
 
-.PHONY: install demo test bench cuda-check
+.PHONY: install demo test bench bench-all cuda-check install-check
 
 install: .venv/installed
 
@@ -26,4 +26,12 @@ cuda-check: install
 		$(BIN)/pytest --capture=sys -k cuda_on_host tests/test_shading_ops.py tests/test_rasterization.py tests/test_tracing.py tests/test_octree_ops.py
 
 bench: install
-	$(BIN)/python -m benchmarks
+	$(BIN)/python -m benchmarks.speed
+
+bench-all: bench
+	$(BIN)/python -m benchmarks.synthetic
+	$(BIN)/python -m benchmarks.quality
+	$(BIN)/python -m benchmarks.studies
+
+install-check:
+	PYTHON=$(PYTHON) bash tests/install_check.sh

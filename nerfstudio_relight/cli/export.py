@@ -10,7 +10,7 @@ from nerfstudio_relight.cli.options import LightOptions, SceneOptions
 from nerfstudio_relight.errors import InputError
 from nerfstudio_relight.files.images import write_exr
 from nerfstudio_relight.files.ply import write_vertices
-from nerfstudio_relight.scenes.baking import bake_colours
+from nerfstudio_relight.scenes.baking import bake
 from nerfstudio_relight.scenes.conversion import to_octree
 from nerfstudio_relight.scenes.nerf_sh import FieldScene
 from nerfstudio_relight.scenes.octree import OctreeScene
@@ -58,7 +58,8 @@ class Command(LightOptions, SceneOptions):
             raise InputError(f"{self.scene}: is a {scene.kind} scene, which has no splats. Write another format.")
         lights = self.load_lights(scene)
         print("Fitting ordinary splat colours to the lighting.")
-        columns = splat_columns(scene.parameters, bake_colours(scene, lights))
+        baked = bake(scene, lights)
+        columns = splat_columns(scene.parameters | baked, baked["colours"])
         if isinstance(scene, PrtScene):
             columns |= {
                 "albedo_": scene.surface.albedo,

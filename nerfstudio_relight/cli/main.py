@@ -5,10 +5,12 @@ import keyword
 import sys
 import warnings
 from collections.abc import Sequence
+from typing import Any
 
+from nerfstudio_relight.cpu.memory import keep_freed_memory
 from nerfstudio_relight.errors import exit_on_input_error
 
-_COMMANDS = {
+COMMANDS = {
     "demo": "Render a small capture, train on it, score it and relight it.",
     "synth": "Path-trace a capture of a still life.",
     "check": "Look for faults in a capture before training, or test the kernels on this computer.",
@@ -21,21 +23,25 @@ _COMMANDS = {
 }
 
 
+def command_class(name: str) -> Any:
+    """Only the command that runs is imported, since each takes seconds."""
+    return importlib.import_module(f"nerfstudio_relight.cli.{name}{'_' * keyword.iskeyword(name)}").Command
+
+
 def main(arguments: Sequence[str] | None = None) -> None:
     name, *rest = (sys.argv[1:] if arguments is None else arguments) or ["--help"]
-    if name not in _COMMANDS:
-        lines = "".join(f"\n  {command:<12} {summary}" for command, summary in _COMMANDS.items())
+    if name not in COMMANDS:
+        lines = "".join(f"\n  {command:<12} {summary}" for command, summary in COMMANDS.items())
         usage = f"usage: ns-relight COMMAND [options]\n{lines}\n\nns-relight COMMAND --help lists its options."
         if name in ("-h", "--help"):
             return print(usage)
         sys.exit(f"error: there is no command {name!r}\n{usage}")
-    # Only the command that runs is imported, since each takes seconds.
     import tyro
 
-    command = importlib.import_module(f"nerfstudio_relight.cli.{name}{'_' * keyword.iskeyword(name)}").Command
+    keep_freed_memory()
     with exit_on_input_error(), warnings.catch_warnings():
         warnings.showwarning = lambda message, *_, **__: print(f"warning: {message}", file=sys.stderr)
         try:
-            tyro.cli(command, args=rest, prog=f"ns-relight {name}", description=_COMMANDS[name]).run()
+            tyro.cli(command_class(name), args=rest, prog=f"ns-relight {name}", description=COMMANDS[name]).run()
         except KeyboardInterrupt:
             sys.exit(130)

@@ -38,13 +38,12 @@ def measured_light(frame: Frame, ball: Sequence[float]) -> DirectionalLight:
         return direction / np.linalg.norm(direction)
 
     # The ball's size in the picture fixes it up to scale, so it is put at distance 1.
-    centre, seen = ray(x, y), ray(*(np.average(places, weights=excess) for places in (columns, rows)))
-    size = np.mean(
-        [
-            np.linalg.norm(np.cross(centre, ray(x + dx, y + dy)))
-            for dx, dy in radius * np.array([[1, 0], [-1, 0], [0, 1], [0, -1]])
-        ]
+    rim = np.array([ray(x + dx, y + dy) for dx, dy in radius * np.array([[1, 0], [-1, 0], [0, 1], [0, -1]])])
+    centre, seen = (
+        rim.mean(0) / np.linalg.norm(rim.mean(0)),
+        ray(*(np.average(places, weights=excess) for places in (columns, rows))),
     )
+    size = np.linalg.norm(np.cross(centre, rim), axis=-1).mean()
     along = seen @ centre
     normal = (seen * (along - np.sqrt(max(along**2 - 1 + size**2, 0))) - centre) / size
     return DirectionalLight(

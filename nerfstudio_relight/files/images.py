@@ -15,6 +15,7 @@ from nerfstudio_relight.files.atomic import replacing, write_bytes
 LINEAR_SUFFIXES = (".exr", ".hdr", ".npy")
 MAX_PIXELS = 2**27  # a 16k environment map
 _EXIF_ORIENTATION = 0x0112
+_TO_UPRIGHT = {2: (0, True), 3: (2, False), 4: (2, True), 5: (1, True), 6: (3, False), 7: (3, True), 8: (1, False)}
 
 
 @contextmanager
@@ -43,7 +44,7 @@ def _stored_shape(path: Path) -> tuple[int, int, int]:
     else:
         with Image.open(path) as image:
             width, height = image.size
-            if image.format in ("JPEG", "MPO"):
+            if "exif" in image.info and image.format != "TIFF":  # both libraries turn a TIFF upright themselves
                 orientation = image.getexif().get(_EXIF_ORIENTATION, 1)
     if not 0 < width * height <= MAX_PIXELS:
         raise InputError(f"{path}: claims {width} x {height} pixels; the limit is {MAX_PIXELS:,}. Make it smaller.")
@@ -69,9 +70,10 @@ def read_image(path: Path) -> np.ndarray:
         elif path.suffix.lower() == ".npy":
             pixels = np.load(path, allow_pickle=False)
         else:
-            # OpenCV keeps 16-bit colour, which Pillow does not. It applies EXIF rotation unless told "unchanged".
-            flags = cv2.IMREAD_UNCHANGED if orientation == 1 else cv2.IMREAD_COLOR
-            pixels = cv2.imdecode(np.fromfile(path, np.uint8), flags)
+            # OpenCV keeps 16-bit colour, which Pillow does not.
+            pixels = cv2.imdecode(np.fromfile(path, np.uint8), cv2.IMREAD_UNCHANGED)
+            turns, mirrored = _TO_UPRIGHT.get(orientation, (0, False))
+            pixels = np.rot90(pixels[:, ::-1] if mirrored else pixels, turns)
             if pixels.ndim == 3:
                 pixels = pixels[..., [2, 1, 0, 3][: pixels.shape[2]]]
         pixels = pixels.reshape(*pixels.shape[:2], -1)

@@ -18,7 +18,7 @@ from nerfstudio_relight.methods.scene_model import SceneModel
 from nerfstudio_relight.methods.scores import psnr
 from nerfstudio_relight.ops.image import photometric_loss
 from nerfstudio_relight.ops.sh import Y0
-from nerfstudio_relight.scenes.baking import bake_colours
+from nerfstudio_relight.scenes.baking import bake
 from nerfstudio_relight.scenes.display import displayed
 from nerfstudio_relight.scenes.scene import Latest
 from nerfstudio_relight.scenes.splat_scene import SplatScene
@@ -121,7 +121,7 @@ class SplatModel(SceneModel, SplatfactoModel):
     # What `ns-export gaussian-splat` reads. The viewer calls every plain property of a model, so these are cached ones.
     @functools.cached_property
     def _baked(self) -> Tensor:
-        return bake_colours(self.scene(), None)
+        return bake(self.scene(), None, refit_shapes=False)["colours"]
 
     @functools.cached_property
     def features_dc(self) -> Tensor:  # type: ignore[override]

@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 
 import torch
-from jaxtyping import Float
 from scipy.spatial.transform import Rotation
 from torch import Tensor
 
@@ -11,7 +10,7 @@ from nerfstudio_relight.lighting.environment import Light
 from nerfstudio_relight.ops.image import to_srgb
 from nerfstudio_relight.ops.sh import sh_basis
 from nerfstudio_relight.scenes.splat_scene import SplatScene
-from nerfstudio_relight.scenes.splats import Canvas
+from nerfstudio_relight.scenes.splats import GEOMETRY_SHAPES, Splats
 from nerfstudio_relight.scenes.view import View
 from nerfstudio_relight.sh.fitting import bands_of
 
@@ -21,8 +20,12 @@ _WANDER = 0.2  # radians, about the views of the capture
 _LONGEST_SIDE = 400
 
 
-def bake_colours(scene: SplatScene, lights: Sequence[Light] | None) -> Float[Tensor, "N 16 3"]:
-    """Fits each splat alone, and then all together to pictures, since blending does not commute with the sRGB curve."""
+def bake(scene: SplatScene, lights: Sequence[Light] | None, refit_shapes: bool = True) -> dict[str, Tensor]:
+    """Splatfacto's geometry, and `colours` of shape [N, 16, 3].
+
+    Each splat is fitted alone, and then all together to pictures: blending does not commute with the sRGB curve, and
+    other viewers widen each splat more than we do.
+    """
     views = _views_near_the_capture(scene, _REFIT_STEPS)
     means = scene.splats.means
     # From a camera's distance the splats see nearly the same directions, so one fit serves them all.
@@ -34,18 +37,28 @@ def bake_colours(scene: SplatScene, lights: Sequence[Light] | None) -> Float[Ten
     for weights, eye in zip(solver.T, eyes):
         coefficients.addcmul_(weights[:, None], (to_srgb(scene.primitive_radiance(eye, lights)) - 0.5)[:, None])
 
-    rates = torch.where(bands > 0, 0.2, 1.0)[:, None]
-    change = torch.zeros_like(coefficients, requires_grad=True)
-    optimizer = torch.optim.Adam([change], eps=1e-12, fused=True)
+    stored = {name: scene.parameters[name].detach().clone() for name in GEOMETRY_SHAPES} | {
+        "change": torch.zeros_like(coefficients)
+    }
+    rates = {"change": 0.04} | ({"opacities": 0.1, "scales": 0.02} if refit_shapes else {})
+    optimizer = torch.optim.Adam([{"params": [stored[name].requires_grad_()]} for name in rates], eps=1e-12, fused=True)
+    damping = torch.where(bands > 0, 0.2, 1.0)[:, None]
     for step, view in enumerate(views):
-        target, basis = scene.render(view, lights)["rgb"], sh_basis(means - view.eye, DEGREE)[..., None]
+        target, basis = scene.render(view, lights), sh_basis(means - view.eye, DEGREE)[..., None]
         with torch.enable_grad():
-            colours = (basis * torch.addcmul(coefficients, rates, change)).sum(1) + 0.5
-            (Canvas(scene.splats, view).draw(colours.clamp(min=0))[0] - target).square().mean().backward()
-        optimizer.param_groups[0]["lr"] = 0.04 * (1 - step / len(views))
+            colours = (basis * torch.addcmul(coefficients, damping, stored["change"])).sum(1) + 0.5
+            splats = Splats.of(stored, scene.setting.centre, scene.setting.radius)
+            image, coverage, _ = splats.rasterize(colours.clamp(min=0), view, eps2d=0.3, rasterize_mode="classic")
+            (
+                (image - target["rgb"]).square().mean() + 0.1 * (coverage - target["accumulation"]).square().mean()
+            ).backward()
+        for group, rate in zip(optimizer.param_groups, rates.values()):
+            group["lr"] = rate * (1 - step / len(views))
         optimizer.step()
         optimizer.zero_grad()
-    return coefficients + rates * change.detach()
+    return {name: stored[name].detach() for name in GEOMETRY_SHAPES} | {
+        "colours": coefficients + damping * stored["change"].detach()
+    }
 
 
 def _views_near_the_capture(scene: SplatScene, count: int) -> list[View]:

@@ -50,7 +50,12 @@ class Splats:
         geometry = self.means, self.quats, self.scales, self.opacities
         camera = view.viewmat()[None], view.intrinsics()[None], view.width, view.height
         image, alpha, meta = rasterization(
-            *geometry, colors, *camera, self.near, eps2d=_BLUR, rasterize_mode="antialiased", packed=False, **options
+            *geometry,
+            colors,
+            *camera,
+            self.near,
+            packed=False,
+            **{"eps2d": _BLUR, "rasterize_mode": "antialiased"} | options,
         )  # type: ignore[arg-type]
         return image.squeeze(0), alpha.squeeze(0), meta
 

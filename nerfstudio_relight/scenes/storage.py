@@ -40,7 +40,8 @@ def header_of(scene: Scene) -> str:
             "kind": scene.kind,
             **dataclasses.asdict(scene.setting),
             "options": scene.stored_options(),
-        }
+        },
+        separators=(",", ":"),
     )
 
 

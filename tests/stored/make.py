@@ -1,0 +1,77 @@
+"""`python -m tests.stored.make`: adds the files of the current format version, and lists the public interface."""
+
+import json
+import os
+import shutil
+from pathlib import Path
+
+import numpy as np
+import torch
+import yaml
+
+import nerfstudio_relight as nr
+from nerfstudio_relight.files.images import write_exr
+from nerfstudio_relight.scenes.storage import FORMAT_VERSION, RECORD_KEY
+from tests.commands import relight, trainer_for
+from tests.test_promises import STORED, public_interface, recorded_picture
+
+SMALL = {"max_primitives": 100}
+FIELD = {"grid_resolution": 8, "sh_degree": 1}
+METHODS = {
+    "bigs": SMALL,
+    "bigs-paper": SMALL,
+    "prtgs": SMALL,
+    "nerf-sh": FIELD,
+    "plenoctree": FIELD | {"octree_resolution": 16},
+}
+
+
+def make():
+    relight("synth", "capture", "--layout", "lamp", "--images", 12, "--size", 16)
+    for method, options in METHODS.items():
+        trainer = trainer_for(
+            method, Path("capture"), Path("outputs"), 25 if method == "bigs-paper" else 100, **options
+        )
+        trainer.train()
+        trainer.base_dir.rename(method)
+        trainer.config.max_num_iterations, trainer.config.output_dir = trainer._total, Path("outputs")
+        forget_this_machine(Path(method), trainer.config)
+        if method != "bigs-paper":
+            relight("export", method, "--output", f"{method}.safetensors")
+    shutil.rmtree("outputs")
+    relight("export", "plenoctree", "--output", "tree.npz")
+    relight("export", "plenoctree", "--output", "compressed.npz", "--compress")
+    relight("export", "prtgs", "--output", "splats.ply")
+    write_exr(Path("map.exr"), nr.EnvironmentLight.built_in("softboxes").radiance[::32, ::32].numpy())
+    nr.save_lights(
+        "lighting.json",
+        [
+            nr.PointLight((1, -3, 3), 20),
+            nr.DirectionalLight((-1, 0, 1), 0.5),
+            nr.EnvironmentLight.from_file("map.exr", 30, 0.5),
+        ],
+    )
+    parts = [
+        {"scene": "prtgs.safetensors"},
+        {"scene": "splats.ply", "position": [0, 0, 0.5], "scale": 0.4, "metallic": 1},
+    ]
+    Path("composition.json").write_text(json.dumps({"format_version": 1, "parts": parts}))
+    scenes = [*map(Path, METHODS), *Path().glob("*.safetensors"), *Path().glob("*.npz"), Path("composition.json")]
+    np.savez_compressed("pictures.npz", **{path.name: recorded_picture(path).astype(np.float16) for path in scenes})
+
+
+def forget_this_machine(run, config):
+    """A run holds absolute paths."""
+    (run / "config.yml").write_text(yaml.dump(config))
+    (path,) = run.glob("*/*.ckpt")
+    content = torch.load(path)
+    content[RECORD_KEY]["capture"] = "capture"
+    torch.save(content, path)
+
+
+if __name__ == "__main__":
+    (STORED / "public.txt").write_text("\n".join(public_interface()) + "\n")
+    if not (folder := STORED / f"v{FORMAT_VERSION}").exists():
+        folder.mkdir()
+        os.chdir(folder)
+        make()
