@@ -124,6 +124,10 @@ def fps(draw: Callable[[int], object], repeats: int = 40) -> float:
     return round(1000 / milliseconds(lambda: draw(next(frames)), repeats), 1)
 
 
+def turning(scene: Any, view: View, light: nr.EnvironmentLight) -> Callable[[int], object]:
+    return lambda frame: scene.render(view, [dataclasses.replace(light, rotation_deg=frame)])
+
+
 def bigs() -> dict[str, Any]:
     geometry, view, sky = stored_geometry(30_000), sphere_view(512, 512), nr.EnvironmentLight.built_in("sunny")
     lights = light_table(nr.PointLight(4 * direction, 50) for direction in fibonacci_directions(40, lowest=0))
@@ -149,10 +153,7 @@ def bigs() -> dict[str, Any]:
                 lambda frame, scene=scene: scene.render(sphere_view(512, 512, frame), [sky])
             ),
             "turn_the_map_ms": round(
-                1000
-                / fps(
-                    lambda frame, scene=scene: scene.render(view, [dataclasses.replace(sky, rotation_deg=frame)]), 15
-                ),
+                1000 / fps(turning(scene, view, sky), 15),
                 1,
             ),
             "change_the_map_ms": milliseconds(new_map, 10),
@@ -185,10 +186,7 @@ def prtgs() -> dict[str, Any]:
         scene.sight()
         figures[f"{name}_tracing_{scene.options.directions // 2}_directions_s"] = round(time.perf_counter() - start, 1)
         for label, light in (("sun", sky), ("no_sun", nr.EnvironmentLight.built_in("overcast"))):
-            turning = lambda frame, s=scene, v=view, each=light: s.render(
-                v, [dataclasses.replace(each, rotation_deg=frame)]
-            )
-            figures[f"{name}_turning_map_{label}_fps"] = fps(turning, 20 if count < 10**6 else 5)
+            figures[f"{name}_turning_map_{label}_fps"] = fps(turning(scene, view, light), 20 if count < 10**6 else 5)
     return figures
 
 

@@ -65,7 +65,8 @@ def tiny(tmp_path):
 
 
 def builder(sources):
-    code = "import sys, pathlib; from nerfstudio_relight.cuda.library import build; print(build('sm_86', pathlib.Path(sys.argv[1])))"
+    code = "import sys, pathlib; from nerfstudio_relight.cuda.library import build"
+    code += "; print(build('sm_86', pathlib.Path(sys.argv[1])))"
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
     return subprocess.Popen([sys.executable, "-c", code, sources], text=True, start_new_session=True, **pipes)
 

@@ -133,7 +133,8 @@ from tests.commands import trainer_for
 torch.manual_seed(0)
 trainer = trainer_for(sys.argv[1], Path(sys.argv[2]), Path(sys.argv[3]), int(sys.argv[4]), max_primitives=1500)
 trainer.train()
-torch.save([parameter.detach() for parameter in trainer.pipeline.model.parameters()], f"{sys.argv[3]}/{os.environ['RANK']}.pt")
+parameters = [parameter.detach() for parameter in trainer.pipeline.model.parameters()]
+torch.save(parameters, f"{sys.argv[3]}/{os.environ['RANK']}.pt")
 """
 
 

@@ -73,7 +73,8 @@ def _cure_for_many_views(frames: list[Frame]) -> Tensor | None:
 
 
 def _cure_for_one_view(frames: list[Frame]) -> Tensor | None:
-    """Any linear change of the lights fits one view equally, but only the right one gives normals that are a surface's."""
+    """Any linear change of the lights fits one view equally, but only the right one gives normals that are a
+    surface's."""
     frames, axes = spread_over(frames, 48), view_of(frames[0]).camera_to_world[:, :3]
     directions, irradiance = seen_from(
         looked_at([view_of(frames[0])])[0], light_table(frame.light for frame in frames if frame.light)

@@ -18,7 +18,8 @@ def check_devices() -> bool:
     packages = "nerfstudio-relight", "nerfstudio", "torch", "gsplat", "nerfacc"
     print(", ".join(f"{name} {importlib.metadata.version(name)}" for name in packages))
     print(
-        f"Python {platform.python_version()} on {platform.platform()}; torch's CUDA: {torch.version.cuda}; nvcc: {'found' if find_nvcc() else 'not found'}"
+        f"Python {platform.python_version()} on {platform.platform()}; torch's CUDA: {torch.version.cuda}; "
+        f"nvcc: {'found' if find_nvcc() else 'not found'}"
     )
     agreed = True
     for device in [torch.device("cpu"), *(torch.device("cuda", index) for index in range(torch.cuda.device_count()))]:

@@ -49,7 +49,8 @@ NR_API void nr_count_bins(int64_t count, const float *means2d, const float *coni
         for (int64_t first = count * part / parts; first < end; first += kLanes) {
             const Rows rows{first, int(std::min<int64_t>(kLanes, end - first))};
             box_splats(rows, read_splats(rows, means2d, conics, opacities), radii, size, splats);
-            for (int i = 0; i < rows.count; ++i) for_each_bin(splats[first + i], bins_x, [&](int bin) { ++counts[bin]; });
+            for (int i = 0; i < rows.count; ++i)
+                for_each_bin(splats[first + i], bins_x, [&](int bin) { ++counts[bin]; });
         }
     });
     int64_t total = 0;

@@ -55,7 +55,8 @@ struct Spans {
         const float shift = lean * sqrtf(room * inverse_c / std::min(-s.a * narrowing, -1e-30f));
         for (int v = 0; v < kVectors; ++v) {
             Floats left, side;
-            for (int i = 0; i < kLanes; ++i) left[i] = (v * kLanes + i) / 2 * kBlockWidth + 0.5f, side[i] = i % 2 ? 1.f : -1.f;
+            for (int i = 0; i < kLanes; ++i)
+                left[i] = (v * kLanes + i) / 2 * kBlockWidth + 0.5f, side[i] = i % 2 ? 1.f : -1.f;
             left += float(bin.x) - s.x;
             const Floats dx = lesser(greater(-side * shift, left), left + float(kBlockWidth - 1));
             const Floats half = root(at_least((narrowing * dx * dx + room) * -inverse_c, 0.f));
@@ -68,7 +69,8 @@ struct Spans {
 
 // For each strip, calls begin(dx), then row(block, uncapped alpha, dy) for each block, then end(dx).
 template <class Begin, class Row, class End>
-NR_FN void walk(const BoxedSplat &box, const Spans &spans, const Bin &bin, const Begin &begin, const Row &row, const End &end) {
+NR_FN void walk(const BoxedSplat &box, const Spans &spans, const Bin &bin, const Begin &begin, const Row &row,
+                const End &end) {
     const Splat<float> s = box.splat;
     Floats lane_x, lane_y;
     for (int i = 0; i < kLanes; ++i) lane_x[i] = i % kBlockWidth + 0.5f, lane_y[i] = i / kBlockWidth + 0.5f;
@@ -82,7 +84,8 @@ NR_FN void walk(const BoxedSplat &box, const Spans &spans, const Bin &bin, const
         const Floats constant = s.a * dx * dx + s.log2_opacity, linear = s.b * dx;
         Floats dy = lane_y + float(spans.ends[2 * strip] * kBlockHeight);
         const Floats start = (s.c * dy + linear) * dy + constant;
-        const size_t first = strip * kBlocksDown + spans.ends[2 * strip], last = strip * kBlocksDown + spans.ends[2 * strip + 1];
+        const size_t first = strip * kBlocksDown + spans.ends[2 * strip],
+                     last = strip * kBlocksDown + spans.ends[2 * strip + 1];
         begin(dx);
         // A product that starts from an underflow never recovers.
         if (tall && !any(start < -120.f)) {
@@ -118,7 +121,8 @@ NR_FN bool all_finished(const Floats *pixels, int planes) {
 
 // Calls visit(entry, index, spans) until the bin is opaque, and returns the first entry that it left out.
 // Spans are worked out one entry ahead, so that the loops that depend on them do not wait.
-template <class Visit> NR_FN int64_t for_each_splat(const Frame &frame, const Bin &bin, const Floats *pixels, int planes, const Visit &visit) {
+template <class Visit>
+NR_FN int64_t for_each_splat(const Frame &frame, const Bin &bin, const Floats *pixels, int planes, const Visit &visit) {
     if (bin.begin == bin.end) return bin.end;
     const auto index_at = [&](int64_t entry) -> int64_t { return frame.indices[std::min(entry, bin.end - 1)]; };
     Spans next(frame.splats[index_at(bin.begin)], bin);
@@ -193,51 +197,53 @@ void blend_bin_backward(const Frame &frame, const Bin bin, const ImageGradient &
         pixels[block * planes + 1][lane] = behind;
     });
     PerChannel<Fixed> color(channels), v_color(channels);
-    const int64_t unused = for_each_splat(frame, bin, pixels, planes, [&](int64_t entry, int64_t index, const Spans &spans) {
-        const Splat<float> s = frame.splats[index].splat;
-        for (int c = 0; c < channels; ++c) {
-            color.values[c] = filled<Floats>(frame.colors[index * channels + c]);
-            v_color.values[c] = Floats{};
-        }
-        Moments<Floats> m{};
-        Floats strip_one{}, strip_y{}, slope_x{}, slope_y{}, absolute_x{}, absolute_y{};
-        const auto begin = [&](Floats dx) {
-            strip_one = strip_y = Floats{};
-            if (Absolute) slope_x = 2.f * s.a * dx, slope_y = s.b * dx;
-        };
-        const auto row = [&](size_t block, Floats alpha, Floats dy) {
-            Floats *pixel = pixels + block * planes;
-            const Floats share = take_share(alpha, pixel[0]);
-            Floats own{};
+    const int64_t unused =
+        for_each_splat(frame, bin, pixels, planes, [&](int64_t entry, int64_t index, const Spans &spans) {
+            const Splat<float> s = frame.splats[index].splat;
             for (int c = 0; c < channels; ++c) {
-                own = c ? own + color.values[c] * pixel[2 + c] : color.values[c] * pixel[2 + c];
-                v_color.values[c] += share * pixel[2 + c];
+                color.values[c] = filled<Floats>(frame.colors[index * channels + c]);
+                v_color.values[c] = Floats{};
             }
-            own *= share;
-            const Floats behind = pixel[1] -= own;
-            const Floats v = masked((share > 0.f) & (alpha <= kMaxAlpha), own - behind * alpha * reciprocal(1.f - alpha));
-            const Floats v_dy = v * dy;
-            strip_one += v, strip_y += v_dy, m.yy += v_dy * dy;
-            if (Absolute) {
-                absolute_x += (Floats)((Ints)(v * slope_x + s.b * v_dy) & INT32_MAX);
-                absolute_y += (Floats)((Ints)(v * slope_y + 2.f * s.c * v_dy) & INT32_MAX);
+            Moments<Floats> m{};
+            Floats strip_one{}, strip_y{}, slope_x{}, slope_y{}, absolute_x{}, absolute_y{};
+            const auto begin = [&](Floats dx) {
+                strip_one = strip_y = Floats{};
+                if (Absolute) slope_x = 2.f * s.a * dx, slope_y = s.b * dx;
+            };
+            const auto row = [&](size_t block, Floats alpha, Floats dy) {
+                Floats *pixel = pixels + block * planes;
+                const Floats share = take_share(alpha, pixel[0]);
+                Floats own{};
+                for (int c = 0; c < channels; ++c) {
+                    own = c ? own + color.values[c] * pixel[2 + c] : color.values[c] * pixel[2 + c];
+                    v_color.values[c] += share * pixel[2 + c];
+                }
+                own *= share;
+                const Floats behind = pixel[1] -= own;
+                const Floats v =
+                    masked((share > 0.f) & (alpha <= kMaxAlpha), own - behind * alpha * reciprocal(1.f - alpha));
+                const Floats v_dy = v * dy;
+                strip_one += v, strip_y += v_dy, m.yy += v_dy * dy;
+                if (Absolute) {
+                    absolute_x += (Floats)((Ints)(v * slope_x + s.b * v_dy) & INT32_MAX);
+                    absolute_y += (Floats)((Ints)(v * slope_y + 2.f * s.c * v_dy) & INT32_MAX);
+                }
+            };
+            const auto end = [&](Floats dx) {
+                m.one += strip_one, m.y += strip_y;
+                m.x += strip_one * dx, m.xx += strip_one * dx * dx, m.xy += strip_y * dx;
+            };
+            walk(frame.splats[index], spans, bin, begin, row, end);
+            float *out = sums + entry * stride;
+            Quad *quads = reinterpret_cast<Quad *>(out);
+            quads[0] = nr::sums(m.one, m.x, m.y, m.xx);
+            quads[1] = nr::sums(m.xy, m.yy, absolute_x * (1.f / kLog2E), absolute_y * (1.f / kLog2E));
+            const auto channel = [&](int c) { return c < channels ? v_color.values[c] : Floats{}; };
+            for (int c = 0; c < channels; c += 4) {
+                const Quad quad = nr::sums(channel(c), channel(c + 1), channel(c + 2), channel(c + 3));
+                for (int k = 0; k < 4 && c + k < channels; ++k) out[kGeometrySums + c + k] = quad[k];
             }
-        };
-        const auto end = [&](Floats dx) {
-            m.one += strip_one, m.y += strip_y;
-            m.x += strip_one * dx, m.xx += strip_one * dx * dx, m.xy += strip_y * dx;
-        };
-        walk(frame.splats[index], spans, bin, begin, row, end);
-        float *out = sums + entry * stride;
-        Quad *quads = reinterpret_cast<Quad *>(out);
-        quads[0] = nr::sums(m.one, m.x, m.y, m.xx);
-        quads[1] = nr::sums(m.xy, m.yy, absolute_x * (1.f / kLog2E), absolute_y * (1.f / kLog2E));
-        const auto channel = [&](int c) { return c < channels ? v_color.values[c] : Floats{}; };
-        for (int c = 0; c < channels; c += 4) {
-            const Quad quad = nr::sums(channel(c), channel(c + 1), channel(c + 2), channel(c + 3));
-            for (int k = 0; k < 4 && c + k < channels; ++k) out[kGeometrySums + c + k] = quad[k];
-        }
-    });
+        });
     std::fill(sums + unused * stride, sums + bin.end * stride, 0.f);
 }
 

@@ -25,7 +25,8 @@ struct Lattice {
 #pragma GCC unroll 8
         for (int corner = 0; corner < 8; ++corner) {
             const int x = corner >> 2, y = corner >> 1 & 1, z = corner & 1;
-            visit(row + (int64_t(x) * size[1] + y) * size[2] + z, shares[0][x] * shares[1][y] * shares[2][z], first[0] + x);
+            visit(row + (int64_t(x) * size[1] + y) * size[2] + z, shares[0][x] * shares[1][y] * shares[2][z],
+                  first[0] + x);
         }
     }
 };
@@ -45,7 +46,8 @@ NR_API void nr_interpolate(const float *table, int x, int y, int z, int channels
         parallel_for((count + kPointsInATask - 1) / kPointsInATask, [&](int64_t task) {
             for (int64_t i = task * kPointsInATask; i < std::min(count, (task + 1) * kPointsInATask); ++i) {
                 if (width > 1 && i + kAhead < count)
-                    lattice.around(points + 3 * (i + kAhead), [&](int64_t row, float, int) { __builtin_prefetch(table + row * width); });
+                    lattice.around(points + 3 * (i + kAhead),
+                                   [&](int64_t row, float, int) { __builtin_prefetch(table + row * width); });
                 float *__restrict total = out + i * width;
                 std::fill_n(total, int(width), 0.f);
                 lattice.around(points + 3 * i, [&](int64_t row, float weight, int) {
@@ -99,7 +101,8 @@ NR_API void nr_march(const uint8_t *occupied, int x, int y, int z, int64_t count
                 uint32_t found = 0;
                 for (int i = 0; i < lanes; ++i) found |= uint32_t(occupied[cell[i]] != 0) << i;
                 if (!depths) kept += __builtin_popcount(found);
-                else for (; found; found &= found - 1) rays[kept] = ray, depths[kept++] = t[__builtin_ctz(found)];
+                else
+                    for (; found; found &= found - 1) rays[kept] = ray, depths[kept++] = t[__builtin_ctz(found)];
             }
             if (!depths) counts[ray] = kept;
         }
@@ -118,16 +121,19 @@ NR_API void nr_step_rows(int64_t count, int channels, const float *rates, float 
                 uint64_t marks = 0;
                 std::memcpy(&marks, touched + begin + i, length - i >= 8 ? 8 : 0);
                 if (marks || length - i < 8)
-                    for (int32_t k = i; k < std::min<int64_t>(i + 8, length); ++k) rows[found] = k, found += touched[begin + k] != 0;
+                    for (int32_t k = i; k < std::min<int64_t>(i + 8, length); ++k)
+                        rows[found] = k, found += touched[begin + k] != 0;
             }
             if (found) std::fill_n(touched + begin, length, 0);
             std::fill_n(rows + found, kAhead, 0);
             for (int32_t i = 0; i < found; ++i) {
                 const int64_t at = (begin + rows[i]) * width, next = (begin + rows[i + kAhead]) * width;
                 for (int c = 0; c < int(width); c += 16)
-                    __builtin_prefetch(table + next + c), __builtin_prefetch(gradient + next + c), __builtin_prefetch(squares + next + c);
+                    __builtin_prefetch(table + next + c), __builtin_prefetch(gradient + next + c),
+                        __builtin_prefetch(squares + next + c);
 #pragma omp simd
-                for (int c = 0; c < int(width); ++c) rmsprop(rates[c], decay, table[at + c], gradient[at + c], squares[at + c]);
+                for (int c = 0; c < int(width); ++c)
+                    rmsprop(rates[c], decay, table[at + c], gradient[at + c], squares[at + c]);
             }
         });
     });

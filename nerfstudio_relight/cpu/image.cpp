@@ -24,7 +24,9 @@ struct Window {
 };
 
 // A photograph that is clipped to white says only "at least 1".
-NR_FN float as_photographed(float predicted, float target) { return target >= 1.f && predicted > 1.f ? 1.f : predicted; }
+NR_FN float as_photographed(float predicted, float target) {
+    return target >= 1.f && predicted > 1.f ? 1.f : predicted;
+}
 
 } // namespace
 
@@ -84,7 +86,8 @@ NR_API void nr_photometric_loss(const float *predicted, const float *target, int
             const Floats squares = window.over(column + 2 * pitch, 4 * pitch);
             const Floats product = window.over(column + 3 * pitch, 4 * pitch);
             const Floats mean_top = 2.f * x * y + 1e-4f, mean_bottom = x * x + y * y + 1e-4f;
-            const Floats detail_top = 2.f * (product - x * y) + 9e-4f, detail_bottom = squares - (x * x + y * y) + 9e-4f;
+            const Floats detail_top = 2.f * (product - x * y) + 9e-4f,
+                         detail_bottom = squares - (x * x + y * y) + 9e-4f;
             const Floats inverse = 1.f / (mean_bottom * detail_bottom), ssim = mean_top * detail_top * inverse;
             const Ints inside = lane < float(inner - i);
             const Floats v = -2.f * ssim_scale * inverse;
@@ -97,7 +100,8 @@ NR_API void nr_photometric_loss(const float *predicted, const float *target, int
         row_losses[row] += sum(total) * ssim_scale;
         for (int map = 0; map < 3; ++map)
             for (int i = 0; i < length; i += kLanes)
-                store(spread + ((row + kWindow - 1) * 3 + map) * pitch + i, window.over(line + map * pitch + i, kChannels));
+                store(spread + ((row + kWindow - 1) * 3 + map) * pitch + i,
+                      window.over(line + map * pitch + i, kChannels));
     });
 
     for_each_row(height, [&](int64_t row, float *) {

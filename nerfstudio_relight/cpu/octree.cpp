@@ -49,13 +49,15 @@ struct Deferred {
                 const float *row = rows[i] + c * tree.functions;
                 Quad products{};
                 int k = 0;
-                for (; k + 4 <= tree.used_functions; k += 4) products += *(const Quad *)(row + k) * *(const Quad *)(basis + k);
+                for (; k + 4 <= tree.used_functions; k += 4)
+                    products += *(const Quad *)(row + k) * *(const Quad *)(basis + k);
                 float logit = (products[0] + products[2]) + (products[1] + products[3]);
                 if (k < tree.used_functions) logit += row[k] * basis[k]; // a square number leaves 0 or 1 over
                 logits[c][i] = logit;
             }
         std::fill(weights + count, weights + kLanes, 0.f);
-        for (int c = 0; c < 3; ++c) totals[c] += load(weights) * reciprocal(1.f + exponential(at_most(-load(logits[c]), 80.f)));
+        for (int c = 0; c < 3; ++c)
+            totals[c] += load(weights) * reciprocal(1.f + exponential(at_most(-load(logits[c]), 80.f)));
         count = 0;
     }
 };
@@ -71,18 +73,19 @@ struct Hit {
 NR_API void nr_octree(const int32_t *nodes, const float *leaves, int functions, int used_functions, int64_t count,
                       const float *origins, const float *directions, const float *to_tree, float stop, float *out) {
     const Octree tree{nodes, leaves, functions, used_functions};
-    Rays{count, origins, directions, to_tree, stop}.for_each(used_functions, [&](int64_t, int64_t i, const OctreeRay &ray) {
-        Deferred colours;
-        float depth = 0.f;
-        const float left = ray.for_each_leaf(tree, [&](int leaf, float weight, float, float start, float end) {
-            colours.add(tree, ray.basis, leaf, weight);
-            depth += weight * 0.5f * (start + end);
+    Rays{count, origins, directions, to_tree, stop}.for_each(
+        used_functions, [&](int64_t, int64_t i, const OctreeRay &ray) {
+            Deferred colours;
+            float depth = 0.f;
+            const float left = ray.for_each_leaf(tree, [&](int leaf, float weight, float, float start, float end) {
+                colours.add(tree, ray.basis, leaf, weight);
+                depth += weight * 0.5f * (start + end);
+            });
+            if (colours.count) colours.shade(tree, ray.basis);
+            const Quad rgb = sums(colours.totals[0], colours.totals[1], colours.totals[2], Floats{});
+            float *row = out + 5 * i;
+            row[0] = rgb[0], row[1] = rgb[1], row[2] = rgb[2], row[3] = 1.f - left, row[4] = depth;
         });
-        if (colours.count) colours.shade(tree, ray.basis);
-        const Quad rgb = sums(colours.totals[0], colours.totals[1], colours.totals[2], Floats{});
-        float *row = out + 5 * i;
-        row[0] = rgb[0], row[1] = rgb[1], row[2] = rgb[2], row[3] = 1.f - left, row[4] = depth;
-    });
 }
 
 // Adds to `v_leaves`, and marks the rows that it changes.
@@ -103,7 +106,8 @@ NR_API void nr_octree_backward(const int32_t *nodes, const float *leaves, int fu
         for (int64_t task = 0, known = -1; task < rays.tasks(); ++task)
             for (const Hit &hit : hits[task]) {
                 if (hit.leaf / 256 % parts != part) continue;
-                if (const int64_t i = task * kRaysInATask + hit.ray; i != known) rays.basis_of(known = i, used_functions, basis);
+                if (const int64_t i = task * kRaysInATask + hit.ray; i != known)
+                    rays.basis_of(known = i, used_functions, basis);
                 float *row = v_leaves + int64_t(hit.leaf) * tree.width();
                 for (int c = 0; c < 3; ++c)
                     for (int k = 0; k < used_functions; ++k) row[c * functions + k] += hit.gradient[c] * basis[k];
@@ -121,7 +125,9 @@ NR_API void nr_octree_weights(const int32_t *nodes, const float *leaves, int fun
         ray.for_each_leaf(tree, [&](int leaf, float weight, float, float, float) {
             float known;
             __atomic_load(weights + leaf, &known, __ATOMIC_RELAXED);
-            while (known < weight && !__atomic_compare_exchange(weights + leaf, &known, &weight, true, __ATOMIC_RELAXED, __ATOMIC_RELAXED)) {}
+            while (known < weight && !__atomic_compare_exchange(weights + leaf, &known, &weight, true, __ATOMIC_RELAXED,
+                                                                __ATOMIC_RELAXED)) {
+            }
         });
     });
 }

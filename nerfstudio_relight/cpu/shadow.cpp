@@ -94,7 +94,8 @@ struct Grid {
                     return CellRange{uint16_t(x0), uint16_t(x1), uint16_t(y0), uint16_t(y1)};
                 };
                 casting.ranges[i] = casts ? range(x0[lane], x1[lane], y0[lane], y1[lane]) : CellRange{};
-                receiving.ranges[i] = seen && inside[lane] ? range(x[lane], x[lane] + 1, y[lane], y[lane] + 1) : CellRange{};
+                receiving.ranges[i] =
+                    seen && inside[lane] ? range(x[lane], x[lane] + 1, y[lane], y[lane] + 1) : CellRange{};
             }
         });
         parallel_for(2, [&](int64_t task) {
@@ -128,7 +129,7 @@ struct Cell {
         for (int r = 0; r < cell.receiver_count; ++r) {
             const int64_t i = cell.receiver_ids[r];
             receivers[r] = {filled<Floats>(initial), Floats{}, view.means2d[2 * i], view.means2d[2 * i + 1],
-                            view.receive_depths[i], 0.f};
+                            view.receive_depths[i],  0.f};
         }
         return cell;
     }
@@ -205,8 +206,10 @@ NR_API void nr_shadow_backward(int64_t count, const float *means2d, const float 
             }
             cell.receiver_count = kept;
             Moments<Floats> m{};
-            const auto pair = [&](Receiver &receiver, const Splat<Floats> &s, Floats alpha, Ints free, Floats dx, Floats dy) {
-                const Floats v = masked(free, receiver.weight * alpha * reciprocal(1.f - alpha)), v_dx = v * dx, v_dy = v * dy;
+            const auto pair = [&](Receiver &receiver, const Splat<Floats> &s, Floats alpha, Ints free, Floats dx,
+                                  Floats dy) {
+                const Floats v = masked(free, receiver.weight * alpha * reciprocal(1.f - alpha)), v_dx = v * dx,
+                             v_dy = v * dy;
                 m.one += v, m.x += v_dx, m.y += v_dy, m.xx += v_dx * dx, m.xy += v_dx * dy, m.yy += v_dy * dy;
                 receiver.first += 2.f * s.a * v_dx + s.b * v_dy;
                 receiver.second += 2.f * s.c * v_dy + s.b * v_dx;

@@ -102,11 +102,13 @@ NR_FN void transpose_quads(Floats *v) {
 #elif NR_LANES == 8
 #define NR_SHUFFLE _mm256_shuffle_ps
 #else
-#define NR_SHUFFLE(a, b, pattern) Floats{a[pattern & 3], a[pattern >> 2 & 3], b[pattern >> 4 & 3], b[pattern >> 6]}
+#define NR_SHUFFLE(a, b, pattern)                                                                                      \
+    Floats { a[pattern & 3], a[pattern >> 2 & 3], b[pattern >> 4 & 3], b[pattern >> 6] }
 #endif
     const Floats a = NR_SHUFFLE(v[0], v[1], 0x44), b = NR_SHUFFLE(v[0], v[1], 0xee);
     const Floats c = NR_SHUFFLE(v[2], v[3], 0x44), d = NR_SHUFFLE(v[2], v[3], 0xee);
-    v[0] = NR_SHUFFLE(a, c, 0x88), v[1] = NR_SHUFFLE(a, c, 0xdd), v[2] = NR_SHUFFLE(b, d, 0x88), v[3] = NR_SHUFFLE(b, d, 0xdd);
+    v[0] = NR_SHUFFLE(a, c, 0x88), v[1] = NR_SHUFFLE(a, c, 0xdd), v[2] = NR_SHUFFLE(b, d, 0x88),
+    v[3] = NR_SHUFFLE(b, d, 0xdd);
 #undef NR_SHUFFLE
 }
 
@@ -165,7 +167,9 @@ NR_FN Floats exp2(Floats x) {
 }
 
 template <> NR_FN Floats exponential(Floats a) { return exp2(a * 1.44269504f); }
-template <> NR_FN Floats truncated(Floats a) { return __builtin_convertvector(__builtin_convertvector(a, Ints), Floats); }
+template <> NR_FN Floats truncated(Floats a) {
+    return __builtin_convertvector(__builtin_convertvector(a, Ints), Floats);
+}
 template <> NR_FN void gather_four(const float *table, Floats place, Floats *out) {
     const Ints places = __builtin_convertvector(place, Ints);
     read_quads([&](int i) { return table + places[i]; }, out);

@@ -9,7 +9,8 @@ using namespace nr;
 NR_API void nr_trace(const float *boxes, const float *splats, const int32_t *ids, int leaves, int leaf_size,
                      int64_t count, const float *origins, const float *normals, int direction_count,
                      const float *directions, float slab, float *visibility, int32_t *indices) {
-    const Tree tree{reinterpret_cast<const Box *>(boxes), reinterpret_cast<const Ellipsoid *>(splats), leaves, leaf_size};
+    const Tree tree{reinterpret_cast<const Box *>(boxes), reinterpret_cast<const Ellipsoid *>(splats), leaves,
+                    leaf_size};
     parallel_for((count + kLanes - 1) / kLanes, [&](int64_t packet) {
         const Rows rows{packet * kLanes, int(std::min<int64_t>(kLanes, count - packet * kLanes))};
         const Vec3<Floats> origin = rows.read_vec3(origins), normal = rows.read_vec3(normals);
@@ -18,7 +19,8 @@ NR_API void nr_trace(const float *boxes, const float *splats, const int32_t *ids
             Ray<Floats, Ints> ray(origin, normal, direction);
             ray.cross(tree, slab);
             for (int i = 0; i < rows.count; ++i) {
-                const int place = heaviest(tree, direction, [&](int k) { return ray.alphas[k][i]; }, [&](int k) { return ray.hits[k][i]; });
+                const int place = heaviest(
+                    tree, direction, [&](int k) { return ray.alphas[k][i]; }, [&](int k) { return ray.hits[k][i]; });
                 visibility[(rows.first + i) * direction_count + d] = ray.visibility[i];
                 indices[(rows.first + i) * direction_count + d] = place < 0 ? -1 : ids[place];
             }

@@ -145,8 +145,9 @@ template <bool Backward> void shade(const Shading &in, Rows rows, const Outputs 
 NR_API void nr_reflect_triangle(int64_t count, const float *means, const float *albedo, const float *scattering,
                                 int stored, int functions, const float *direct, const float *lights, int light_count,
                                 const float *eye, const float *probes, float *radiance, float *penalties) {
-    const Shading in{count, means, albedo, scattering, stored, functions, direct,
-                     reinterpret_cast<const Light *>(lights), light_count, eye, probes};
+    const Shading in{count,       means,     albedo, scattering,
+                     stored,      functions, direct, reinterpret_cast<const Light *>(lights),
+                     light_count, eye,       probes};
     parallel_rows(count, [&](Rows rows) { shade<false>(in, rows, {radiance, penalties}, {}); });
 }
 
@@ -155,14 +156,16 @@ NR_API void nr_reflect_triangle_backward(int64_t count, const float *means, cons
                                          const float *lights, int light_count, const float *eye, const float *probes,
                                          const float *v_radiance, const float *v_penalties, float *v_albedo,
                                          float *v_scattering, float *v_direct) {
-    const Shading in{count, means, albedo, scattering, stored, functions, direct,
-                     reinterpret_cast<const Light *>(lights), light_count, eye, probes};
+    const Shading in{count,       means,     albedo, scattering,
+                     stored,      functions, direct, reinterpret_cast<const Light *>(lights),
+                     light_count, eye,       probes};
     const Gradients v{v_radiance, v_penalties, v_albedo, v_scattering, v_direct};
     parallel_rows(count, [&](Rows rows) { shade<true>(in, rows, {}, v); });
 }
 
 // Multiplies each of `count` symmetric matrices, stored as triangles, by its vector.
-NR_API void nr_apply_triangle(int64_t count, const float *triangles, int functions, const float *vectors, float *products) {
+NR_API void nr_apply_triangle(int64_t count, const float *triangles, int functions, const float *vectors,
+                              float *products) {
     parallel_rows(count, [&](Rows rows) {
         for (int64_t i = rows.first; i < rows.first + rows.count; ++i) {
             const float *in = vectors + i * functions;

@@ -27,7 +27,8 @@ inline void check(cudaError_t result) {
 
 inline int64_t blocks_for(int64_t items, int in_a_block = kBlock) { return (items + in_a_block - 1) / in_a_block; }
 
-template <class... Parameters, class... Arguments> void launch(void (*kernel)(Parameters...), int64_t blocks, Arguments... arguments) {
+template <class... Parameters, class... Arguments>
+void launch(void (*kernel)(Parameters...), int64_t blocks, Arguments... arguments) {
     if (blocks > INT32_MAX) check(cudaErrorInvalidConfiguration);
     if (blocks == 0 || caller.error != cudaSuccess) return;
     cudaLaunchConfig_t config{};
@@ -48,6 +49,8 @@ template <class Body> __global__ void __launch_bounds__(kBlock) for_each(int64_t
 }
 
 // Calls body(i) for [0, count), on a thread each.
-template <class Body> void launch_each(int64_t count, const Body &body) { launch(for_each<Body>, blocks_for(count), count, body); }
+template <class Body> void launch_each(int64_t count, const Body &body) {
+    launch(for_each<Body>, blocks_for(count), count, body);
+}
 
 } // namespace nr

@@ -39,7 +39,8 @@ class CudaKernels(Kernels):
         function(*arguments)
         if error := self.library.nr_take_error():
             raise RuntimeError(
-                f"{function.__name__} failed: {error.decode()}. Report it with the output of `ns-relight check --devices`."
+                f"{function.__name__} failed: {error.decode()}. "
+                "Report it with the output of `ns-relight check --devices`."
             )
 
 
@@ -109,7 +110,8 @@ def load(capability: tuple[int, int]) -> Kernels | None:
     except OSError as error:
         warnings.warn(
             f"The CUDA kernels are not available ({error}), so the much slower torch versions run on the GPU. Install "
-            "a CUDA toolkit, 11.8 or later, that supports the card and the C++ compiler; put nvcc on PATH or set CUDA_HOME.",
+            "a CUDA toolkit, 11.8 or later, that supports the card and the C++ compiler; "
+            "put nvcc on PATH or set CUDA_HOME.",
             stacklevel=2,
         )
         return None

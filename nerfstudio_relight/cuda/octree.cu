@@ -24,7 +24,8 @@ NR_API void nr_octree_backward(const int32_t *nodes, const float *leaves, int fu
         ray.backward(tree, out + 5 * i, v_out + 5 * i, [&](int leaf, const float *gradient) {
             float *row = v_leaves + int64_t(leaf) * tree.width();
             for (int c = 0; c < 3; ++c)
-                for (int k = 0; k < tree.used_functions; ++k) atomicAdd(row + c * tree.functions + k, gradient[c] * ray.basis[k]);
+                for (int k = 0; k < tree.used_functions; ++k)
+                    atomicAdd(row + c * tree.functions + k, gradient[c] * ray.basis[k]);
             atomicAdd(row + 3 * tree.functions, gradient[3]);
             touched[leaf] = 1;
         });
@@ -36,10 +37,11 @@ NR_API void nr_octree_weights(const int32_t *nodes, const float *leaves, int fun
                               float *weights) {
     const Octree tree{nodes, leaves, functions, 0};
     launch_each(count, [=] __device__(int64_t i) {
-        OctreeRay(origins + 3 * i, directions + 3 * i, to_tree, 1, stop).for_each_leaf(tree, [&](int leaf, float weight, float, float, float) {
-            // Floats that are not negative are ordered as their bits are.
-            if (weight > weights[leaf]) atomicMax(reinterpret_cast<int *>(weights + leaf), __float_as_int(weight));
-        });
+        OctreeRay(origins + 3 * i, directions + 3 * i, to_tree, 1, stop)
+            .for_each_leaf(tree, [&](int leaf, float weight, float, float, float) {
+                // Floats that are not negative are ordered as their bits are.
+                if (weight > weights[leaf]) atomicMax(reinterpret_cast<int *>(weights + leaf), __float_as_int(weight));
+            });
     });
 }
 

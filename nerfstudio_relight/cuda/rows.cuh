@@ -54,7 +54,9 @@ template <class Body> __global__ void __launch_bounds__(kBlock) for_rows(int64_t
     body(Rows{first, int(lesser<int64_t>(kBlock, count - first)), tile});
 }
 
-template <class Body> void parallel_rows(int64_t count, const Body &body) { launch(for_rows<Body>, blocks_for(count), count, body); }
+template <class Body> void parallel_rows(int64_t count, const Body &body) {
+    launch(for_rows<Body>, blocks_for(count), count, body);
+}
 
 NR_FN float masked(bool mask, float value) { return mask ? value : 0.f; }
 NR_FN Vec3<float> broadcast(const float *xyz) { return {xyz[0], xyz[1], xyz[2]}; }

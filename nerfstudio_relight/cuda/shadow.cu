@@ -77,7 +77,8 @@ NR_API void nr_shadow_cells(int64_t cells, const int64_t *receiver_starts, const
                             const int64_t *caster_starts, const int64_t *casters, const float *means2d,
                             const float *conics, const float *opacities, const float *cast_depths,
                             const float *fade_lengths, const float *receive_depths, float *transmittance) {
-    const Cells in{receiver_starts, receivers, caster_starts, casters, means2d, conics, opacities, cast_depths, fade_lengths, receive_depths};
+    const Cells in{receiver_starts, receivers, caster_starts, casters,      means2d,
+                   conics,          opacities, cast_depths,   fade_lengths, receive_depths};
     launch(shadow<false>, cells, in, transmittance, Gradients{});
 }
 
@@ -88,11 +89,13 @@ NR_API void nr_shadow_cells_backward(int64_t cells, const int64_t *receiver_star
                                      const float *fade_lengths, const float *receive_depths, float *transmittance,
                                      const float *v_transmittance, int64_t count, float *moments, float *v_means2d,
                                      float *v_conics, float *v_opacities) {
-    const Cells in{receiver_starts, receivers, caster_starts, casters, means2d, conics, opacities, cast_depths, fade_lengths, receive_depths};
+    const Cells in{receiver_starts, receivers, caster_starts, casters,      means2d,
+                   conics,          opacities, cast_depths,   fade_lengths, receive_depths};
     launch(shadow<true>, cells, in, transmittance, Gradients{v_transmittance, moments, v_means2d});
     launch_each(count, [=] __device__(int64_t i) {
         float as_caster[2];
-        splat_backward(reinterpret_cast<const Moments<float> *>(moments)[i], conics + 3 * i, opacities[i], as_caster, v_conics + 3 * i, v_opacities + i);
+        splat_backward(reinterpret_cast<const Moments<float> *>(moments)[i], conics + 3 * i, opacities[i], as_caster,
+                       v_conics + 3 * i, v_opacities + i);
         v_means2d[2 * i] += as_caster[0], v_means2d[2 * i + 1] += as_caster[1];
     });
 }

@@ -27,7 +27,9 @@ struct Outputs {
     float *v_albedo, *v_scattering, *v_direct;
 };
 
-NR_FN Vec3<float> vec3_at(const float *values, int64_t row) { return {values[3 * row], values[3 * row + 1], values[3 * row + 2]}; }
+NR_FN Vec3<float> vec3_at(const float *values, int64_t row) {
+    return {values[3 * row], values[3 * row + 1], values[3 * row + 2]};
+}
 
 NR_FN void share_basis(Vec3<float> unit, int functions, float *shared) {
     __syncwarp();
@@ -81,7 +83,8 @@ template <bool Backward> __global__ void __launch_bounds__(kBlock) shade(Shading
             const float negative = in.probes ? negative_excess(s[c]) : 0.f;
             const float excess = in.probes && !probing ? energy_excess(warp_sum(energy[c])) : 0.f;
             const float value = in.albedo[3 * i + c] + s[c];
-            const float lit = value >= 0.f ? arrival.irradiance(light, c) * (Backward ? out.v_radiance[3 * i + c] : value) : 0.f;
+            const float lit =
+                value >= 0.f ? arrival.irradiance(light, c) * (Backward ? out.v_radiance[3 * i + c] : value) : 0.f;
             colour[c] += lit * share, v_share += lit * value, penalty += negative * negative + excess * excess;
             v_s[c] = lit * share + v_excess * negative, v_energy[c] = v_excess * excess;
         }
@@ -108,7 +111,8 @@ template <bool Backward> __global__ void __launch_bounds__(kBlock) shade(Shading
 }
 
 // A warp for each matrix, and a lane for each row of the product.
-__global__ void __launch_bounds__(kBlock) apply(int64_t count, const float *triangles, int functions, const float *vectors, float *products) {
+__global__ void __launch_bounds__(kBlock)
+    apply(int64_t count, const float *triangles, int functions, const float *vectors, float *products) {
     __shared__ float tiles[kWarps][kMaxTriangle];
     const int lane = threadIdx.x % kWarp, size = triangle_row(functions), row = lesser(lane, functions - 1);
     const int64_t i = thread_index() / kWarp;
@@ -118,7 +122,8 @@ __global__ void __launch_bounds__(kBlock) apply(int64_t count, const float *tria
     __syncwarp();
     const float own = vectors[i * functions + row];
     float total = 0.f;
-    for (int k = 0; k < functions; ++k) total += tile[triangle_row(greater(row, k)) + lesser(row, k)] * __shfl_sync(kWholeWarp, own, k);
+    for (int k = 0; k < functions; ++k)
+        total += tile[triangle_row(greater(row, k)) + lesser(row, k)] * __shfl_sync(kWholeWarp, own, k);
     if (lane < functions) products[i * functions + lane] = total;
 }
 
@@ -128,7 +133,8 @@ NR_API void nr_reflect_triangle(int64_t count, const float *means, const float *
                                 int stored, int functions, const float *direct, const float *lights, int light_count,
                                 const float *eye, const float *probes, float *radiance, float *penalties) {
     launch(shade<false>, blocks_for(count, kWarps),
-           Shading{count, means, albedo, scattering, stored, functions, direct, (const Light *)lights, light_count, eye, probes},
+           Shading{count, means, albedo, scattering, stored, functions, direct, (const Light *)lights, light_count, eye,
+                   probes},
            Outputs{radiance, penalties, nullptr, nullptr, nullptr, nullptr, nullptr});
 }
 
@@ -138,10 +144,12 @@ NR_API void nr_reflect_triangle_backward(int64_t count, const float *means, cons
                                          const float *v_radiance, const float *v_penalties, float *v_albedo,
                                          float *v_scattering, float *v_direct) {
     launch(shade<true>, blocks_for(count, kWarps),
-           Shading{count, means, albedo, scattering, stored, functions, direct, (const Light *)lights, light_count, eye, probes},
+           Shading{count, means, albedo, scattering, stored, functions, direct, (const Light *)lights, light_count, eye,
+                   probes},
            Outputs{nullptr, nullptr, v_radiance, v_penalties, v_albedo, v_scattering, v_direct});
 }
 
-NR_API void nr_apply_triangle(int64_t count, const float *triangles, int functions, const float *vectors, float *products) {
+NR_API void nr_apply_triangle(int64_t count, const float *triangles, int functions, const float *vectors,
+                              float *products) {
     launch(apply, blocks_for(count, kWarps), count, triangles, functions, vectors, products);
 }

@@ -45,7 +45,8 @@ class OlatDataParserConfig(CaptureDataParserConfig):
     light_on_camera: bool = False
     """The light is a flash, so a transforms.json from ns-process-data trains as it is."""
     mirror_ball: tuple[float, float, float] | None = None
-    """For a plain folder of photographs from one view: x, y and radius, in pixels, of a mirror ball that shows the lights."""
+    """For a plain folder of photographs from one view: x, y and radius, in pixels, of a mirror ball that shows the
+    lights."""
 
     def read(self) -> Capture:
         from nerfstudio_relight.dataparsers import lamp, layouts, mirror_ball
@@ -66,14 +67,14 @@ class PhotoDataParserConfig(CaptureDataParserConfig):
 
 
 @dataclass
-class TensoirDataParserConfig(PhotoDataParserConfig):
+class TensoirDataParserConfig(CaptureDataParserConfig):
     """The layout of TensoIR-Synthetic."""
 
     layouts = ("tensoir",)
 
 
 @dataclass
-class OrbDataParserConfig(PhotoDataParserConfig):
+class OrbDataParserConfig(CaptureDataParserConfig):
     """The layout of Stanford-ORB."""
 
     layouts = ("orb",)
@@ -197,7 +198,8 @@ def cameras_of(frames: list[Frame]) -> Cameras:
     lights = [frame.light for frame in frames if frame.light is not None]
     # `from_capture` tells these from the viewer's cameras, which see the lights of its panels.
     metadata = {"from_capture": torch.ones(len(frames), 1)} | ({"light": light_table(lights)} if lights else {})
-    return Cameras(poses, *lenses.unbind(1), *sizes.unbind(1), metadata=metadata)
+    fx, fy, cx, cy = lenses.unbind(1)
+    return Cameras(poses, fx, fy, cx, cy, sizes[:, 0], sizes[:, 1], metadata=metadata)
 
 
 olat_data = DataParserSpecification(OlatDataParserConfig(), OlatDataParserConfig.__doc__)

@@ -23,7 +23,8 @@ def measured_light(frame: Frame, ball: Sequence[float]) -> DirectionalLight:
     on_ball = np.hypot(columns - x, rows - y) < radius
     if on_ball.sum() < 20:
         raise InputError(
-            f"{frame.image}: a ball at {x:g}, {y:g} of radius {radius:g} is not in the picture. Give its place in pixels."
+            f"{frame.image}: a ball at {x:g}, {y:g} of radius {radius:g} is not in the picture. "
+            "Give its place in pixels."
         )
     peak, usual = brightness[on_ball].max(), np.median(brightness[on_ball])
     if peak <= 2 * usual:

@@ -120,13 +120,13 @@ template <class T> struct Lobes {
 
         const T *a = material.scattering.phase, turn2 = turn * turn;
         const T v_half = -v_peak * peak * inverse_half - 2.5f * v_fresnel * material.highlight.grazing * edge4();
-        const T v_turn = (2.f + 2.f * turn > 1e-4f ? v_half * inverse_half : T{}) +
-                         v_phase * (a[0] + 3.f * a[1] * turn + a[2] * (7.5f * turn2 - 1.5f) +
-                                    a[3] * turn * (17.5f * turn2 - 7.5f));
+        const T v_turn =
+            (2.f + 2.f * turn > 1e-4f ? v_half * inverse_half : T{}) +
+            v_phase * (a[0] + 3.f * a[1] * turn + a[2] * (7.5f * turn2 - 1.5f) + a[3] * turn * (17.5f * turn2 - 7.5f));
         T v_basis[kMaxSh] = {};
         for (int k = 0; k < kFactorTerms; ++k) v_basis[1 + k] = v_product * eye.factor * material.scattering.factor[k];
-        *v_to_light = eye.to_eye * v_turn + eye.normal.unit * v_cosine +
-                      sh_basis_backward(to_light, 1 + kFactorTerms, v_basis);
+        *v_to_light =
+            eye.to_eye * v_turn + eye.normal.unit * v_cosine + sh_basis_backward(to_light, 1 + kFactorTerms, v_basis);
     }
 };
 

@@ -22,7 +22,8 @@ struct Octree {
 //
 // The ray is mirrored to run towards larger coordinates, and its place is kept in whole numbers. So it always moves
 // on, and the highest bit that changes says how far up the tree the next descent starts.
-template <class Segment> NR_FN void walk_octree(const int32_t *nodes, const float *origin, const float *direction, const Segment &segment) {
+template <class Segment>
+NR_FN void walk_octree(const int32_t *nodes, const float *origin, const float *direction, const Segment &segment) {
     constexpr int kSide = 1 << kOctreeBits;
     float from[3], rate[3], inverse[3], t = 0.f, far = 1e30f;
     int mirror = 0, place[3];
@@ -54,7 +55,8 @@ template <class Segment> NR_FN void walk_octree(const int32_t *nodes, const floa
         if (entry < 0 && end > t && !segment(~entry, t, end)) return;
         t = greater(end, t);
         for (int axis = 0; axis < 3; ++axis) {
-            const int within = lesser(greater(int(at_most(from[axis] + t * rate[axis], kSide)), place[axis]), last[axis]);
+            const int within =
+                lesser(greater(int(at_most(from[axis] + t * rate[axis], kSide)), place[axis]), last[axis]);
             const int next = exits[axis] > end ? within : last[axis] + 1;
             changed |= next ^ place[axis], place[axis] = next;
         }
@@ -69,7 +71,8 @@ struct OctreeRay {
     float stop;
 
     // `to_tree` is a scale and then an offset for each axis.
-    NR_FN OctreeRay(const float *from, const float *unit, const float *to_tree, int functions, float stop) : stop(stop) {
+    NR_FN OctreeRay(const float *from, const float *unit, const float *to_tree, int functions, float stop)
+        : stop(stop) {
         for (int axis = 0; axis < 3; ++axis)
             origin[axis] = from[axis] * to_tree[axis] + to_tree[3 + axis], direction[axis] = unit[axis] * to_tree[axis];
         sh_basis(Vec3<float>{unit[0], unit[1], unit[2]}, functions, basis);
@@ -102,21 +105,23 @@ struct OctreeRay {
     NR_FN void render(const Octree &tree, float *out) const {
         float total[3] = {}, depth = 0.f, rgb[3];
         out[3] = 1.f - for_each_leaf(tree, [&](int leaf, float weight, float, float start, float end) {
-            colour_of(tree, leaf, rgb);
-            for (int c = 0; c < 3; ++c) total[c] += weight * rgb[c];
-            depth += weight * 0.5f * (start + end);
-        });
+                     colour_of(tree, leaf, rgb);
+                     for (int c = 0; c < 3; ++c) total[c] += weight * rgb[c];
+                     depth += weight * 0.5f * (start + end);
+                 });
         out[0] = total[0], out[1] = total[1], out[2] = total[2], out[4] = depth;
     }
 
     // Calls emit(leaf, gradient) with the gradients of the three logits and of the density.
-    template <class Emit> NR_FN void backward(const Octree &tree, const float *out, const float *v_out, const Emit &emit) const {
+    template <class Emit>
+    NR_FN void backward(const Octree &tree, const float *out, const float *v_out, const Emit &emit) const {
         float behind = 0.f, rgb[3], gradient[4];
         for (int k = 0; k < 5; ++k) behind += v_out[k] * out[k];
         for_each_leaf(tree, [&](int leaf, float weight, float after, float start, float end) {
             colour_of(tree, leaf, rgb);
             float own = v_out[3] + v_out[4] * 0.5f * (start + end);
-            for (int c = 0; c < 3; ++c) own += v_out[c] * rgb[c], gradient[c] = v_out[c] * weight * rgb[c] * (1.f - rgb[c]);
+            for (int c = 0; c < 3; ++c)
+                own += v_out[c] * rgb[c], gradient[c] = v_out[c] * weight * rgb[c] * (1.f - rgb[c]);
             behind -= weight * own;
             gradient[3] = (end - start) * (after * own - behind);
             emit(leaf, gradient);

@@ -33,7 +33,8 @@ template <class T> NR_FN void gather_four(const float *table, T place, T *out) {
 
 // The `Count` values, four or more, that start at a whole-numbered place.
 template <int Count, class T> NR_FN void gather(const float *table, T place, T *out) {
-    for (int next = 0; next < Count; next += 4) gather_four(table + lesser(next, Count - 4), place, out + lesser(next, Count - 4));
+    for (int next = 0; next < Count; next += 4)
+        gather_four(table + lesser(next, Count - 4), place, out + lesser(next, Count - 4));
 }
 
 NR_FN int highest_bit(unsigned x) {

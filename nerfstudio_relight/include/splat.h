@@ -12,7 +12,9 @@ constexpr float kLog2MinAlpha = -7.99435344f, kLog2E = 1.44269504089f;
 template <class T> struct Splat {
     T x, y, a, b, c, log2_opacity;
 
-    template <class U> NR_FN U log2_alpha(U dx, U dy) const { return (a * dx + b * dy) * dx + (c * dy * dy + log2_opacity); }
+    template <class U> NR_FN U log2_alpha(U dx, U dy) const {
+        return (a * dx + b * dy) * dx + (c * dy * dy + log2_opacity);
+    }
 };
 
 template <class T> NR_FN Splat<T> make_splat(const T *mean, const T *conic, T log2_opacity) {

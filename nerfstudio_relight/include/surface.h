@@ -22,7 +22,8 @@ template <class T> struct Between {
     }
 };
 
-template <int Channels, class T> NR_FN void add_bilinear(const float *table, int side, T start, Between<T> x, Between<T> y, T weight, T *out) {
+template <int Channels, class T>
+NR_FN void add_bilinear(const float *table, int side, T start, Between<T> x, Between<T> y, T weight, T *out) {
     const T corner = ((start + y.first) * float(side) + x.first) * float(Channels);
     for (int row = 0; row < 2; ++row) {
         T pair[2 * Channels];
@@ -46,10 +47,12 @@ template <class T> struct Surface {
         const T half_length = root(at_least(2.f + 2.f * dot(to_light, to_eye), 1e-6f));
         const T peak = clamped((cos_in + cos_out) / half_length, 0.f, 1.f), falloff = peak * peak * (width - 1.f) + 1.f;
         const auto masking = [&](T c) { return c + root(width + (1.f - width) * c * c); };
-        const T lobe = width / (kPi * falloff * falloff * masking(at_least(cos_in, 0.f)) * masking(at_least(cos_out, 0.f)));
+        const T lobe =
+            width / (kPi * falloff * falloff * masking(at_least(cos_in, 0.f)) * masking(at_least(cos_out, 0.f)));
         const T edge = 1.f - 0.5f * half_length, grazing = edge * edge * edge * edge * edge;
         for (int c = 0; c < 3; ++c) {
-            const T brdf = albedo[c] * (1.f - metallic) * (1.f / kPi) + lobe * (specular_colour(c) * (1.f - grazing) + grazing);
+            const T brdf =
+                albedo[c] * (1.f - metallic) * (1.f / kPi) + lobe * (specular_colour(c) * (1.f - grazing) + grazing);
             radiance[c] += arrival.irradiance(light, c) * shadow * at_least(cos_in, 0.f) * brdf;
         }
     }
@@ -69,10 +72,13 @@ template <class T> struct Surface {
         };
         const Between<T> across = unfolded(x, y), down = unfolded(y, x), blur(level, tables.levels);
         T light[3] = {}, response[2] = {};
-        add_bilinear<3>(tables.prefiltered, tables.side, blur.first * float(tables.side), across, down, 1.f - blur.share, light);
-        add_bilinear<3>(tables.prefiltered, tables.side, (blur.first + 1.f) * float(tables.side), across, down, blur.share, light);
+        add_bilinear<3>(tables.prefiltered, tables.side, blur.first * float(tables.side), across, down,
+                        1.f - blur.share, light);
+        add_bilinear<3>(tables.prefiltered, tables.side, (blur.first + 1.f) * float(tables.side), across, down,
+                        blur.share, light);
         const int side = tables.response_side;
-        add_bilinear<2>(tables.responses, side, T{}, Between<T>(2.f * cos_out - 1.f, side), Between<T>(level, side), filled<T>(1.f), response);
+        add_bilinear<2>(tables.responses, side, T{}, Between<T>(2.f * cos_out - 1.f, side), Between<T>(level, side),
+                        filled<T>(1.f), response);
 
         T basis[kMaxSh], stopped{}, fades[4];
         sh_basis(axis, 16, basis);
@@ -84,7 +90,8 @@ template <class T> struct Surface {
         const T above = 0.5f + 0.75f * fades[1] * rise - 7.f / 32 * fades[3] * rise * (5.f * rise * rise - 3.f);
         const T share = clamped(stopped / at_least(above, 0.1f), 0.f, 1.f);
         for (int c = 0; c < 3; ++c)
-            radiance[c] = (specular_colour(c) * response[0] + response[1]) * (light[c] + share * (bounced[c] - light[c]));
+            radiance[c] =
+                (specular_colour(c) * response[0] + response[1]) * (light[c] + share * (bounced[c] - light[c]));
     }
 };
 

@@ -33,7 +33,8 @@ template <class T, class I> struct Ray {
     I hits[kNearestHits];
 
     NR_FN Ray(Vec3<T> origin, Vec3<T> normal, Vec3<float> d)
-        : origin(origin), normal(normal), direction(d), inverse{safe_inverse(d.x), safe_inverse(d.y), safe_inverse(d.z)},
+        : origin(origin), normal(normal), direction(d),
+          inverse{safe_inverse(d.x), safe_inverse(d.y), safe_inverse(d.z)},
           rise(normal.x * d.x + normal.y * d.y + normal.z * d.z), visibility(filled<T>(1.f)) {
         limit = rise > 0.f ? filled<T>(kFar) : filled<T>(-1.f);
         for (int k = 0; k < kNearestHits; ++k) depths[k] = filled<T>(kFar), alphas[k] = T{}, hits[k] = I{};
@@ -68,7 +69,8 @@ template <class T, class I> struct Ray {
         I hit = I{} + index;
         for (int k = 0; k < kNearestHits; ++k) {
             const auto nearer = depth < depths[k];
-            exchange_if(nearer, depth, depths[k]), exchange_if(nearer, alpha, alphas[k]), exchange_if(nearer, hit, hits[k]);
+            exchange_if(nearer, depth, depths[k]), exchange_if(nearer, alpha, alphas[k]),
+                exchange_if(nearer, hit, hits[k]);
         }
         limit = visibility < kOpaque ? lesser(limit, depths[kNearestHits - 1]) : limit;
     }

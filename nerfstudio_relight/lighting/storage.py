@@ -16,7 +16,7 @@ from nerfstudio_relight.lighting.lights import DirectionalLight, PointLight
 
 FORMAT_VERSION = 1
 _MOST_LIGHTS = 4096
-_LAMPS = {"point": PointLight, "directional": DirectionalLight}
+_LAMPS: dict[str, Any] = {"point": PointLight, "directional": DirectionalLight}
 _CURE = "docs/formats.md describes a lighting file."
 
 
@@ -35,7 +35,7 @@ def lighting_json(lights: Iterable[Light], folder: Path | None) -> str:
 def _entry(light: Light, folder: Path | None) -> dict[str, Any]:
     for name, kind in _LAMPS.items():
         if isinstance(light, kind):
-            return {"type": name, **dataclasses.asdict(light)}  # type: ignore[call-overload]
+            return {"type": name, **dataclasses.asdict(light)}
     if not isinstance(light, EnvironmentLight):
         raise InputError(f"expected a PointLight, DirectionalLight or EnvironmentLight, got {light!r}")
     if light.source is None:

@@ -147,7 +147,8 @@ class CaptureDataManager(DataManager):
         with exit_on_input_error():
             if not len(self.eval_dataset):
                 raise InputError(
-                    f"{self.config.data}: has no test images. Train with `--eval-split validation` after the dataparser's name."
+                    f"{self.config.data}: has no test images. Train with `--eval-split validation` after the "
+                    "dataparser's name."
                 )
         return FixedIndicesEvalDataloader(self.eval_dataset, device=self.device)
 

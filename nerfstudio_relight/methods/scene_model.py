@@ -71,18 +71,18 @@ class SceneModel(nn.Module, abc.ABC):
     def set_extra_state(self, state: dict[str, Any]) -> None:
         self._steps = state["steps"]
 
-    def load_state_dict(self, state: Any, *args: Any, **options: Any) -> Any:
+    def load_state_dict(self, state_dict: Any, strict: bool = True, assign: bool = False) -> Any:
         with exit_on_input_error():
-            if "_extra_state" not in state:
+            if "_extra_state" not in state_dict:
                 raise InputError(
                     f"the checkpoint is not of nerfstudio-relight. Give one from ns-train {self.config.kind}."
                 )
-            kind, self._setting, stored_options = read_header(state["_extra_state"]["header"], "the checkpoint")
+            kind, self._setting, stored_options = read_header(state_dict["_extra_state"]["header"], "the checkpoint")
             if not self._accepts(kind.kind):
                 raise InputError(f"the checkpoint is of {kind.kind}, not {self.config.kind}. Use ns-train {kind.kind}.")
-        self._resize({name: state[name] for name in self._resizable() if name in state})
+        self._resize({name: state_dict[name] for name in self._resizable() if name in state_dict})
         self._loaded(stored_options)
-        return nn.Module.load_state_dict(self, state, *args, **options)
+        return nn.Module.load_state_dict(self, state_dict, strict, assign)
 
     def _resize(self, tensors: dict[str, Tensor]) -> None:
         """In place, because the optimizers already hold the parameters."""

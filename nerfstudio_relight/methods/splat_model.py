@@ -27,7 +27,7 @@ from nerfstudio_relight.scenes.view import View
 _SOLID_WEIGHT = 0.05  # over black, a see-through splat looks like a dark one; inside a mask, opaque is the better guess
 
 
-class SplatModel(SceneModel, SplatfactoModel):
+class SplatModel(SceneModel, SplatfactoModel):  # type: ignore[misc]
     _growth: Growth
     outputs: tuple[str, ...] = ()
     """The scene's components that the stock commands get as outputs."""

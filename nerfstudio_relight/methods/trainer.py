@@ -43,7 +43,8 @@ def adam_groups(**rates: float) -> dict[str, Any]:
 class RelightTrainerConfig(TrainerConfig):
     _target: type = field(default_factory=lambda: RelightTrainer)
     max_num_iterations: int | None = None  # type: ignore[assignment]
-    """The steps of all stages together; every schedule scales with it. By default it suits the device and the capture."""
+    """The steps of all stages together; every schedule scales with it. By default it suits the device and the
+    capture."""
     steps_per_save: int = 0
     """Steps between checkpoints, besides the one every 75 seconds."""
     steps_per_eval_batch: int = 0
@@ -185,7 +186,8 @@ class RelightTrainer(Trainer):
             return
         if not all(parameter.isfinite().all() for parameter in self._model.parameters()):
             raise InputError(
-                f"{self.base_dir}: the model is not finite at step {step}, so it is not saved. Lower the learning rates."
+                f"{self.base_dir}: the model is not finite at step {step}, so it is not saved. "
+                "Lower the learning rates."
             )
         from nerfstudio_relight.scenes.storage import RECORD_KEY, record_of
 

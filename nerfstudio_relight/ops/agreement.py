@@ -1,4 +1,5 @@
-"""Every operation beside its twin, which is what runs on float64: for the tests, and for `ns-relight check --devices`."""
+"""Every operation beside its twin, which is what runs on float64: for the tests, and for `ns-relight check
+--devices`."""
 
 from collections.abc import Callable, Collection, Iterator
 from typing import Any, NamedTuple

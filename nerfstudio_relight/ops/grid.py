@@ -31,7 +31,8 @@ def march(
     step: float,
     jitter: bool,
 ) -> tuple[Int[Tensor, " S"], Float[Tensor, " S"]]:
-    """The ray and the depth of each sample, in order. The grid's cells fill `box`. On CUDA this is nerfacc's sampler."""
+    """The ray and the depth of each sample, in order. The grid's cells fill `box`. On CUDA this is nerfacc's
+    sampler."""
     check_shapes(
         occupied=(occupied, "X Y Z"), box=(box, "2 3"), origins=(origins, "R 3"), directions=(directions, "R 3")
     )

@@ -38,7 +38,8 @@ def transmittance(
     if (kernels := kernels_for(means2d)) is not None:
         return (_InCells if kernels.has("shadow_cells") else _Transmittance).apply(kernels, size, *dense(*inputs))
     if means2d.is_cuda:  # the twin meets every pair, which costs more than two copies
-        return transmittance(*(tensor.cpu() for tensor in inputs), size).to(means2d.device)  # type: ignore[call-arg]
+        on_cpu: list[Any] = [*(tensor.cpu() for tensor in inputs), size]
+        return transmittance(*on_cpu).to(means2d.device)
     return reference.transmittance(*inputs, size)
 
 
@@ -61,7 +62,7 @@ class _Transmittance(torch.autograd.Function):
         return None, None, *gradients, None, None, None, None
 
 
-def _cell_lists(means2d: Tensor, conics: Tensor, opacities: Tensor, radii: Tensor, size: int) -> tuple[Any, ...]:
+def _cell_lists(size: int, means2d: Tensor, conics: Tensor, opacities: Tensor, radii: Tensor) -> tuple[Any, ...]:
     """The number of cells; then, for receivers and for casters, where each cell's run starts, and the runs."""
     side = min(max(math.isqrt(len(radii) // _SPLATS_A_CELL), 1), 1024)
 
@@ -91,7 +92,7 @@ class _InCells(torch.autograd.Function):
 
     @staticmethod
     def forward(ctx: Any, kernels: Any, size: int, *inputs: Tensor) -> Tensor:
-        result, ctx.cells, ctx.kernels = torch.ones_like(inputs[2]), _cell_lists(*inputs[:4], size), kernels  # type: ignore[call-arg]
+        result, ctx.cells, ctx.kernels = torch.ones_like(inputs[2]), _cell_lists(size, *inputs[:4]), kernels
         kernels.shadow_cells(*ctx.cells, *inputs[:3], *inputs[4:], result)
         ctx.save_for_backward(*inputs[:3], *inputs[4:], result)
         return result

@@ -21,7 +21,7 @@ class RowGradient:
     @classmethod
     def for_backward(cls, table: Tensor) -> tuple["RowGradient", Tensor | None]:
         """Where a kernel adds the table's gradient, and what autograd is given: None if `RowRmsProp` steps it."""
-        kept = getattr(table, "row_gradient", False)
+        kept: Any = getattr(table, "row_gradient", False)
         if kept is False:
             return (fresh := cls(table)), fresh.values
         if kept is None or kept.values.shape != table.shape:
@@ -30,7 +30,8 @@ class RowGradient:
 
 
 class RowRmsProp(torch.optim.Optimizer):
-    """RMSProp in which a row with no gradient stays as it is. The last column's rate is `last_column` times the rest's."""
+    """RMSProp in which a row with no gradient stays as it is. The last column's rate is `last_column` times the
+    rest's."""
 
     def __init__(self, params: Iterable[Tensor], lr: float, last_column: float = 1.0) -> None:
         super().__init__(params, {"lr": lr, "last_column": last_column})

@@ -37,7 +37,8 @@ class BakedScene(Scene):
     ) -> dict[str, Tensor]:
         if lights is not None:
             raise InputError(
-                f"a {self.kind} scene has its light baked in. Give it no lights, or train with bigs or prtgs to relight."
+                f"a {self.kind} scene has its light baked in. "
+                "Give it no lights, or train with bigs or prtgs to relight."
             )
         outputs = self.picture(view, 0 * backdrop, self.degree)
         colour, alpha = outputs["rgb"], outputs["accumulation"]

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from jaxtyping import Float
@@ -45,18 +46,12 @@ class Splats:
     def project(self, viewmat: Tensor, K: Tensor, lens: Lens) -> Footprints:
         return project(self.means, self.quats, self.scales, viewmat, K, lens)
 
-    def rasterize(self, colors: Tensor, view: View, **options: object) -> tuple[Tensor, Tensor, dict]:
+    def rasterize(self, colors: Tensor, view: View, **options: Any) -> tuple[Tensor, Tensor, dict]:
         """The differentiable picture, its coverage, and what densification reads."""
         geometry = self.means, self.quats, self.scales, self.opacities
         camera = view.viewmat()[None], view.intrinsics()[None], view.width, view.height
-        image, alpha, meta = rasterization(
-            *geometry,
-            colors,
-            *camera,
-            self.near,
-            packed=False,
-            **{"eps2d": _BLUR, "rasterize_mode": "antialiased"} | options,
-        )  # type: ignore[arg-type]
+        options = {"eps2d": _BLUR, "rasterize_mode": "antialiased", "packed": False} | options
+        image, alpha, meta = rasterization(*geometry, colors, *camera, self.near, **options)
         return image.squeeze(0), alpha.squeeze(0), meta
 
 

@@ -50,7 +50,8 @@ def read_header(text: str, source: object) -> tuple[type[Scene], Setting, dict[s
         header = json.loads(text)
         if header["format_version"] != FORMAT_VERSION or header["kind"] not in _KINDS:
             raise InputError(
-                f"{source}: is a {header['kind']!r} scene of format version {header['format_version']}, and this release "
+                f"{source}: is a {header['kind']!r} scene of format version {header['format_version']}, and this "
+                "release "
                 f"reads {', '.join(_KINDS)} up to version {FORMAT_VERSION}. Upgrade nerfstudio-relight."
             )
         radius, gain = float(header["radius"]), float(header["gain"])

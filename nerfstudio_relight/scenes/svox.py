@@ -116,7 +116,7 @@ def write_npz(path: Path, scene: OctreeScene, compress: bool = False) -> None:
     count, functions = len(nodes), leaves.shape[1] // 3
 
     def in_entries(values: np.ndarray, dtype: type) -> np.ndarray:
-        table = np.zeros((count, 8, *values.shape[1:]), dtype)
+        table: np.ndarray = np.zeros((count, 8, *values.shape[1:]), dtype)
         table[nodes < 0] = values[~nodes[nodes < 0]]
         return table.reshape(count, 2, 2, 2, *values.shape[1:])
 

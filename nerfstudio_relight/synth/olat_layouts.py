@@ -96,7 +96,7 @@ def _by_view(pictures: Pictures) -> Any:
 
 
 def write_diligent_mv(folder: Path, pictures: Pictures) -> None:
-    calibration = {}
+    calibration: dict[str, np.ndarray] = {}
     for number, group in _by_view(pictures):
         write_diligent(folder / f"view_{number:02}", group)
         view = group[0][0].view

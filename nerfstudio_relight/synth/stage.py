@@ -59,7 +59,8 @@ def still_life() -> dict[str, Any]:
 def photograph(
     shapes: dict[str, Any], view: View, lights: list[Light], samples: int, seed: int = 0, truths: bool = False
 ) -> np.ndarray:
-    """Linear RGBA, premultiplied; with `truths`, albedo and world normals. The view's principal point must be its centre."""
+    """Linear RGBA, premultiplied; with `truths`, albedo and world normals. The view's principal point must be its
+    centre."""
     mi = mitsuba()
     pose = np.vstack([view.camera_to_world.numpy() * (-1, 1, -1, 1), (0, 0, 0, 1)])  # Mitsuba looks along +z, x left
     film = {

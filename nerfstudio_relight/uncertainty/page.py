@@ -21,7 +21,12 @@ from nerfstudio_relight.uncertainty.analysis import Analysis, MaterialEstimate
 from nerfstudio_relight.uncertainty.reflection import ROUGHNESSES, STRENGTH_EDGES
 from nerfstudio_relight.uncertainty.study import Uncertainty
 
-_STYLE = "body{font:16px/1.5 sans-serif;max-width:64em;margin:2em auto;padding:0 1em}img{max-width:100%}td,th{padding:0 1em;text-align:right}"
+_PAGE = """<!doctype html><html lang="en"><meta charset="utf-8"><title>{title}</title><style>
+body {{ font: 16px/1.5 sans-serif; max-width: 64em; margin: 2em auto; padding: 0 1em }}
+img {{ max-width: 100% }}
+td, th {{ padding: 0 1em; text-align: right }}
+</style><h1>{title}</h1><ul>{advice}</ul>{body}</html>"""
+_LEGEND = "<p>Entropy is 0 where one material fits, and 1 where all do. Grey is unknown.</p>"
 _COLOURS = "viridis"
 
 
@@ -39,8 +44,7 @@ def page_of(result: Uncertainty, name: str) -> str:
     if result._analysis is not None:
         rows = [(*view["position"], view["expected_gain"]) for view in report["next_views"]]
         sections = {
-            "Where the material is a guess": "<p>Entropy is 0 where one material fits, and 1 where all do. Grey is unknown.</p>"
-            + _image(_heat_maps(result._analysis), "Heat maps"),
+            "Where the material is a guess": _LEGEND + _image(_heat_maps(result._analysis), "Heat maps"),
             "Three splats": _image(_examples(result._analysis), "Spectra and likelihoods"),
             "The next photographs": "<p>Camera positions, looking at the object's centre.</p>"
             + _table(("x", "y", "z", "expected gain"), rows),
@@ -57,7 +61,7 @@ def page_of(result: Uncertainty, name: str) -> str:
         "".join(f"<li>{html.escape(line)}</li>" for line in report["advice"]),
     )
     body = "".join(f"<h2>{heading}</h2>{content}" for heading, content in sections.items())
-    return f'<!doctype html><html lang="en"><meta charset="utf-8"><title>{title}</title><style>{_STYLE}</style><h1>{title}</h1><ul>{advice}</ul>{body}</html>'
+    return _PAGE.format(title=title, advice=advice, body=body)
 
 
 def _image(figure: Figure, description: str) -> str:

@@ -1,7 +1,7 @@
 """What a surface of each roughness would show of the light: by convolution, or by summing the GGX lobe itself.
 
-Convolution is quick enough to imagine any view under any light. But it takes the lobe for round and ignores the horizon,
-which reads as a lower roughness, so the photographs are judged by the sum.
+Convolution is quick enough to imagine any view under any light. But it takes the lobe for round and ignores the
+horizon, which reads as a lower roughness, so the photographs are judged by the sum.
 """
 
 import math
@@ -40,7 +40,8 @@ class LightSh(NamedTuple):
 
 
 class Reflections:
-    """The light blurred for each roughness, and no less than to the spacing of the views, which would miss a small lamp."""
+    """The light blurred for each roughness, and no less than to the spacing of the views, which would miss a small
+    lamp."""
 
     def __init__(self, light: LightSh, views: int) -> None:
         widths = (ROUGHNESSES + _GGX_TO_BECKMANN).square().clamp(min=max(0.9 / math.sqrt(views), 2 / _DEGREE))

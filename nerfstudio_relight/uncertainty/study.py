@@ -51,7 +51,8 @@ def material_uncertainty(
     folder = Path(data) if data else capture_of(Path(run))
     if folder is None or not folder.exists():
         raise InputError(
-            f"{run}: its photographs {f'are no longer in {folder}' if folder else 'are not in it'}. Name their folder with --data."
+            f"{run}: its photographs {f'are no longer in {folder}' if folder else 'are not in it'}. "
+            "Name their folder with --data."
         )
     if envmap is not None and not isinstance(envmap, EnvironmentLight):
         envmap = EnvironmentLight.from_file(envmap, up=scene.setting.up)
@@ -103,13 +104,16 @@ def _advice(report: dict[str, Any]) -> list[str]:
         f"The photographs settle the material of {report['certain_share']:.0%} of the splats that they show.",
         f"{better}: as many photographs again should lower the mean entropy, now {report['mean_entropy']:.2f}, by "
         f"{views:.2f} under this light and by {light:.2f} under a sharp one.",
-        f"These views resolve roughness down to about {report['roughness_bound']:.2f}; {report['below_bound_share']:.0%} of the "
+        f"These views resolve roughness down to about {report['roughness_bound']:.2f}; "
+        f"{report['below_bound_share']:.0%} of the "
         "splats seem smoother than they can resolve.",
-        f"{report['unknown_share']:.0%} of the splats are seen clearly in fewer than {FEWEST_VIEWS} photographs, and are unknown.",
+        f"{report['unknown_share']:.0%} of the splats are seen clearly in fewer than {FEWEST_VIEWS} photographs, "
+        "and are unknown.",
     ]
     if report["light"] == "recovered":
         advice.append(
-            "No map was given, so the recovered light was used, and the true light's sharpness is unknown. Give --envmap if you can."
+            "No map was given, so the recovered light was used, and the true light's sharpness is unknown. "
+            "Give --envmap if you can."
         )
     return advice
 
@@ -117,8 +121,10 @@ def _advice(report: dict[str, Any]) -> list[str]:
 def _light_report(scene: OlatScene) -> dict[str, Any]:
     gaps = light_gaps(scene)
     advice = [
-        f"The training lights cover {gaps['covered_share_of_sphere']:.0%} of all directions; light from the rest fades out.",
-        f"Half of the directions above the lowest light are within {gaps['median_gap_deg']:.0f} degrees of a light, and the "
+        f"The training lights cover {gaps['covered_share_of_sphere']:.0%} of all directions; "
+        "light from the rest fades out.",
+        f"Half of the directions above the lowest light are within {gaps['median_gap_deg']:.0f} degrees of a "
+        "light, and the "
         f"widest gap reaches {gaps['widest_gap_deg']:.0f} degrees from any. The next lights close the widest first.",
     ]
     return {"format_version": REPORT_VERSION, "lights": len(scene.setting.lights), **gaps, "advice": advice}

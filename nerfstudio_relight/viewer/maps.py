@@ -24,7 +24,8 @@ _MAP_IRRADIANCE = 3.0  # about what a typical map gives
 
 class MapPanel:
     def __init__(self, host: Host) -> None:
-        self._host, self._map = host, None
+        self._host = host
+        self._map: EnvironmentLight | None = None
         # The page sends only a key of this table, never a path.
         self._sources: dict[str, Callable[[], EnvironmentLight | None]] = {_NONE: lambda: None}
         self._sources |= {name: lambda name=name: EnvironmentLight.built_in(name) for name in BUILT_IN_MAPS}  # type: ignore[misc]

@@ -40,12 +40,8 @@ class MaterialPanel:
             "/relight/part", scale=size, disable_rotations=True, depth_test=False, position=place, visible=False
         )
         self._part.on_update(lambda _: setattr(self._gizmo, "visible", self._part.value))
-        for control in (
-            self._gizmo,
-            self._part,
-            self._reach,
-            *(each for pair in self._controls.values() for each in pair),
-        ):
+        controls: list[Any] = [self._gizmo, self._part, self._reach]
+        for control in controls + [each for pair in self._controls.values() for each in pair]:
             control.on_update(lambda _: host.rerender())
         self._show_light()
 
@@ -55,7 +51,7 @@ class MaterialPanel:
         def edited(scene: PrtScene = scene) -> PrtScene:
             for sphere, values in edits:
                 means = scene.splats.means
-                where = sphere and (means - means.new_tensor(sphere[:3])).norm(dim=-1) < sphere[3]
+                where = None if sphere is None else (means - means.new_tensor(sphere[:3])).norm(dim=-1) < sphere[3]
                 scene = scene.edited(where=where, **dict(values))
             return scene
 

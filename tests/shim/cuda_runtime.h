@@ -63,7 +63,8 @@ struct Block {
 inline thread_local Block block;
 
 // AddressSanitizer has to be told which stack is in use.
-inline void switch_to(ucontext_t &from, ucontext_t &to, [[maybe_unused]] const void *stack, [[maybe_unused]] size_t bytes, [[maybe_unused]] bool returns = true) {
+inline void switch_to(ucontext_t &from, ucontext_t &to, [[maybe_unused]] const void *stack,
+                      [[maybe_unused]] size_t bytes, [[maybe_unused]] bool returns = true) {
 #ifdef __SANITIZE_ADDRESS__
     void *saved = nullptr;
     __sanitizer_start_switch_fiber(returns ? &saved : nullptr, stack, bytes);
@@ -131,7 +132,9 @@ inline const float *exchange(float value) {
 inline void __syncthreads() { shim::wait(shim::block.whole, shim::block.size); }
 inline void __syncwarp() { shim::wait(shim::block.warps[threadIdx.x / 32], 32); }
 inline float __shfl_sync(unsigned, float value, int lane) { return shim::exchange(value)[lane % 32]; }
-inline float __shfl_xor_sync(unsigned, float value, int mask) { return shim::exchange(value)[(threadIdx.x ^ mask) % 32]; }
+inline float __shfl_xor_sync(unsigned, float value, int mask) {
+    return shim::exchange(value)[(threadIdx.x ^ mask) % 32];
+}
 inline bool __any_sync(unsigned, bool value) {
     const float *lanes = shim::exchange(value);
     return std::count(lanes, lanes + 32, 1.f);
@@ -148,14 +151,17 @@ inline int __float_as_int(float value) {
 
 inline cudaError_t cudaSetDevice(int device) { return device ? cudaErrorInvalidDevice : cudaSuccess; }
 inline const char *cudaGetErrorString(cudaError_t error) {
-    const char *const names[] = {"no error", "invalid configuration", "invalid device", "threads wait at a barrier for ever"};
+    const char *const names[] = {"no error", "invalid configuration", "invalid device",
+                                 "threads wait at a barrier for ever"};
     return names[error];
 }
 
 template <class... Parameters, class... Arguments>
-cudaError_t cudaLaunchKernelEx(const cudaLaunchConfig_t *config, void (*kernel)(Parameters...), Arguments &&...arguments) {
+cudaError_t cudaLaunchKernelEx(const cudaLaunchConfig_t *config, void (*kernel)(Parameters...),
+                               Arguments &&...arguments) {
     shim::block.size = config->blockDim.x;
-    if (!config->gridDim.x || !shim::block.size || shim::block.size > 1024 || shim::block.size % 32) return cudaErrorInvalidConfiguration;
+    if (!config->gridDim.x || !shim::block.size || shim::block.size > 1024 || shim::block.size % 32)
+        return cudaErrorInvalidConfiguration;
     shim::block.fibers.resize(std::max<size_t>(shim::block.size, shim::block.fibers.size()));
     shim::block.kernel = [&] { kernel(arguments...); };
     for (blockIdx.x = 0; blockIdx.x < config->gridDim.x; ++blockIdx.x)

@@ -36,8 +36,8 @@ _REFINEMENTS = {
 _STEPS_BETWEEN_OCCUPANCIES = 100
 _SPARSITY_POINTS, _SPARSITY_LENGTH = 10_000, 0.05 / 1.5  # the paper's length, in the radii of its scenes
 _TUNING_STOP = 1e-3
-_SIGMA_RATE = 0.2
-_END = 0.1
+_DENSITY_RATE = 0.2  # of the colours', for a density in units of one leaf's width
+_LAST_RATE = 0.1
 _SPREAD_WEIGHT = 0.01
 
 
@@ -155,10 +155,10 @@ class PlenOctreeModel(SceneModel, Model):
             attributes.pipeline.datamanager.batch_factor = 8
             done = (step - self._field_steps) / (self._steps - self._field_steps)
             cell = float((self.box[1] - self.box[0]).mean()) / 2 ** self._octree().depth
-            optimizers.optimizers["leaves"].param_groups[0]["last_column"] = _SIGMA_RATE / cell
+            optimizers.optimizers["leaves"].param_groups[0]["last_column"] = _DENSITY_RATE / cell
         for name, optimizer in optimizers.optimizers.items():
             slower = 0.25 if self.config.field == "mlp" and name == "network" else 1
-            optimizer.param_groups[0]["lr"] = optimizers.config[name]["optimizer"].lr * slower * _END**done
+            optimizer.param_groups[0]["lr"] = optimizers.config[name]["optimizer"].lr * slower * _LAST_RATE**done
         self._revision += 1
 
     def _refine(self, step: int) -> None:

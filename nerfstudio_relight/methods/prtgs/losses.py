@@ -48,6 +48,7 @@ def material_loss(surface: Surface, neighbour: Int[Tensor, " N"]) -> Tensor:
 
 
 def ground_loss(environment: Float[Tensor, "H W 3"]) -> Tensor:
-    """Few splats see straight down, so the light there would grow to hide small errors. Ground is no brighter than sky."""
+    """Few splats see straight down, so the light there would grow to hide small errors. Ground is no brighter than
+    sky."""
     sky, ground = environment.mean(-1).chunk(2)
     return 0.02 * (ground / sky.mean().detach()).log().relu().mean()

@@ -26,6 +26,7 @@ from nerfstudio_relight.uncertainty.study import photographs
 _SUN_START, _FIRST_SMOOTHNESS = 0.12, 4
 _STEPS_BETWEEN_BOUNCES = 100
 _NORMAL_START = 0.15
+_WIDEST = 2.5
 
 
 class PrtgsModel(SplatModel):
@@ -161,12 +162,12 @@ class PrtgsModel(SplatModel):
             self._neighbours = neighbours(self.means, 8)
         if self._bounce_transfer is None or self.step % _STEPS_BETWEEN_BOUNCES == 0:
             self._bounce_transfer = scene.bounce_transfer()
-        # Smoothness starts strong, so that the light is made to explain the shading before the albedo can.
-        weight = self.config.smoothness_weight * _FIRST_SMOOTHNESS ** max(0, 1 - 1.5 * self._materials_done(self.step))
+        # Smoothness starts strong, so that the light is made to explain the shading before the albedo can,
+        # and ends weak, so that the albedo gets its detail.
+        weight = self.config.smoothness_weight * _FIRST_SMOOTHNESS ** min(
+            1, 1.4 - 2.6 * self._materials_done(self.step)
+        )
         linear, alpha, _ = scene.splats.rasterize(scene.shade_for_training(view.eye, self._bounce_transfer), view)
         losses = {"material_loss": weight * material_loss(scene.surface, self._neighbours[:, self.step % 8])}
         losses["ground_loss"] = ground_loss(scene.parameters["environment"])
         return {"rgb": to_srgb(linear, clip=False), "accumulation": alpha, "losses": losses}
-
-
-_WIDEST = 2.5

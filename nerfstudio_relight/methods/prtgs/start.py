@@ -44,7 +44,8 @@ def first_scene(
         plain = read_plain_splats(start_from)
         if ((plain["means"] - torch.tensor(setting.centre)).norm(dim=-1) < setting.radius).float().mean() < 0.02:
             raise InputError(
-                f"{start_from}: its splats are not where the cameras look. Give the run, or a .ply in the capture's frame."
+                f"{start_from}: its splats are not where the cameras look. "
+                "Give the run, or a .ply in the capture's frame."
             )
         normals = seen_normals(Splats.of(plain, setting.centre, setting.radius), views)
     return with_materials(plain, normals + 0.05 * torch.randn_like(normals), _ROUGHNESS, _METALLIC), setting, masked

@@ -18,7 +18,8 @@ def interpolate(table: Float[Tensor, "X Y Z C"], points: Float[Tensor, "N 3"]) -
 def march(
     occupied: Tensor, origins: Tensor, directions: Tensor, first: Tensor, steps: Tensor, step: float
 ) -> tuple[Int[Tensor, " S"], Float[Tensor, " S"]]:
-    """Of the samples at first + k step, for k under each ray's `steps`, the ray and depth of those in occupied cells."""
+    """Of the samples at first + k step, for k under each ray's `steps`, the ray and depth of those in occupied
+    cells."""
     counts = torch.arange(int(steps.max()) if len(steps) else 0, device=first.device)
     depths, size = first[:, None] + counts.to(first.dtype) * step, first.new_tensor(occupied.shape)
     cells = ((origins[:, None] + depths[..., None] * directions[:, None]) * size).clamp(0 * size, size - 1).long()

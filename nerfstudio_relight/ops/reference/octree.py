@@ -11,7 +11,8 @@ from nerfstudio_relight.ops.reference.sh import sh_basis
 
 
 def locate(nodes: Int[Tensor, "M 8"], points: Float[Tensor, "R 3"]) -> tuple[Tensor, Tensor, Tensor]:
-    """For points in the unit cube: the entry that holds each (0 for empty, or ~leaf), its lowest corner and its side."""
+    """For points in the unit cube: the entry that holds each (0 for empty, or ~leaf), its lowest corner and its
+    side."""
     entries, corners, sides = nodes.new_zeros(len(points)), torch.zeros_like(points), points.new_ones(len(points), 1)
     inner = torch.ones_like(entries, dtype=torch.bool)
     while inner.any():
@@ -28,7 +29,8 @@ def locate(nodes: Int[Tensor, "M 8"], points: Float[Tensor, "R 3"]) -> tuple[Ten
 def weighted_leaves(
     nodes: Tensor, leaves: Tensor, origins: Tensor, directions: Tensor, to_tree: Tensor, stop: float
 ) -> Iterator[tuple[Tensor, ...]]:
-    """Yields (rays, leaves, weights, depths) from front to back. A ray ends once its transmittance is `stop` or less."""
+    """Yields (rays, leaves, weights, depths) from front to back. A ray ends once its transmittance is `stop` or
+    less."""
     origins, rates = (origins * to_tree[0] + to_tree[1]).double(), (directions * to_tree[0]).double()
     rates = rates.where(rates.abs() > 1e-20, 1e-20)
     ends = -origins / rates, (1 - origins) / rates
@@ -50,8 +52,11 @@ def weighted_leaves(
 def render(
     nodes: Tensor, leaves: Tensor, origins: Tensor, directions: Tensor, to_tree: Tensor, stop: float, used: int
 ) -> Float[Tensor, "R 5"]:
-    """Red, green, blue, alpha and the weighted sum of depths. A leaf is all R coefficients, then G, then B, then density,
-    and its colour is the sigmoid of its first `used` SH functions along the ray. `to_tree` is a scale and an offset."""
+    """Red, green, blue, alpha and the weighted sum of depths.
+
+    A leaf is all R coefficients, then G, then B, then density, and its colour is the sigmoid of its first `used` SH
+    functions along the ray. `to_tree` is a scale and an offset.
+    """
     basis, out = sh_basis(directions, math.isqrt(used) - 1), leaves.new_zeros(len(origins), 5) + 0 * leaves[:0].sum()
     for rays, found, weights, depths in weighted_leaves(nodes, leaves, origins, directions, to_tree, stop):
         colours = (leaves[found, :-1].unflatten(1, (3, -1))[..., :used] * basis[rays, None]).sum(-1).sigmoid()
