@@ -14,6 +14,8 @@ from nerfstudio_relight.ops.octree import Octree
 from nerfstudio_relight.ops.reference.octree import locate
 from nerfstudio_relight.ops.sh import Y0
 from nerfstudio_relight.ops.sparse import RowRmsProp
+from nerfstudio_relight.scenes.baked import BakedScene
+from nerfstudio_relight.synth.stage import looking_at_origin
 from tests.made import octree_scene
 from tests.twins import assert_matches_twin, assert_near
 
@@ -37,6 +39,17 @@ def test_rendering_and_its_gradient_match_the_twin(backend, count, degree, used,
     assert_matches_twin(
         render_in(scene.tree), rays(count) | {"leaves": scene.leaves, "stop": stop, "degree": used}, ["leaves"]
     )
+
+
+@pytest.mark.parametrize(
+    "eye, size", [((2.0, -2.5, 2.4), (1, 1)), ((3.0, 0, 0), (37, 22)), ((0.1, 0.2, 0.1), (19, 30))]
+)
+def test_a_picture_in_packets_is_that_of_single_rays(backend, eye, size):
+    scene, view = octree_scene(density=30.0), looking_at_origin(eye, 32, 0.8).resized(*size)
+    for degree in (1, 2):
+        packed = scene.over_black(view, degree)
+        for name, expected in BakedScene.over_black(scene, view, degree).items():
+            assert_near(packed[name], expected, 1e-3, name)
 
 
 def test_the_twins_gradient_is_the_numerical_one():

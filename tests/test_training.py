@@ -1,6 +1,7 @@
 """Training, and nerfstudio's stock commands on its result."""
 
 import json
+import os
 import shutil
 
 import cv2
@@ -16,7 +17,8 @@ from nerfstudio_relight.methods.bigs.schedule import Schedule
 from nerfstudio_relight.ops.image import to_srgb
 from nerfstudio_relight.scenes.storage import FORMAT_VERSION, RECORD_KEY
 from nerfstudio_relight.scenes.view import View
-from nerfstudio_relight.synth.stage import photograph, still_life
+from nerfstudio_relight.synth.layouts import WRITERS
+from nerfstudio_relight.synth.stage import material, photograph, still_life
 from tests.commands import held_out_psnr, relight, stock, trainer_for
 from tests.made import psnr
 from tests.test_dataparsers import edit_json
@@ -75,7 +77,9 @@ def test_ns_render_dataset_uses_each_frames_light(bigs_run, capture, tmp_path):
     assert psnr(cv2.imread(str(path))[..., ::-1] / 255, expected) > 45
 
 
-def test_ns_render_and_ns_relight_agree_on_a_camera_path(bigs_run, tmp_path):
+def test_ns_render_and_ns_relight_agree_on_a_camera_path(bigs_run, tmp_path, monkeypatch):
+    (tmp_path / "ffmpeg").touch(0o755)  # ns-render looks for one, even to write images
+    monkeypatch.setenv("PATH", str(tmp_path), prepend=os.pathsep)
     pose = [*nr.load(bigs_run).setting.home_view().camera_to_world.flatten().tolist(), 0, 0, 0, 1]
     cameras = [{"camera_to_world": pose, "fov": fov, "aspect": 1.5} for fov in (30, 40)]
     path = {"camera_type": "perspective", "render_width": 96, "render_height": 64, "seconds": 1, "camera_path": cameras}
@@ -122,14 +126,25 @@ def test_ns_train_refuses_an_unknown_folder_without_a_traceback(tmp_path):
     assert "Looked for" in said and "Traceback" not in said
 
 
-@pytest.mark.parametrize(
-    "method, layout, margin", [("bigs-paper", "bigs", 2), ("bigs", "rti", 3), ("bigs", "diligent", 3)]
-)
-def test_each_kind_of_capture_beats_its_nearest_image(method, layout, margin, tmp_path):
-    relight("synth", tmp_path / "capture", "--layout", layout, "--images", 40, "--size", 48)
-    trainer = trainer_for(method, tmp_path / "capture", tmp_path, 500, max_primitives=2500)
+def test_the_papers_model_beats_the_nearest_image(tmp_path):
+    relight("synth", tmp_path / "capture", "--layout", "bigs", "--images", 40, "--size", 48)
+    trainer = trainer_for("bigs-paper", tmp_path / "capture", tmp_path, 400, max_primitives=1500)
     trainer.train()
-    assert held_out_psnr(trainer) > nearest_training_image_psnr(tmp_path / "capture") + margin
+    assert held_out_psnr(trainer) > nearest_training_image_psnr(tmp_path / "capture") + 2
+
+
+@pytest.mark.parametrize("layout", ["rti", "diligent"])
+def test_one_view_of_a_ball_gives_its_relief_and_relights(layout, tmp_path):
+    shapes = {"ball": {"type": "sphere", "radius": 0.55, "bsdf": material((0.7, 0.5, 0.3), 0.6)}}
+    shots = WRITERS[layout].rig(32, 40, np.random.default_rng(0))
+    WRITERS[layout].write(
+        tmp_path / "capture", [(shot, photograph(shapes, shot.view, [shot.light], 9)) for shot in shots]
+    )
+    trainer = trainer_for("bigs", tmp_path / "capture", tmp_path, 300)
+    trainer.train()
+    depth = nr.load(trainer.base_dir).render(shots[0].view)["depth"][20, :, 0]
+    assert held_out_psnr(trainer) > nearest_training_image_psnr(tmp_path / "capture") + 6
+    assert depth[8] - depth[20] == pytest.approx(0.55 - (0.55**2 - 0.407**2) ** 0.5, abs=0.08)
 
 
 def test_training_needs_no_masks(capture, tmp_path):

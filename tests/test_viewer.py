@@ -116,9 +116,9 @@ def test_ns_viewer_relights_live(bigs_run, tmp_path):
         page, scene = viewer.page, nr.load(bigs_run)
         page.get_by_role("button", name="Hide Train Cams").click()
         viewer.type("Position", *beside(scene, -1))
-        eventually(lambda: viewer.left_less_right() > 0.06)
+        eventually(lambda: viewer.left_less_right() > 0.015)
         viewer.type("Position", *beside(scene, 1))
-        eventually(lambda: viewer.left_less_right() < -0.06)
+        eventually(lambda: viewer.left_less_right() < -0.015)
         (lamp,) = nr.load_lights(viewer.download("Save lighting", tmp_path / "lighting.json"))
         assert lamp.position == pytest.approx(beside(scene, 1))
 

@@ -19,8 +19,11 @@ struct Weights {
     float values[kMaxTriangle + kLanes];
     int count;
 
-    NR_FN Weights(const Basis &in, const Basis &out, int functions) : count(triangle_row(functions)) {
-        for (int j = 0; j < functions; ++j) {
+    NR_FN void set(const Basis &in, const Basis &out, int functions) {
+        count = triangle_row(functions);
+#pragma GCC unroll 25
+        for (int j = 0; j < kMaxSh; ++j) {
+            if (j == functions) break;
             float *row = values + triangle_row(j);
             // What runs past the end of a row, the next row overwrites.
             for (int k = 0; k < j; k += kLanes)
@@ -33,7 +36,10 @@ struct Weights {
         Floats sums[3] = {};
         int k = 0;
         for (; k + kLanes <= count; k += kLanes)
-            for (int c = 0; c < 3; ++c) sums[c] += load(values + k) * load(triangle + c * stored + k);
+            for (int c = 0; c < 3; ++c) {
+                __builtin_prefetch(triangle + (6 + c) * stored + k);
+                sums[c] += load(values + k) * load(triangle + c * stored + k);
+            }
         for (int c = 0; c < 3; ++c) {
             rgb[c] = sum(sums[c]);
             for (int rest = k; rest < count; ++rest) rgb[c] += values[rest] * triangle[c * stored + rest];
@@ -52,8 +58,7 @@ struct Weights {
 NR_FN void evaluate(Vec3<Floats> unit, int functions, Basis *lanes) {
     Floats values[kMaxSh];
     sh_basis(unit, functions, values);
-    for (int i = 0; i < kLanes; ++i)
-        for (int k = 0; k < functions; ++k) lanes[i].values[k] = values[k][i];
+    Rows{0, kLanes}.write(lanes->values, sizeof(Basis) / sizeof(float), functions, values);
 }
 
 struct Shading {
@@ -80,6 +85,7 @@ template <bool Backward> void shade(const Shading &in, Rows rows, const Outputs 
     const int64_t size = 3 * in.stored;
     const Vec3<Floats> point = rows.read_vec3(in.means);
     Basis to_eye[kLanes], to_light[kLanes];
+    Weights pair[2]; // made one primitive ahead, since a load stalls on stores that it straddles
     evaluate(direction_of(broadcast(in.eye) - point).unit, in.functions, to_eye);
     if (Backward) {
         std::fill_n(v.v_albedo + 3 * rows.first, 3 * rows.count, 0.f);
@@ -97,10 +103,12 @@ template <bool Backward> void shade(const Shading &in, Rows rows, const Outputs 
     for (int l = 0; l < in.light_count; ++l) {
         const Arrival<Floats> arrival(in.lights[l], point);
         evaluate(arrival.to_light.unit, in.functions, to_light);
+        pair[0].set(to_light[0], to_eye[0], in.functions);
         for (int lane = 0; lane < rows.count; ++lane) {
             const int64_t i = rows.first + lane;
             const float *triangle = in.scattering + i * size, share = in.direct[l * in.count + i];
-            const Weights weights(to_light[lane], to_eye[lane], in.functions);
+            if (lane + 1 < rows.count) pair[(lane + 1) % 2].set(to_light[lane + 1], to_eye[lane + 1], in.functions);
+            const Weights &weights = pair[lane % 2];
             float s[3], v_s[3] = {}, v_share = 0.f;
             weights.apply(triangle, in.stored, s);
             for (int c = 0; c < 3; ++c) {
@@ -132,7 +140,8 @@ template <bool Backward> void shade(const Shading &in, Rows rows, const Outputs 
     evaluate(direction_of(rows.read_vec3(in.probes + 3 * in.count)).unit, in.functions, to_eye);
     for (int lane = 0; lane < rows.count; ++lane) {
         const int64_t i = rows.first + lane;
-        const Weights weights(to_light[lane], to_eye[lane], in.functions);
+        Weights &weights = pair[0];
+        weights.set(to_light[lane], to_eye[lane], in.functions);
         float s[3];
         weights.apply(in.scattering + i * size, in.stored, s);
         for (float &value : s) value = charge(i, negative_excess(value));

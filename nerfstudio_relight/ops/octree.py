@@ -13,6 +13,7 @@ from nerfstudio_relight.ops.sh import MAX_KERNEL_DEGREE
 from nerfstudio_relight.ops.sparse import RowGradient
 
 MAX_DEPTH = 20  # kOctreeBits in include/octree.h
+_PICTURE = {"rgb": 3, "linear": 3, "accumulation": 1, "depth": 1}
 _CHILD_CORNERS = [[x, y, z] for x in (0, 1) for y in (0, 1) for z in (0, 1)]
 
 
@@ -78,6 +79,23 @@ class Octree:
             return reference.render(self.nodes, leaves, origins, directions, self.to_tree, stop, used)
         rays = len(origins), *dense(origins, directions), self.to_tree, stop
         return _Render.apply(kernels, self.nodes, leaves.contiguous(), (functions, used, *rays))
+
+    @torch.no_grad()
+    def picture(
+        self, leaves: Tensor, camera: Float[Tensor, "16"], size: tuple[int, int], stop: float, degree: int
+    ) -> dict[str, Tensor] | None:
+        """The CPU's quicker way to a whole picture, or None where there is none. `camera` is the pose, fx, fy, cx,
+        cy."""
+        functions, (width, height) = self._checked(leaves, leaves.new_empty(0, 3), leaves.new_empty(0, 3)), size
+        check_shapes(camera=(camera, "16"))
+        if not functions or degree < 0 or (kernels := kernels_for(leaves)) is None or not kernels.has("octree_picture"):
+            return None
+        out = {name: leaves.new_empty(height, width, channels) for name, channels in _PICTURE.items()}
+        used = min(functions, (degree + 1) ** 2)
+        kernels.octree_picture(
+            self.nodes, leaves.contiguous(), functions, used, camera, *size, self.to_tree, stop, *out.values()
+        )
+        return out
 
     @torch.no_grad()
     def raise_to_weights(

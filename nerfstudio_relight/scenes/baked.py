@@ -21,16 +21,27 @@ class BakedScene(Scene):
     def along(self, origins: Tensor, directions: Tensor, degree: int) -> Float[Tensor, "R 5"]:
         """For unit directions: premultiplied red, green and blue, alpha, and the weighted sum of distances."""
 
-    def picture(self, view: View, backdrop: Tensor, degree: int) -> dict[str, Tensor]:
-        """All outputs but `linear`. Blending is of display values, as in the photographs' own alpha."""
+    def over_black(self, view: View, degree: int) -> dict[str, Tensor]:
         rays = view.rays()
-        out = self.along(view.eye.expand(view.height * view.width, 3), rays.flatten(0, 1), degree).view(
-            view.height, view.width, 5
+        out = self.along(view.eye.expand(view.height * view.width, 3), rays.flatten(0, 1), degree)
+        colour, alpha, distances = out.view(view.height, view.width, 5).split([3, 1, 1], -1)
+        share = 1 / alpha.clamp(min=1e-6)
+        depth = distances * share * (rays @ -view.camera_to_world[:, 2:3])
+        return {
+            "rgb": colour.clamp(0, 1),
+            "linear": from_srgb(colour * share) * alpha,
+            "accumulation": alpha.contiguous(),
+            "depth": depth,
+        }
+
+    def picture(self, view: View, backdrop: Tensor, degree: int) -> dict[str, Tensor]:
+        """Blending is of display values, as in the photographs' own alpha."""
+        out = self.over_black(view, degree)
+        return (
+            out | {"rgb": torch.addcmul(out["rgb"], 1 - out["accumulation"], backdrop).clamp(0, 1)}
+            if backdrop.any()
+            else out
         )
-        colour, alpha, distances = out.split([3, 1, 1], -1)
-        depth = distances / alpha.clamp(min=1e-10) * (rays @ -view.camera_to_world[:, 2:3])
-        rgb = torch.addcmul(colour, 1 - alpha, backdrop) if backdrop.any() else colour
-        return {"rgb": rgb.clamp(0, 1), "accumulation": alpha.contiguous(), "depth": depth}
 
     def _draw(
         self, view: View, lights: tuple[Light, ...] | None, backdrop: Tensor, components: Sequence[str]
@@ -40,7 +51,4 @@ class BakedScene(Scene):
                 f"a {self.kind} scene has its light baked in. "
                 "Give it no lights, or train with bigs or prtgs to relight."
             )
-        outputs = self.picture(view, 0 * backdrop, self.degree)
-        colour, alpha = outputs["rgb"], outputs["accumulation"]
-        outputs["linear"] = from_srgb(colour / alpha.clamp(min=1e-6)) * alpha
-        return outputs | ({"rgb": torch.addcmul(colour, 1 - alpha, backdrop).clamp(0, 1)} if backdrop.any() else {})
+        return self.picture(view, backdrop, self.degree)

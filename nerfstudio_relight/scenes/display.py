@@ -90,8 +90,8 @@ def turned_light(light: Light, setting: Setting, degrees: float) -> Light:
 def key_light(setting: Setting) -> PointLight:
     """A lamp above and to the right of the home view, bright enough to fill the range of a picture."""
     centre, pose = torch.tensor(setting.centre), setting.home_view().camera_to_world
-    direction = pose[:, :3] @ torch.tensor([0.55, 0.5, 0.67])
-    distance = 1.8 * setting.radius
+    direction = pose[:, :3] @ torch.tensor([0.58, 0.45, 0.68])
+    distance = 1.6 * setting.radius
     return PointLight((centre + distance * direction).tolist(), [white_irradiance(setting) * distance**2] * 3)
 
 

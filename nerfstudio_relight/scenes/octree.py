@@ -11,6 +11,7 @@ from nerfstudio_relight.ops.octree import Octree, morton_codes
 from nerfstudio_relight.ops.sh import MAX_KERNEL_DEGREE, Y0
 from nerfstudio_relight.scenes.baked import BakedScene
 from nerfstudio_relight.scenes.scene import Setting, checked_tensors
+from nerfstudio_relight.scenes.view import View
 
 EARLY_STOP = 0.01
 
@@ -35,6 +36,12 @@ class OctreeScene(BakedScene):
         out = self.tree.render(self.leaves, origins, directions, EARLY_STOP, degree)
         # A ray that stopped early is opaque; its missing share goes to what it met.
         return out.div_(out[:, 3:4].where(out[:, 3:4] >= 1 - EARLY_STOP, 1))
+
+    def over_black(self, view: View, degree: int) -> dict[str, Tensor]:
+        quick = self.tree.picture(
+            self.leaves, torch.tensor(view.numbers()[:16]), (view.width, view.height), EARLY_STOP, degree
+        )
+        return quick or super().over_black(view, degree)
 
     def with_cells_shown(self, level: int) -> "OctreeScene":
         """The same shape, with each cell at that depth tinted at random."""

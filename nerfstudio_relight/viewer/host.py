@@ -20,7 +20,7 @@ from nerfstudio_relight.files.images import encode_png
 from nerfstudio_relight.lighting.environment import up_frame
 from nerfstudio_relight.scenes.view import View
 
-_HOME_DISTANCE, _HOME_REACH = 5.0, 1.3  # in scene radii
+_HOME_DISTANCE, _HOME_REACH = 5.0, 1.4  # in scene radii
 
 
 @dataclass
@@ -61,7 +61,8 @@ class Host:
         """From the direction of `view`, and from near enough for a lamp's gizmo to be in the picture."""
         centre, radius = np.array(self.setting.centre), self.setting.radius
         offset = view.eye.numpy() - centre
-        distance = min(float(np.linalg.norm(offset)), _HOME_DISTANCE * radius)
+        # A little in front of a training camera, whose photograph would fill the picture.
+        distance = min(0.92 * float(np.linalg.norm(offset)), _HOME_DISTANCE * radius)
         up = up_frame(self.setting.up)[2].numpy()
         view_up = view.camera_to_world[:, 1].numpy()
         with client.atomic():
