@@ -95,7 +95,7 @@ def find_file(folder: Path, name: str) -> Path:
 
     If there is none, the path as written.
     """
-    written = name.replace("\\", "/")
+    written = name.strip().replace("\\", "/")
     parts = [part for part in written.split("/") if part not in ("", ".")]
     if (folder / written).is_file():
         return folder / written
@@ -114,7 +114,7 @@ def _child(folder: Path, name: str) -> Path | None:
         return folder / name
 
     def folded(text: str) -> str:
-        return unicodedata.normalize("NFC", text).casefold()
+        return unicodedata.normalize("NFKC", text).casefold()
 
     matches = [entry for entry in folder.iterdir() if folded(entry.name) == folded(name)] if folder.is_dir() else []
     return matches[0] if len(matches) == 1 else None
