@@ -3,13 +3,13 @@ from pathlib import Path
 
 import pytest
 import torch
+from filelock import FileLock
 from hypothesis import settings
 
-from nerfstudio_relight.cli.main import main
 from nerfstudio_relight.cpu import library
 from nerfstudio_relight.methods import scores
 from tests import twins
-from tests.commands import stock, trainer_for
+from tests.commands import relight, stock, trainer_for
 from tests.cuda_on_host import CudaOnHost
 
 settings.register_profile("quick", max_examples=20, deadline=None, derandomize=True, database=None)
@@ -31,6 +31,9 @@ def cuda_on_host(tmp_path_factory):
 @pytest.fixture(params=[*library.supported_builds(), "cuda_on_host", *["gpu"] * torch.cuda.is_available()])
 def backend(request, monkeypatch):
     """Runs a test on each build of the kernels that this machine can run. On a GPU, twins are compared with it."""
+    threads = torch.get_num_threads()
+    torch.set_num_threads(max(threads, 2))
+    request.addfinalizer(lambda: torch.set_num_threads(threads))
     if request.param == "gpu":
         monkeypatch.setattr(twins, "DEVICE", "cuda")
     else:
@@ -56,30 +59,47 @@ def shared_data():
 
 
 @pytest.fixture(scope="session")
-def capture(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("captures") / "still life é"
-    main(["synth", str(folder), "--images", "60", "--size", "64", "--samples", "16"])
-    return folder
+def made_once(tmp_path_factory):
+    """Calls make(folder) in only one of the worker processes, and gives all of them the folder."""
+    base = tmp_path_factory.getbasetemp()
+    base = base.parent if "PYTEST_XDIST_WORKER" in os.environ else base
+
+    def get(name, make):
+        with FileLock(base / f"{name}.lock"):
+            if not (base / name).exists():
+                make(base / name)
+        return base / name
+
+    return get
 
 
 @pytest.fixture(scope="session")
-def photos(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("captures") / "photos"
-    main(["synth", str(folder), "--layout", "tensoir", "--images", "36", "--size", "64", "--samples", "25"])
-    return folder
+def capture(made_once):
+    return made_once(
+        "still life é", lambda folder: relight("synth", folder, "--images", 60, "--size", 64, "--samples", 9)
+    )
 
 
 @pytest.fixture(scope="session")
-def prtgs_run(photos, tmp_path_factory):
-    trainer = trainer_for("prtgs", photos, tmp_path_factory.mktemp("runs"), 900, max_primitives=4000)
-    trainer.train()
-    return trainer.base_dir
+def photos(made_once):
+    return made_once(
+        "photos", lambda folder: relight("synth", folder, "--layout", "tensoir", "--images", 36, "--size", 64)
+    )
 
 
 @pytest.fixture(scope="session")
-def bigs_run(capture, tmp_path_factory):
+def prtgs_run(photos, made_once):
+    folder = made_once("prtgs", lambda place: trainer_for("prtgs", photos, place, 800, max_primitives=3000).train())
+    return folder / "photos/prtgs/t"
+
+
+@pytest.fixture(scope="session")
+def bigs_run(capture, made_once):
     """A run folder from the real `ns-train`, which was given relative paths."""
-    place = tmp_path_factory.mktemp("runs")
-    options = "--max-num-iterations 900 --pipeline.model.max-primitives 4000 --experiment-name e --timestamp t"
-    stock("train", "bigs", "--data", os.path.relpath(capture, place), *options.split(), cwd=place)
-    return place / "outputs/e/bigs/t"
+
+    def train(place):
+        place.mkdir()
+        options = "--max-num-iterations 900 --pipeline.model.max-primitives 4000 --experiment-name e --timestamp t"
+        stock("train", "bigs", "--data", os.path.relpath(capture, place), *options.split(), cwd=place)
+
+    return made_once("bigs", train) / "outputs/e/bigs/t"

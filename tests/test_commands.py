@@ -2,6 +2,7 @@
 
 import json
 import shutil
+import sys
 
 import av
 import numpy as np
@@ -31,12 +32,11 @@ def test_an_exported_scene_stands_alone_and_is_small(bigs_run, capture, tmp_path
     relight("export", bigs_run, "--output", tmp_path / "far/away.safetensors")
     shutil.copytree(bigs_run, tmp_path / "far/moved run")
     monkeypatch.chdir(tmp_path / "far")
-    hidden = capture.rename(capture.with_name("hidden"))
-    try:
-        for scene in (nr.load("away.safetensors"), nr.load("moved run")):
-            assert all(torch.equal(scene.render(VIEW, each)["linear"], e) for each, e in zip((lights, None), expected))
-    finally:
-        hidden.rename(capture)
+    opened = []
+    sys.addaudithook(lambda event, arguments: event == "open" and opened.append(str(arguments[0])))
+    for scene in (nr.load("away.safetensors"), nr.load("moved run")):
+        assert all(torch.equal(scene.render(VIEW, each)["linear"], e) for each, e in zip((lights, None), expected))
+    assert opened and not any(capture.name in path or str(bigs_run) in path for path in opened)
     assert (tmp_path / "far/away.safetensors").stat().st_size < 400 * len(scene.splats.means) + len(
         header_of(scene)
     ) + 2000

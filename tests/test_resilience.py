@@ -48,6 +48,7 @@ def test_ctrl_c_saves_and_the_run_resumes_in_its_stage(method, stop, stage, requ
     data = request.getfixturevalue("capture" if "bigs" in method else "photos")
     options = {"grid_resolution": 16, "octree_resolution": 32} if method == "plenoctree" else {"max_primitives": 600}
     first = trainer_for(method, data, tmp_path / "first", 200, **options)
+    first.pipeline.datamanager.config.rays_per_batch = 512
     at_step(first, stop, lambda: os.kill(os.getpid(), signal.SIGINT))
     with pytest.raises(SystemExit, match="--load-dir"):
         first.train()
@@ -56,7 +57,7 @@ def test_ctrl_c_saves_and_the_run_resumes_in_its_stage(method, stop, stage, requ
         torch.testing.assert_close(
             second.optimizers.optimizers[name].state_dict()["state"], optimizer.state_dict()["state"]
         )
-    stages = []
+    stages, second.pipeline.datamanager.config.rays_per_batch = [], 512
     taken = at_step(second, stop + 2, lambda: stages.append(second.pipeline.model.stage_name()))
     second.train()
     assert taken == list(range(stop + 1, 200)) and stages[0].startswith(stage)

@@ -10,6 +10,7 @@ from torch import Tensor, nn
 
 from nerfstudio_relight.dataparsers.capture import Frame
 from nerfstudio_relight.lighting.lights import light_table
+from nerfstudio_relight.ops.sh import sh_basis
 from nerfstudio_relight.scenes.view import View
 
 
@@ -35,10 +36,21 @@ class Calibration(nn.Module):
         """A shift in scene radii, and a turn about the scene's centre."""
 
     def light_rows(self, centre: Tensor) -> Float[Tensor, "L 8"]:
-        """All the lights, corrected. The gains average to 1: a common one would only trade against albedo."""
+        """All the lights, corrected.
+
+        A correction that varies smoothly over the rig would trade against the learned transfer, and leave other lights
+        wrong. So the smooth part is taken out, and a change of distance keeps the irradiance at the centre.
+        """
+        if not self.lights.requires_grad:
+            return self.table
         vectors, is_point, rgb, spread = self.table.split([3, 1, 3, 1], -1)
-        vectors = vectors + self.lights[:, :3] * (vectors - is_point * centre).norm(dim=-1, keepdim=True)
-        return torch.cat([vectors, is_point, rgb * (self.lights[:, 3:] - self.lights[:, 3].mean()).exp(), spread], -1)
+        offsets = vectors - is_point * centre
+        smooth = sh_basis(offsets, 0 if len(offsets) < 12 else 1)
+        shifts, gains = (self.lights - smooth @ (torch.linalg.pinv(smooth, rtol=1e-3) @ self.lights)).split([3, 1], -1)
+        lengths = offsets.norm(dim=-1, keepdim=True)
+        moved = offsets + shifts * lengths
+        gains = gains.exp() * (moved.norm(dim=-1, keepdim=True) / lengths) ** (2 * is_point)
+        return torch.cat([moved + is_point * centre, is_point, rgb * gains, spread], -1)
 
     def light_of(self, frame_index: int, centre: Tensor) -> Float[Tensor, "1 8"]:
         return self.light_rows(centre)[self._light_of[frame_index]][None]

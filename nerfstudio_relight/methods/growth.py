@@ -16,6 +16,7 @@ from torch import Tensor
 from nerfstudio_relight.methods import team
 
 _ROUNDS = 30
+_FEWEST_TO_CALL_UNSEEN = 30  # images; a round of a short or a resumed run may have had fewer
 _FAINTEST = 0.02
 _SMALL = 0.003  # in scene radii
 _FIRST_SLACK = 4  # large splats find the surface sooner
@@ -29,6 +30,7 @@ class Growth:
     radius: float
     widest: float
     """The largest standard deviation in the end, in units of the radius over the root of the count."""
+    _counted: int = 0
     _state: dict[str, Tensor] = field(default_factory=dict)
 
     def wants_gradients(self, step: int) -> bool:
@@ -43,6 +45,7 @@ class Growth:
         self, step: int, absgrad: Tensor, parameters: Any, optimizers: dict[str, torch.optim.Optimizer]
     ) -> None:
         self._state["score"] = self._state.get("score", 0) + absgrad.sum(-1).flatten().nan_to_num(0, 0, 0)
+        self._counted += 1
         interval = max((self.last_step - self.first_step) // _ROUNDS, 10)
         rounds_left, remainder = divmod(self.last_step - 1 - step, interval)
         if remainder:
@@ -50,7 +53,9 @@ class Growth:
         team.average([self._state["score"]])
         moves = parameters, optimizers, self._state
         useless = parameters["opacities"].flatten().sigmoid() < _FAINTEST
-        useless |= self._state["score"] == 0
+        if self._counted >= _FEWEST_TO_CALL_UNSEEN:
+            useless |= self._state["score"] == 0
+        self._counted = 0
         if not useless.all():
             remove(*moves, useless)
         count = len(parameters["means"])

@@ -18,6 +18,7 @@ from nerfstudio_relight.methods.framing import looked_at, spread_over, view_of
 from nerfstudio_relight.scenes.view import View
 
 _MOST_VIEWS, _VOXELS = 48, 80
+_BLACK = 0.002  # of the brightest pixel
 _PIXEL_SCALE = 0.35
 
 
@@ -52,6 +53,15 @@ def first_geometry(seeds: Seeds) -> dict[str, Tensor]:
     }
 
 
+def stands_alone(frames: list[Frame]) -> bool:
+    """Whether masks, or a black background, leave only the object."""
+    photographs = [read_photograph(frame) for frame in spread_over(frames, 4)]
+    return all(
+        each.coverage is not None or (each.linear.amax(-1) <= _BLACK * each.linear.max()).float().mean() > 0.3
+        for each in photographs
+    )
+
+
 def carve(frames: list[Frame], count: int) -> Seeds:
     """Points throughout the visual hull, or without masks the space that most views do not see black.
 
@@ -64,9 +74,10 @@ def carve(frames: list[Frame], count: int) -> Seeds:
     views = [view_of(group[0]) for group in groups]
     centre, reach = looked_at(views)
     outlines, masked = zip(*map(_outline, groups))
-    low, voxel = centre - 1.3 * reach, 2.6 * reach / _VOXELS
+    side = min(max(max(frames[0].size) // 2, 32), _VOXELS)
+    low, voxel = centre - 1.3 * reach, 2.6 * reach / side
     for refined in (False, True):  # the second pass spends its voxels on what the first one found
-        points = low + voxel * (torch.cartesian_prod(*[torch.arange(_VOXELS)] * 3) + 0.5)
+        points = low + voxel * (torch.cartesian_prod(*[torch.arange(side)] * 3) + 0.5)
         solid = _inside(points, views, outlines, 0.97 if all(masked) else 0.6)
         if not solid.any():
             raise InputError(
@@ -75,8 +86,8 @@ def carve(frames: list[Frame], count: int) -> Seeds:
             )
         if not refined:
             low = points[solid].amin(0) - 2 * voxel
-            voxel = float((points[solid].amax(0) + 2 * voxel - low).max()) / _VOXELS
-    grid = solid.view(_VOXELS, _VOXELS, _VOXELS).numpy()
+            voxel = float((points[solid].amax(0) + 2 * voxel - low).max()) / side
+    grid = solid.view(side, side, side).numpy()
     slopes = np.stack(np.gradient(scipy.ndimage.gaussian_filter(grid.astype(np.float32), 1.5, mode="constant")), -1)
     normals = -torch.from_numpy(slopes).flatten(0, 2)
     candidates = solid.nonzero()[:, 0]
@@ -92,7 +103,7 @@ def _outline(frames: list[Frame]) -> tuple[Tensor, bool]:
     if first.coverage is not None:
         return first.coverage[..., 0] > 0.02, True
     brightest = torch.stack([read_photograph(frame).linear for frame in spread_over(frames, 4)]).amax((0, 3))
-    return brightest > 0.002 * brightest.max(), False
+    return brightest > _BLACK * brightest.max(), False
 
 
 def _inside(points: Tensor, views: list[View], outlines: tuple[Tensor, ...], agreement: float) -> Tensor:

@@ -83,7 +83,8 @@ class SplatModel(SceneModel, SplatfactoModel):  # type: ignore[misc]
 
     def step_post_backward(self, step: int) -> None:
         if self._growth.wants_gradients(step):
-            self._growth.after_step(step, self.info["means2d"].absgrad, self.gauss_params, self.optimizers)
+            means2d = self.info["means2d"]  # gsplat gives it no absgrad in a step that was skipped
+            self._growth.after_step(step, getattr(means2d, "absgrad", 0 * means2d), self.gauss_params, self.optimizers)
         self._growth.limit_sizes(step, self.scales)
         self._revision += 1
 

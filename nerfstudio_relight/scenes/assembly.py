@@ -12,7 +12,7 @@ from torch import Tensor
 
 from nerfstudio_relight.errors import InputError
 from nerfstudio_relight.files.text import fields_of, find_file, finite_array, read_json
-from nerfstudio_relight.lighting.environment import UpAxis
+from nerfstudio_relight.lighting.environment import UpAxis, up_frame
 from nerfstudio_relight.scenes.normals import seen_normals
 from nerfstudio_relight.scenes.plain_splats import read_plain_splats
 from nerfstudio_relight.scenes.prt import PrtScene, even_light
@@ -53,7 +53,9 @@ def imported(path: Path, up: UpAxis, roughness: float = 0.6, metallic: float = 0
     plain = read_plain_splats(path)
     setting = _setting_for(plain["means"], up)
     normals = seen_normals(
-        Splats.of(plain, setting.centre, setting.radius), [View.from_numbers(view) for view in setting.views]
+        Splats.of(plain, setting.centre, setting.radius),
+        [View.from_numbers(view) for view in setting.views],
+        up_frame(up)[2],
     )
     parameters = with_materials(plain, normals, roughness, metallic) | even_light()
     return PrtScene(parameters, setting, TransferOptions())

@@ -28,19 +28,30 @@ def depth_normals(
     return normals, (solid & ((normals * rays).sum(-1, keepdim=True) < -_STEEPEST)).float()
 
 
-def seen_normals(splats: Splats, views: Sequence[View]) -> Float[Tensor, "N 3"]:
-    """Each splat's mean depth normal over the pixels that it is drawn in; if in none, its shortest axis, outwards."""
+def seen_normals(splats: Splats, views: Sequence[View], up: Float[Tensor, "3"]) -> Float[Tensor, "N 3"]:
+    """Each splat's depth normal over the pixels that it is drawn in; if in none, its shortest axis, outwards.
+
+    A thin sheet is seen from both sides, so the axis comes from outer products, which ignore the sign. The side that
+    is seen more gives the sign, and views from above count a little more.
+    """
+
+    def with_products(normals: Tensor) -> Tensor:
+        return torch.cat([normals, (normals[..., None] * normals[..., None, :]).flatten(-2)], -1)
+
     axes = rotation_matrices(splats.quats).gather(2, splats.scales.argmin(-1)[:, None, None].expand(-1, 3, 1))[..., 0]
-    totals = 1e-3 * axes * torch.where((axes * (splats.means - splats.centre)).sum(-1, keepdim=True) < 0, -1, 1)
+    totals = 1e-3 * with_products(
+        axes * torch.where((axes * (splats.means - splats.centre)).sum(-1, keepdim=True) < 0, -1, 1)
+    )
     for view in views:
         canvas, colours = Canvas(splats, view), torch.zeros_like(totals, requires_grad=True)
-        with torch.enable_grad():
-            image, coverage, depth = canvas.draw_with_depth(colours)
-        normals, trusted = depth_normals(depth.detach(), coverage.detach(), view)
-        # The gradient of blending spreads each pixel over its splats, by their weights.
-        totals += torch.autograd.grad(image, colours, normals * trusted)[0]
-    near = neighbours(splats.means, 8)
-    return normalize(totals + totals[near].mean(1), dim=-1, eps=1e-30)
+        _, coverage, depth = canvas.draw_with_depth(splats.means)
+        normals, trusted = depth_normals(depth, coverage, view)
+        weights = trusted * (1 + 0.5 * view.camera_to_world[:, 2] @ up)
+        with torch.enable_grad():  # the gradient of blending spreads each pixel over its splats, by their weights
+            totals += torch.autograd.grad(canvas.draw(colours)[0], colours, with_products(normals) * weights)[0]
+    sides, products = (totals + totals[neighbours(splats.means, 8)].mean(1)).split([3, 9], -1)
+    normals = torch.linalg.eigh(products.view(-1, 3, 3))[1][..., -1]
+    return normals * torch.where((normals * sides).sum(-1, keepdim=True) < 0, -1, 1)
 
 
 def neighbours(points: Float[Tensor, "N 3"], count: int) -> Int[Tensor, "N count"]:

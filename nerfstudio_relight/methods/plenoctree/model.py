@@ -10,13 +10,12 @@ from nerfstudio.models.base_model import Model
 from nerfstudio.utils.rich_utils import CONSOLE
 from torch import Tensor, nn
 
-from nerfstudio_relight.dataparsers.capture import read_photograph
 from nerfstudio_relight.errors import InputError
 from nerfstudio_relight.methods.framing import looked_at, setting_of, spread_over, view_of
 from nerfstudio_relight.methods.plenoctree.refining import cells_for, occupancy, refined
 from nerfstudio_relight.methods.scene_model import SceneModel
 from nerfstudio_relight.methods.scores import psnr
-from nerfstudio_relight.methods.seeding import carve
+from nerfstudio_relight.methods.seeding import carve, stands_alone
 from nerfstudio_relight.ops.octree import Octree
 from nerfstudio_relight.scenes.baked import BakedScene
 from nerfstudio_relight.scenes.conversion import check_conversion, to_octree
@@ -79,7 +78,7 @@ class PlenOctreeModel(SceneModel, Model):
         self._resolution = self.config.grid_resolution or min(max(0.45 * max(self._frames[0].size), 48), most)
         if not 8 <= self._resolution <= 1000 or not 0 <= getattr(self.config, "fine_tuning_share", 0) < 1:
             raise InputError("expected a grid-resolution from 8 to 1000, and a fine-tuning-share from 0 to under 1")
-        if read_photograph(self._frames[0]).coverage is not None:
+        if stands_alone(self._frames):
             seeds = carve(self._frames, 20_000)
             centre, radius = seeds.bounds()
             box = torch.stack([seeds.points.amin(0) - 0.08 * radius, seeds.points.amax(0) + 0.08 * radius])

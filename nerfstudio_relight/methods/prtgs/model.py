@@ -45,7 +45,7 @@ class PrtgsModel(SplatModel):
 
     def start(self) -> None:
         self._budget = self._checked_budget(500_000 if self.means.is_cuda else self._budget_for_pixels())
-        parameters, setting, self._masked = first_scene(
+        parameters, setting, self._alone = first_scene(
             self._frames, self.kwargs["metadata"]["points"], self.config.start_from, self._budget
         )
         self._setting = self._located(setting)
@@ -58,9 +58,7 @@ class PrtgsModel(SplatModel):
         self._steps = self._planned_steps(steps, 40_000 if self.means.is_cuda else 4000)
         self._materials_start = min(round(self._steps * self.config.geometry_share), self._steps - 1)
         growing = self._materials_start // 20, self._materials_start * 3 // 4
-        self._growth = Growth(
-            self._budget, *growing, self._setting.radius, widest=_WIDEST if self._masked else math.inf
-        )
+        self._growth = Growth(self._budget, *growing, self._setting.radius, widest=_WIDEST if self._alone else math.inf)
         return self._steps
 
     def stage_name(self) -> str:
@@ -98,7 +96,7 @@ class PrtgsModel(SplatModel):
         stored = self.gauss_params
         normals = normalize(stored["normals"], dim=-1)
         stored["normals"].copy_(normalize(normals + normals[neighbours(self.means, 8)].mean(1), dim=-1))
-        stored["blocks"].copy_(inside_box(self.means, self.config.crop_box, self._setting, self._masked)[:, None])
+        stored["blocks"].copy_(inside_box(self.means, self.config.crop_box, self._setting, self._alone)[:, None])
         self.frozen.fill_(True)
         self._revision += 1
         # Start from the even light under which a bright splat has albedo 0.7, less the shade that is now known.

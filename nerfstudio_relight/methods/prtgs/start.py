@@ -10,8 +10,9 @@ from torch.nn.functional import normalize
 
 from nerfstudio_relight.dataparsers.capture import Frame, read_photograph
 from nerfstudio_relight.errors import InputError
+from nerfstudio_relight.lighting.environment import up_frame
 from nerfstudio_relight.methods.framing import is_single_view, looked_at, setting_of, spread_over, view_of
-from nerfstudio_relight.methods.seeding import carve, first_geometry
+from nerfstudio_relight.methods.seeding import carve, first_geometry, stands_alone
 from nerfstudio_relight.scenes.assembly import with_materials
 from nerfstudio_relight.scenes.normals import neighbours, seen_normals
 from nerfstudio_relight.scenes.plain_splats import read_plain_splats
@@ -25,14 +26,14 @@ _ROUGHNESS, _METALLIC = 0.5, 0.1
 def first_scene(
     frames: list[Frame], points: np.ndarray | None, start_from: Path | None, budget: int
 ) -> tuple[dict[str, Tensor], Setting, bool]:
-    """Also whether the capture has masks."""
+    """Also whether the object stands alone, with no background."""
     if is_single_view(frames):
         raise InputError(
             f"{frames[0].image.parent}: all the photographs are from one place. For one view, use ns-train bigs."
         )
-    masked = read_photograph(frames[0]).coverage is not None
+    alone = stands_alone(frames)
     views = [view_of(frame) for frame in spread_over(frames, 32)]
-    if masked:
+    if alone:
         seeds = carve(frames, budget // 3)
         setting = setting_of(frames, *seeds.bounds())
         plain, normals = first_geometry(seeds) | {"colours": torch.full_like(seeds.points, 0.3)}, seeds.normals
@@ -47,8 +48,8 @@ def first_scene(
                 f"{start_from}: its splats are not where the cameras look. "
                 "Give the run, or a .ply in the capture's frame."
             )
-        normals = seen_normals(Splats.of(plain, setting.centre, setting.radius), views)
-    return with_materials(plain, normals + 0.05 * torch.randn_like(normals), _ROUGHNESS, _METALLIC), setting, masked
+        normals = seen_normals(Splats.of(plain, setting.centre, setting.radius), views, up_frame(setting.up)[2])
+    return with_materials(plain, normals + 0.05 * torch.randn_like(normals), _ROUGHNESS, _METALLIC), setting, alone
 
 
 def _with_background(frames: list[Frame], points: np.ndarray | None, setting: Setting, count: int) -> dict[str, Tensor]:
@@ -78,9 +79,9 @@ def _with_background(frames: list[Frame], points: np.ndarray | None, setting: Se
     }
 
 
-def inside_box(means: Tensor, box: tuple[float, ...] | None, setting: Setting, masked: bool) -> Tensor:
+def inside_box(means: Tensor, box: tuple[float, ...] | None, setting: Setting, alone: bool) -> Tensor:
     """Which splats belong to the object, and so block light."""
     if box is not None:
         means = means.double() + means.new_tensor(setting.origin, dtype=torch.float64)
         return ((means >= means.new_tensor(box[:3])) & (means <= means.new_tensor(box[3:]))).all(-1)
-    return ((means - means.new_tensor(setting.centre)).norm(dim=-1) < setting.radius) | masked
+    return ((means - means.new_tensor(setting.centre)).norm(dim=-1) < setting.radius) | alone
