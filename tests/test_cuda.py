@@ -27,7 +27,7 @@ from tests.twins import assert_matches_twin
 
 needs_nvcc = pytest.mark.skipif(library.find_nvcc() is None, reason="nvcc is not installed")
 LEFT_TO_OTHERS = {"blend", "blend_backward", "count_bins", "fill_bins", "interpolate", "interpolate_backward", "march"}
-LEFT_TO_OTHERS |= {"octree_picture", "srgb", "photometric_loss", "shadow", "shadow_backward"}
+LEFT_TO_OTHERS |= {"octree_picture", "split_depth", "srgb", "photometric_loss", "shadow", "shadow_backward"}
 
 
 @pytest.fixture(autouse=True)

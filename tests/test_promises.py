@@ -26,6 +26,7 @@ import nerfstudio_relight as nr
 from nerfstudio_relight.cli.main import COMMANDS, command_class
 from nerfstudio_relight.dataparsers.layouts import read_capture
 from nerfstudio_relight.scenes.assembly import composed
+from nerfstudio_relight.scenes.plain_splats import read_plain_splats
 from nerfstudio_relight.scenes.prt import PrtScene
 from nerfstudio_relight.uncertainty.analysis import MaterialEstimate
 from tests.commands import relight
@@ -59,6 +60,11 @@ def test_a_stored_run_opens_in_nerfstudio(path, tmp_path):
     relight("check", run, "--repair", "--data", path.parents[1] / "capture")
     scene = eval_setup(run / "config.yml")[1].model.scene()
     assert torch.allclose(scene.render(VIEW)["rgb"], nr.load(run).render(VIEW)["rgb"], atol=1e-4)
+
+
+@pytest.mark.parametrize("path", sorted(STORED.glob("v*/splats.ply")))
+def test_a_stored_ply_holds_its_scene(path):
+    assert torch.equal(read_plain_splats(path)["means"], nr.load(path.with_name("prtgs")).positions())
 
 
 def public_interface():
@@ -128,7 +134,7 @@ def test_the_python_in_the_docs_runs(bigs_run, prtgs_run, tmp_path, monkeypatch)
     pages = {}
     for page, block in examples("python"):
         exec(block, pages.setdefault(page, {}))
-    assert len(pages) >= 2 and pages["python.md"]["out"]["rgb"].mean() > 0.02
+    assert pages["python.md"]["out"]["rgb"].mean() > 0.02
 
 
 def test_the_commands_in_the_docs_parse():

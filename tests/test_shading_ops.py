@@ -130,3 +130,7 @@ def test_srgb_matches_its_twin_and_inverts(backend, clip):
     assert_matches_twin(image.to_srgb, {"linear": linear, "clip": clip}, ["linear"], 1e-5)
     assert_near(image.from_srgb(image.to_srgb(linear, clip)), linear.clamp(0, 1) if clip else linear, 1e-5)
     assert image.to_srgb(torch.tensor(0.2140411)) == pytest.approx(0.5, abs=1e-5)
+
+
+def test_splitting_off_depth_matches_its_twin(backend):
+    assert_matches_twin(image.split_depth, {"image": torch.rand(7, 13, 4), "alpha": 0.1 + torch.rand(7, 13, 1)})

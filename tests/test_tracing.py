@@ -10,7 +10,7 @@ from torch.nn.functional import normalize
 
 from nerfstudio_relight.ops.agreement import on_surface
 from nerfstudio_relight.ops.reference import tracing as reference
-from nerfstudio_relight.ops.surface import reflect_lamps, reflect_sky
+from nerfstudio_relight.ops.surface import apply_transfer, reflect_lamps, reflect_sky
 from nerfstudio_relight.ops.tracing import Bvh
 from nerfstudio_relight.sh.sphere import fibonacci_directions
 from tests.twins import assert_matches_twin
@@ -97,3 +97,8 @@ def test_the_sky_matches_its_twin(backend, count):
         on_surface(reflect_sky),
         surface(count) | tables | {"blocked": 0.3 * torch.randn(count, 16), "bounced": torch.rand(count, 3)},
     )
+
+
+@pytest.mark.parametrize("count, functions", [(0, 4), (1, 121), (333, 27), (333, 23)])
+def test_transfer_matches_its_twin(backend, count, functions):
+    assert_matches_twin(apply_transfer, {"transfer": torch.randn(count, functions), "light": torch.randn(functions, 3)})

@@ -66,11 +66,11 @@ def glossy():
 def test_glossy_spheres_are_certain_and_right(glossy):
     for roughness, estimate in glossy.items():
         assert estimate.known.all()
-        if roughness > estimate.roughness_bound.max():
-            certain = estimate.entropy < 0.5
-            assert certain.float().mean() >= 0.5 and (estimate.roughness - roughness)[certain].abs().median() <= 0.1
-            assert estimate.metallic[certain].median() > 0.6
-    assert glossy[0.5].roughness_bound.max() == pytest.approx(0.37, abs=0.04)
+        certain, above = estimate.entropy < 0.5, estimate.roughness_bound < max(roughness, 0.4)
+        assert above.sum() > 200 and certain[above].float().mean() >= 0.5
+        assert (estimate.roughness - roughness)[certain & above].abs().median() <= 0.1
+        assert estimate.metallic[certain].median() > 0.6
+    assert glossy[0.5].roughness_bound.min() == pytest.approx(0.37, abs=0.01)
 
 
 def test_the_most_certain_third_has_half_the_error():
@@ -216,14 +216,12 @@ def test_an_olat_scene_gets_its_next_lights(tmp_path):
     assert "&lt;b&gt;scene" in (tmp_path / "report.html").read_text()
 
 
-def test_training_can_use_the_analysis(photos, prtgs_run, tmp_path):
-    relight("export", prtgs_run, "--output", tmp_path / "start.ply")
-    options = {"start_from": tmp_path / "start.ply", "geometry_share": 0.0}
-    spreads = []
-    for used in (False, True):
-        trainer = trainer_for(
-            "prtgs", photos, tmp_path / str(used), 40, spectral_start=used, lend_materials=used, **options
-        )
-        trainer.train()
-        spreads.append(nr.load(trainer.base_dir).surface.roughness.std())
-    assert spreads[1] > 1.3 * spreads[0]
+@pytest.mark.parametrize("option, steps", [("spectral_start", 1470), ("lend_materials", 801)])
+def test_training_can_use_the_analysis(photos, prtgs_run, tmp_path, option, steps):
+    """Each option acts on the step after the stored run's last."""
+    trainer = trainer_for("prtgs", photos, tmp_path, steps, prtgs_run, geometry_share=0.3489, **{option: True})
+    model = trainer.pipeline.model
+    before = model.scene().surface.roughness
+    model.step_cb(trainer.optimizers, 800)
+    changed = (model.scene().surface.roughness - before).abs() > 0.01
+    assert 0.01 < changed.float().mean() < 0.95

@@ -64,14 +64,14 @@ def _file_faults(capture: Capture) -> tuple[dict[str, list[str]], set[Frame]]:
         found["are missing"] = {f"{path}.": None for path in capture.missing}
     for frame in track(frames, "Reading the images", transient=True):
         try:
-            brightest = read_photograph(frame).linear.amax(-1)
+            dimmest, brightest = read_photograph(frame).linear.aminmax(dim=-1)
             if frame.mask and image_size(frame.mask) != frame.size:
                 found["are masks of another size than their image"][f"{frame.mask}."] = None
         except InputError as error:
             found["cannot be used"][str(error)] = None
             unusable.add(frame)
             continue
-        is_clipped = brightest.max() < 1.001 and (brightest > 0.99).sum() > _MOSTLY_CLIPPED * (brightest > 0).sum()
+        is_clipped = brightest.max() < 1.001 and (dimmest > 0.99).sum() > _MOSTLY_CLIPPED * (brightest > 0).sum()
         for what, applies in (
             ("have another size than most", frame.size != usual),
             ("are black", brightest.max() < _BLACK),

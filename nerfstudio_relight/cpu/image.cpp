@@ -42,6 +42,15 @@ NR_API void nr_srgb(int64_t count, const float *linear, int clip, float *encoded
     });
 }
 
+NR_API void nr_split_depth(int64_t count, const float *image, const float *alphas, float *colours, float *depths) {
+    parallel_rows(count, [&](Rows rows) {
+        Floats channels[4] = {};
+        rows.read(image, 4, 4, channels);
+        rows.write(colours, 3, 3, channels);
+        rows.write(depths, channels[3] / at_least(rows.read(alphas), 1e-10f));
+    });
+}
+
 // Writes each row's share of the loss, and the loss's gradient. The images are at least 11 pixels each way.
 NR_API void nr_photometric_loss(const float *predicted, const float *target, int height, int width, float ssim_weight,
                                 float *row_losses, float *gradient) {

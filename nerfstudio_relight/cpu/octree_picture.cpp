@@ -69,17 +69,20 @@ struct Packet {
         const Floats directions[3] = {unit.x, unit.y, unit.z};
         const float origin[3] = {eye.x, eye.y, eye.z};
         const Ints octants = ((unit.x < 0.f) & 4) | ((unit.y < 0.f) & 2) | ((unit.z < 0.f) & 1);
-        for (int axis = 0; axis < 3; ++axis) inverse[axis] = 1.f / at_least(magnitude(directions[axis]) * to_tree[axis], 1e-20f);
-        sh_basis(unit, tree.used_functions, basis);
+        for (int axis = 0; axis < 3; ++axis)
+            inverse[axis] = 1.f / at_least(magnitude(directions[axis]) * to_tree[axis], 1e-20f);
         for (mirror = 0; mirror < 8; ++mirror) {
             if (!any(octants == mirror)) continue;
             Floats start{}, end = masked(octants == mirror, filled<Floats>(1e30f));
             for (int axis = 0; axis < 3; ++axis) {
                 const float place = origin[axis] * to_tree[axis] + to_tree[3 + axis];
                 from[axis] = mirror >> (2 - axis) & 1 ? 1.f - place : place;
-                start = greater(-from[axis] * inverse[axis], start), end = lesser((1.f - from[axis]) * inverse[axis], end);
+                start = greater(-from[axis] * inverse[axis], start),
+                end = lesser((1.f - from[axis]) * inverse[axis], end);
             }
-            if (any(start < end)) visit(0, {}, 0.5f, start, end);
+            if (!any(start < end)) continue;
+            sh_basis(unit, tree.used_functions, basis);
+            visit(0, {}, 0.5f, start, end);
         }
     }
 };
@@ -106,7 +109,8 @@ NR_API void nr_octree_picture(const int32_t *nodes, const float *leaves, int fun
         for (int left = 0; left < width; left += kPacketWidth) {
             const Floats x = (across + (float(left) - camera[14])) / camera[12];
             const Vec3<float> right = column(0), up = column(1), back = column(2);
-            const Direction<Floats> ray = direction_of(Vec3<Floats>{x * right.x + y * up.x - back.x, x * right.y + y * up.y - back.y, x * right.z + y * up.z - back.z});
+            const Direction<Floats> ray = direction_of(Vec3<Floats>{
+                x * right.x + y * up.x - back.x, x * right.y + y * up.y - back.y, x * right.z + y * up.z - back.z});
             packet.transmittance = filled<Floats>(1.f);
             packet.depth = packet.colour[0] = packet.colour[1] = packet.colour[2] = Floats{};
             packet.trace(column(3), ray.unit, to_tree);
@@ -122,7 +126,8 @@ NR_API void nr_octree_picture(const int32_t *nodes, const float *leaves, int fun
                 for (int k = 0; k < std::min(kPacketWidth, width - left); ++k) {
                     const int64_t pixel = int64_t(top + row) * width + left + k;
                     const int i = row * kPacketWidth + k;
-                    for (int c = 0; c < 3; ++c) rgb[3 * pixel + c] = shown[c][i], linear[3 * pixel + c] = radiance[c][i];
+                    for (int c = 0; c < 3; ++c)
+                        rgb[3 * pixel + c] = shown[c][i], linear[3 * pixel + c] = radiance[c][i];
                     alphas[pixel] = alpha[i], depths[pixel] = depth[i];
                 }
         }

@@ -35,11 +35,13 @@ struct CellLists {
     std::vector<uint64_t> keys;
     std::vector<int32_t> order, entries;
 
-    void fill(int64_t count, int side, const float *depths) {
+    int64_t listed;
+
+    void sort(int64_t count, int side, const float *depths) {
         // Each range adds to its four corners, and running sums turn those into counts.
         std::vector<int32_t> counts((side + 1) * (side + 1));
         grown(keys, count), grown(order, count);
-        int64_t listed = 0;
+        listed = 0;
         for (int64_t i = 0; i < count; ++i) {
             const CellRange r = ranges[i];
             ++counts[r.y0 * (side + 1) + r.x0], --counts[r.y0 * (side + 1) + r.x1];
@@ -55,12 +57,16 @@ struct CellLists {
                 here = (across += here) + (y ? counts[(y - 1) * (side + 1) + x] : 0);
                 starts[y * side + x + 2] = starts[y * side + x + 1] + here;
             }
-        int32_t *const out = grown(entries, starts.back());
+        grown(entries, starts.back());
+    }
+
+    void fill(int side, int top, int bottom) {
+        int32_t *const out = entries.data();
         int64_t *const cursors = starts.data() + 1;
         for (int64_t rank = 0; rank < listed; ++rank) {
             const int32_t i = order[rank];
             const CellRange r = ranges[i];
-            for (int y = r.y0; y < r.y1; ++y)
+            for (int y = std::max<int>(r.y0, top), end = std::min<int>(r.y1, bottom); y < end; ++y)
                 for (int x = r.x0; x < r.x1; ++x) out[cursors[y * side + x]++] = i;
         }
     }
@@ -99,8 +105,17 @@ struct Grid {
             }
         });
         parallel_for(2, [&](int64_t task) {
-            if (task == 0) casting.fill(view.count, side, view.cast_depths);
-            else receiving.fill(view.count, side, view.receive_depths);
+            if (task == 0) casting.sort(view.count, side, view.cast_depths);
+            else receiving.sort(view.count, side, view.receive_depths);
+        });
+        // Bands of rows with about as many entries as each other, one for each thread.
+        const int parts = thread_count;
+        std::vector<int> bands(parts + 1, side);
+        for (int part = 0, y = 0; part < parts; bands[part++] = y)
+            while (y < side && casting.starts[y * side + 1] * parts < casting.starts.back() * part) ++y;
+        parallel_for(parts, [&](int64_t part) {
+            casting.fill(side, bands[part], bands[part + 1]);
+            receiving.fill(side, bands[part], bands[part + 1]);
         });
     }
 };

@@ -17,7 +17,7 @@ struct Basis {
 // The weight of each stored coefficient in s, for one pair of directions.
 struct Weights {
     float values[kMaxTriangle + kLanes];
-    int count;
+    int count = 0;
 
     NR_FN void set(const Basis &in, const Basis &out, int functions) {
         count = triangle_row(functions);
@@ -54,6 +54,34 @@ struct Weights {
         }
     }
 };
+
+// For each row of a triangle, 1 before the diagonal, a half on it, and 0 beyond.
+struct RowMasks {
+    float values[kMaxSh][2 * 16] = {};
+    constexpr RowMasks() {
+        for (int j = 0; j < kMaxSh; ++j)
+            for (int k = 0; k <= j; ++k) values[j][k] = k < j ? 1.f : 0.5f;
+    }
+};
+alignas(64) constexpr RowMasks kRowMasks;
+
+// s for a whole triangle, with the weights never leaving the registers. It reads up to a vector past the end.
+NR_FN void scatter(const Basis &in, const Basis &out, const float *triangle, float *rgb) {
+    Floats totals[3] = {};
+#pragma GCC unroll 25
+    for (int j = 0; j < kMaxSh; ++j)
+#pragma GCC unroll 7
+        for (int k = 0; k <= j; k += kLanes) {
+            Floats weights = triangle_weight(in.values[j], out.values[j], load(in.values + k), load(out.values + k));
+            if (k + kLanes > j) weights *= load(kRowMasks.values[j] + k);
+            for (int c = 0; c < 3; ++c) totals[c] += weights * load(triangle + c * kMaxTriangle + triangle_row(j) + k);
+            if (k == 0)
+                for (int line = 40 * j; line < 40 * j + 40; line += 16)
+                    __builtin_prefetch(triangle + 6 * kMaxTriangle + line);
+        }
+    const Quad quad = sums(totals[0], totals[1], totals[2], Floats{});
+    rgb[0] = quad[0], rgb[1] = quad[1], rgb[2] = quad[2];
+}
 
 NR_FN void evaluate(Vec3<Floats> unit, int functions, Basis *lanes) {
     Floats values[kMaxSh];
@@ -103,14 +131,18 @@ template <bool Backward> void shade(const Shading &in, Rows rows, const Outputs 
     for (int l = 0; l < in.light_count; ++l) {
         const Arrival<Floats> arrival(in.lights[l], point);
         evaluate(arrival.to_light.unit, in.functions, to_light);
-        pair[0].set(to_light[0], to_eye[0], in.functions);
+        const bool whole =
+            !Backward && in.functions == kMaxSh && in.stored == kMaxTriangle && rows.first + rows.count < in.count;
+        if (!whole) pair[0].set(to_light[0], to_eye[0], in.functions);
         for (int lane = 0; lane < rows.count; ++lane) {
             const int64_t i = rows.first + lane;
             const float *triangle = in.scattering + i * size, share = in.direct[l * in.count + i];
-            if (lane + 1 < rows.count) pair[(lane + 1) % 2].set(to_light[lane + 1], to_eye[lane + 1], in.functions);
+            if (!whole && lane + 1 < rows.count)
+                pair[(lane + 1) % 2].set(to_light[lane + 1], to_eye[lane + 1], in.functions);
             const Weights &weights = pair[lane % 2];
             float s[3], v_s[3] = {}, v_share = 0.f;
-            weights.apply(triangle, in.stored, s);
+            if (whole) scatter(to_light[lane], to_eye[lane], triangle, s);
+            else weights.apply(triangle, in.stored, s);
             for (int c = 0; c < 3; ++c) {
                 const float irradiance = arrival.irradiance(in.lights[l], c)[lane], value = in.albedo[3 * i + c] + s[c];
                 if (Backward) {

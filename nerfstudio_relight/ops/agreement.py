@@ -118,6 +118,7 @@ def cases(count: int) -> Iterator[Case]:
     }
     yield Case("shadows", shadows.transmittance, learned | fixed | {"size": 64}, learned)
 
+    yield Case("PRTGS transfer", surface.apply_transfer, {"transfer": randn(count, 36), "light": randn(36, 3)})
     yield Case("ray tracing", _visibility, splats | normals | {"directions": normalize(randn(16, 3), dim=-1)})
     material = (
         points

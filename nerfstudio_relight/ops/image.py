@@ -25,6 +25,16 @@ def from_srgb(encoded: Tensor) -> Tensor:
     return torch.where(encoded <= 0.04045, encoded / 12.92, ((encoded.clamp(min=0.04045) + 0.055) / 1.055) ** 2.4)
 
 
+def split_depth(image: Float[Tensor, "H W 4"], alpha: Float[Tensor, "H W 1"]) -> tuple[Tensor, Tensor]:
+    """The colour, and the fourth channel divided by coverage. It carries no gradient."""
+    check_shapes(image=(image, "H W 4"), alpha=(alpha, "H W 1"))
+    if image.is_cuda or (kernels := kernels_for(image)) is None:
+        return image.detach()[..., :3].contiguous(), (image[..., 3:] / alpha.clamp(min=1e-10)).detach()
+    colour, depth = image.new_empty(*image.shape[:2], 3), image.new_empty(alpha.shape)
+    kernels.split_depth(alpha.numel(), *dense(image, alpha), colour, depth)
+    return colour, depth
+
+
 def photometric_loss(predicted: Float[Tensor, "H W 3"], target: Float[Tensor, "H W 3"], ssim_weight: float) -> Tensor:
     """L1 mixed with 1 - SSIM, on display values. The target gets no gradient."""
     check_shapes(predicted=(predicted, "H W 3"), target=(target, "H W 3"))

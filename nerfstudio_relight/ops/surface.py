@@ -12,6 +12,16 @@ from nerfstudio_relight.ops.reference.surface import Surface
 _LARGEST_TABLE = 2**24  # the kernels count places in floats
 
 
+def apply_transfer(transfer: Float[Tensor, "N K"], light: Float[Tensor, "K 3"]) -> Float[Tensor, "N 3"]:
+    """Irradiance, which ringing may not take under zero."""
+    sizes = check_shapes(transfer=(transfer, "N K"), light=(light, "K 3"))
+    if (kernels := _kernels(transfer, light)) is None:
+        return (transfer @ light).clamp(min=0)
+    irradiance = light.new_empty(sizes["N"], 3)
+    kernels.apply_transfer(sizes["N"], transfer.contiguous(), sizes["K"], light.contiguous(), irradiance)
+    return irradiance
+
+
 def reflect_lamps(surface: Surface, lights: Tensor, shadows: Tensor, eye: Tensor) -> Float[Tensor, "N 3"]:
     sizes = check_shapes(**_patterns(surface), lights=(lights, "L 8"), shadows=(shadows, "L N"), eye=(eye, "3"))
     if (kernels := _kernels(*surface, lights, shadows)) is None:

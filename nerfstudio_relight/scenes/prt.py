@@ -24,7 +24,7 @@ from nerfstudio_relight.lighting.lights import light_table, seen_from, triple
 from nerfstudio_relight.lighting.patches import BLOCKS, map_directions, row_solid_angles
 from nerfstudio_relight.ops.reference.surface import Surface
 from nerfstudio_relight.ops.sh import sh_basis
-from nerfstudio_relight.ops.surface import reflect_lamps, reflect_sky
+from nerfstudio_relight.ops.surface import apply_transfer, reflect_lamps, reflect_sky
 from nerfstudio_relight.scenes.scene import Latest, Setting, checked_tensors
 from nerfstudio_relight.scenes.shadows import visibility
 from nerfstudio_relight.scenes.splat_scene import SplatScene
@@ -233,8 +233,8 @@ class PrtScene(SplatScene[Incident]):
         everything = (sky + self._projected(*seen_from(self.splats.centre, lamps)) if len(lamps) else sky)[
             : bounces.shape[-1]
         ]
-        indirect = (bounces.flatten(1) @ torch.block_diag(*everything.split(1, -1))).clamp(min=0)
-        direct = (self.transfer().direct @ sky).clamp(min=0) if len(directions) else torch.zeros_like(indirect)
+        indirect = apply_transfer(bounces.flatten(1), torch.block_diag(*everything.split(1, -1)))
+        direct = apply_transfer(self.transfer().direct, sky) if len(directions) else torch.zeros_like(indirect)
         shadows = torch.stack([self._shadow(lamp) for lamp in lamps]) if len(lamps) else lamps.new_empty(0, len(direct))
         return Incident(lamps, shadows, direct, indirect, prefiltered, to_world.to(self.device))
 

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from nerfstudio_relight.ops import rasterization
 from nerfstudio_relight.ops.blending import SortedSplats
+from nerfstudio_relight.ops.image import split_depth
 from nerfstudio_relight.ops.projection import project
 from nerfstudio_relight.ops.reference.projection import Footprints, Lens
 from nerfstudio_relight.scenes.view import View
@@ -84,9 +85,9 @@ class Canvas:
         if self._depth is not None:
             return *self.draw(colors), self._depth.clone()
         image, alpha = self.draw(torch.cat([colors, self._depths], -1))
-        depth = image[..., 3:] / alpha.clamp(min=1e-10)
+        colour, depth = split_depth(image, alpha)
         self._depth = depth.clone()
-        return image[..., :3].contiguous(), alpha, depth
+        return colour, alpha, depth
 
 
 def placed(

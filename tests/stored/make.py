@@ -53,7 +53,7 @@ def make():
     )
     parts = [
         {"scene": "prtgs.safetensors"},
-        {"scene": "splats.ply", "position": [0, 0, 0.5], "scale": 0.4, "metallic": 1},
+        {"scene": "prtgs", "position": [0, 0, 0.5], "scale": 0.4, "metallic": 1},
     ]
     Path("composition.json").write_text(json.dumps({"format_version": 1, "parts": parts}))
     scenes = [*map(Path, METHODS), *Path().glob("*.safetensors"), *Path().glob("*.npz"), Path("composition.json")]

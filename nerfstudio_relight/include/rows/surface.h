@@ -45,3 +45,20 @@ NR_API void nr_reflect_sky(int64_t count, const float *means, const float *norma
             rows.write(radiance, 3, 3, rgb);
         });
 }
+
+// Transfer vectors, [count, columns], times the light's [columns, 3]; and no less than zero.
+NR_API void nr_apply_transfer(int64_t count, const float *transfer, int columns, const float *light,
+                              float *irradiance) {
+    parallel_rows(
+        count, NR_KERNEL(Rows rows) {
+            Floats totals[3] = {};
+            for (int first = 0; first < columns; first += 20) {
+                Floats values[20] = {};
+                rows.read(transfer + first, columns, lesser(20, columns - first), values);
+                for (int k = 0; k < lesser(20, columns - first); ++k)
+                    for (int c = 0; c < 3; ++c) totals[c] += values[k] * light[3 * (first + k) + c];
+            }
+            for (Floats &total : totals) total = at_least(total, 0.f);
+            rows.write(irradiance, 3, 3, totals);
+        });
+}
