@@ -51,8 +51,8 @@ class Splats:
         """The differentiable picture, its coverage, and what densification reads."""
         geometry = self.means, self.quats, self.scales, self.opacities
         camera = view.viewmat()[None], view.intrinsics()[None], view.width, view.height
-        options = {"eps2d": _BLUR, "rasterize_mode": "antialiased", "packed": False} | options
-        image, alpha, meta = rasterization(*geometry, colors, *camera, self.near, **options)
+        usual: dict[str, Any] = {"eps2d": _BLUR, "rasterize_mode": "antialiased", "packed": False}
+        image, alpha, meta = rasterization(*geometry, colors, *camera, self.near, **usual | options)
         return image.squeeze(0), alpha.squeeze(0), meta
 
 
