@@ -66,11 +66,10 @@ def glossy():
 def test_glossy_spheres_are_certain_and_right(glossy):
     for roughness, estimate in glossy.items():
         assert estimate.known.all()
-        certain, above = estimate.entropy < 0.5, estimate.roughness_bound < max(roughness, 0.4)
-        assert above.sum() > 200 and certain[above].float().mean() >= 0.5
-        assert (estimate.roughness - roughness)[certain & above].abs().median() <= 0.1
+        certain = estimate.entropy < 0.5  # of all splats, though 0.3 and 0.4 are under the sampling bound
+        assert certain.float().mean() >= 0.5
+        assert (estimate.roughness - roughness)[certain].abs().median() <= 0.1
         assert estimate.metallic[certain].median() > 0.6
-    assert glossy[0.5].roughness_bound.min() == pytest.approx(0.37, abs=0.01)
 
 
 def test_the_most_certain_third_has_half_the_error():
@@ -83,6 +82,8 @@ def test_the_most_certain_third_has_half_the_error():
 
 def test_a_roughness_under_the_sampling_bound_is_flagged(glossy):
     assert analysed(sky(3), 0.15, 1.0, (0.8, 0.7, 0.6)).below_bound.float().mean() > 0.8
+    assert 25 <= glossy[0.6].views.median() < 36  # enough for degree 5
+    assert glossy[0.6].roughness_bound.median() == pytest.approx(math.sqrt(math.sqrt(math.log(2)) / 5))
     assert glossy[0.6].below_bound.float().mean() < 0.1
 
 

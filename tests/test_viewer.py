@@ -63,7 +63,7 @@ class Viewer:
 
     def picture(self):
         """RGB of the middle of the canvas, as the page shows it."""
-        box = self.page.locator("canvas").first.bounding_box()
+        box = self.page.locator("canvas[data-engine]").first.bounding_box()
         side = 0.6 * box["height"]
         clip = {"x": box["x"] + (box["width"] - side) / 2, "y": box["y"] + (box["height"] - side) / 2}
         png = self.page.screenshot(clip=clip | {"width": side, "height": side})
@@ -116,9 +116,9 @@ def test_ns_viewer_relights_live(bigs_run, tmp_path):
         page, scene = viewer.page, nr.load(bigs_run)
         page.get_by_role("button", name="Hide Train Cams").click()
         viewer.type("Position", *beside(scene, -1))
-        eventually(lambda: viewer.left_less_right() > 0.015)
+        eventually(lambda: viewer.left_less_right() > 0.05)
         viewer.type("Position", *beside(scene, 1))
-        eventually(lambda: viewer.left_less_right() < -0.015)
+        eventually(lambda: viewer.left_less_right() < -0.05)
         (lamp,) = nr.load_lights(viewer.download("Save lighting", tmp_path / "lighting.json"))
         assert lamp.position == pytest.approx(beside(scene, 1))
 
