@@ -196,3 +196,17 @@ def test_refinement_moves_disturbed_lights_back(tmp_path):
     trainer.train()
     assert error() < 0.6 * before
     assert trainer.pipeline.model.calibration.cameras.abs().max() > 0
+
+
+def test_a_flash_capture_relights_from_elsewhere_with_or_without_room_light(tmp_path):
+    scores = []
+    for room in (0, 0.3):
+        data = tmp_path / f"room {room}"
+        relight("synth", data, "--layout", "flash", "--images", 50, "--size", 48, "--samples", 9, "--room-light", room)
+        trainer = trainer_for("bigs", data, tmp_path, 700, max_primitives=2500, room_light=room > 0)
+        trainer.train()
+        scene, frames = nr.load(trainer.base_dir), read_capture(data).test
+        relit = [scene.render(View.from_numbers(frame.view_numbers()), [frame.light])["rgb"] for frame in frames]
+        truths = [to_srgb(read_photograph(frame).linear) for frame in frames]
+        scores.append(np.mean([psnr(*pair) for pair in zip(relit, truths)]))
+    assert scores[0] > 21.5 and scores[1] > scores[0] - 2

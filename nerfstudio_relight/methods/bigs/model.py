@@ -1,16 +1,14 @@
 """Both BiGS methods. The shading lives in `scenes`, which `nr.load` uses too."""
 
 import dataclasses
-import math
 from typing import Any
 
 import torch
 from nerfstudio.cameras.cameras import Cameras
 from nerfstudio.engine.optimizers import Optimizers
 
-from nerfstudio_relight.dataparsers.capture import Frame
 from nerfstudio_relight.errors import InputError
-from nerfstudio_relight.lighting.lights import PointLight
+from nerfstudio_relight.methods.bigs.flash import hold_what_is_unseen, is_flash
 from nerfstudio_relight.methods.bigs.schedule import Schedule, default_budget, default_steps
 from nerfstudio_relight.methods.bigs.sharing import Sharing
 from nerfstudio_relight.methods.bigs.start import first_parameters, setting_for
@@ -20,18 +18,11 @@ from nerfstudio_relight.methods.growth import Growth
 from nerfstudio_relight.methods.seeding import carve, relief
 from nerfstudio_relight.methods.splat_model import SplatModel
 from nerfstudio_relight.ops.image import to_srgb
-from nerfstudio_relight.ops.sh import Y0
 from nerfstudio_relight.scenes.bigs import BigsScene
 from nerfstudio_relight.scenes.bigs_paper import BigsPaperScene
 from nerfstudio_relight.scenes.olat import Bands, OlatScene
 from nerfstudio_relight.scenes.splats import Canvas
 from nerfstudio_relight.scenes.view import View
-
-
-def _is_lit_from_the_camera(frame: Frame) -> bool:
-    return isinstance(frame.light, PointLight) and math.dist(
-        frame.light.position, frame.camera_to_world[3::4]
-    ) < 1e-6 * math.hypot(*frame.light.position)
 
 
 class BigsModel(SplatModel):
@@ -44,7 +35,6 @@ class BigsModel(SplatModel):
             )
         self._single_view, self._bands = is_single_view(self._frames), Bands()
         self._sharing = Sharing()
-        self._flash = self._kind is BigsScene and all(map(_is_lit_from_the_camera, self._frames))
         self.calibration = Calibration(self._frames)
         self.calibration.lights.requires_grad_(getattr(self.config, "refine_lights", False))
         self.calibration.cameras.requires_grad_(self.config.refine_cameras)
@@ -58,6 +48,7 @@ class BigsModel(SplatModel):
 
     def plan(self, steps: int | None) -> int:
         self._steps = self._planned_steps(steps, default_steps(self.config.kind, self.means.is_cuda, len(self._frames)))
+        self._flash = self._kind is BigsScene and is_flash(self._frames, self._setting.centre)
         self._schedule = Schedule(
             self.config.kind, self._steps, self.config.geometry_share, self._single_view, self._flash
         )
@@ -78,8 +69,8 @@ class BigsModel(SplatModel):
         super().step_post_backward(step)
         if self.means is not before:
             self._sharing.forget_neighbours()
-        if self._flash:  # towards a plain cosine, since any constant could as well be the room's
-            self.gauss_params["direct"].data[:, 0].clamp_(max=-0.5 / Y0 * min(1, 5 * step / self._steps))
+        if self._flash:
+            hold_what_is_unseen(self.gauss_params, step / self._steps)
         if self._kind is BigsScene:
             self._sharing.after_step(step, self.gauss_params, self._rate_factor("direct"))
 
