@@ -152,10 +152,7 @@ def bigs() -> dict[str, Any]:
             "moving_camera_under_a_map_fps": fps(
                 lambda frame, scene=scene: scene.render(sphere_view(512, 512, frame), [sky])
             ),
-            "turn_the_map_ms": round(
-                1000 / fps(turning(scene, view, sky), 15),
-                1,
-            ),
+            "turn_the_map_ms": round(1000 / fps(turning(scene, view, sky), 15), 1),
             "change_the_map_ms": milliseconds(new_map, 10),
         }
     frames, eye = itertools.count(), view.eye
@@ -210,8 +207,9 @@ def uncertainty() -> dict[str, Any]:
 def start_up() -> dict[str, Any]:
     """`ns-train --help` with our entry points, and with them hidden."""
     script = (
-        "import importlib.metadata as m, sys; found = m.entry_points; "
-        "m.entry_points = lambda **k: m.EntryPoints(e for e in found(**k) if {} or 'relight' not in e.value); "
+        "import importlib.metadata as m; found = m.entry_points; "
+        "others = lambda **k: m.EntryPoints(e for e in found(**k) if 'relight' not in e.value) if k else found(); "
+        "m.entry_points = found if {} else others; "
         "from nerfstudio.scripts.train import entrypoint; entrypoint()"
     )
     runs = [

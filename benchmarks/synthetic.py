@@ -72,26 +72,9 @@ def killed() -> dict[str, Any]:
         data, broken = capture(layout), RUNS / "killed" / method / "first"
         shutil.rmtree(broken, ignore_errors=True)
         unbroken = train_and_score(method, data, "unbroken", "--max-num-iterations", steps, *options)[1]
-        place = (
-            "--output-dir",
-            RUNS,
-            "--experiment-name",
-            "killed",
-            "--timestamp",
-            "first",
-            "--steps-per-save",
-            steps // 7,
-        )
-        line = [
-            Path(sys.executable).with_name("ns-train"),
-            method,
-            "--data",
-            data,
-            *place,
-            "--max-num-iterations",
-            steps,
-            *options,
-        ]
+        place = "--output-dir", RUNS, "--experiment-name", "killed", "--timestamp", "first"
+        schedule = "--steps-per-save", steps // 7, "--max-num-iterations", steps
+        line = Path(sys.executable).with_name("ns-train"), method, "--data", data, *place, *schedule, *options
         process = subprocess.Popen(list(map(str, line)), stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
         while process.poll() is None and not any(broken.glob("*/*.ckpt")):
             time.sleep(0.2)

@@ -57,6 +57,12 @@ NR_FN Splat<Floats> read_splats(Rows rows, const float *means2d, const float *co
     return make_splat(mean, conic, log2(at_least(rows.read(opacities), 1e-30f)));
 }
 
+constexpr float kLog2MaxAlpha = -0.00144341687f;
+
+NR_FN Floats alpha_of(Floats log2_alpha) {
+    return masked(log2_alpha >= kLog2MinAlpha, quick_exp2(at_most(log2_alpha, kLog2MaxAlpha)));
+}
+
 NR_FN Splat<float> lane_of(const Splat<Floats> &s, int i) {
     return {s.x[i], s.y[i], s.a[i], s.b[i], s.c[i], s.log2_opacity[i]};
 }

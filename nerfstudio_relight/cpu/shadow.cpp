@@ -165,9 +165,9 @@ struct Cell {
             const Splat<Floats> s{v[0], v[1], v[2], v[3], v[4], v[5]};
             const Floats depth = v[6], fade_rate = v[7];
             for (Receiver *receiver = nearest; receiver < end; ++receiver) {
-                const Floats dx = receiver->x - s.x, dy = receiver->y - s.y, raw = exp2(s.log2_alpha(dx, dy));
+                const Floats dx = receiver->x - s.x, dy = receiver->y - s.y, log2_alpha = s.log2_alpha(dx, dy);
                 const Floats fade = clamped((receiver->depth - depth) * fade_rate, 0.f, 1.f);
-                pair(*receiver, s, masked(raw >= kMinAlpha, at_most(raw, kMaxAlpha)) * fade, raw <= kMaxAlpha, dx, dy);
+                pair(*receiver, s, alpha_of(log2_alpha) * fade, log2_alpha <= kLog2MaxAlpha, dx, dy);
             }
             done(caster_ids + first, lanes);
         }

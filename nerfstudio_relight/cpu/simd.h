@@ -19,6 +19,7 @@
 #define NR_LANES 4
 #endif
 
+#define NR_INLINED __attribute__((always_inline)) // for a lambda, whose captures then stay in registers
 #define NR_API extern "C" __attribute__((visibility("default")))
 
 namespace nr {
@@ -38,7 +39,8 @@ template <> NR_FN Floats root(Floats a) {
 #endif
 }
 
-template <> NR_FN bool any(Ints mask) {
+// Bit i is lane i of the mask.
+NR_FN unsigned lane_bits(Ints mask) {
 #if NR_LANES == 16
     return _mm512_movepi32_mask((__m512i)mask);
 #elif NR_LANES == 8
@@ -46,11 +48,13 @@ template <> NR_FN bool any(Ints mask) {
 #elif NR_LANES == 4 && defined(__SSE2__)
     return _mm_movemask_ps((Floats)mask);
 #else
-    int32_t joined = 0;
-    for (int i = 0; i < kLanes; ++i) joined |= mask[i];
-    return joined;
+    unsigned bits = 0;
+    for (int i = 0; i < kLanes; ++i) bits |= mask[i] & 1 << i;
+    return bits;
 #endif
 }
+
+template <> NR_FN bool any(Ints mask) { return lane_bits(mask); }
 
 // `a` where the mask is set and 0 elsewhere: one instruction, which `?:` is not always.
 NR_FN Floats masked(Ints mask, Floats a) {
@@ -63,14 +67,11 @@ NR_FN Floats masked(Ints mask, Floats a) {
 #endif
 }
 
-// `a` where the mask is set and -|a| elsewhere.
-NR_FN Floats signed_unless(Ints mask, Floats a) {
-#if NR_LANES == 16
-    return mask ? a : (Floats)((Ints)a | INT32_MIN);
-#elif NR_LANES == 8
-    return _mm256_or_ps(_mm256_andnot_ps((Floats)mask, _mm256_set1_ps(-0.f)), a);
+NR_FN Floats either(Ints mask, Floats a, Floats b) {
+#if NR_LANES == 8
+    return _mm256_blendv_ps(b, a, (Floats)mask);
 #else
-    return (Floats)((Ints)a | (~mask & INT32_MIN));
+    return mask ? a : b;
 #endif
 }
 
@@ -155,15 +156,33 @@ NR_FN Quad sums(Floats a, Floats b, Floats c, Floats d) {
     return sum_of_quads((v[0] + v[1]) + (v[2] + v[3]));
 }
 
-// For x in [-126, 127], to about 2e-7; lower values give 2^-126.
-NR_FN Floats exp2(Floats x) {
+// 2^x for x in [-126, 127], given `power`, which is 2^f for f in [0, 1].
+template <class Power> NR_FN Floats exp2_by(Floats x, const Power &power) {
+#if NR_LANES == 16
+    const Floats fraction = _mm512_maskz_reduce_ps(0xffff, x, _MM_FROUND_FLOOR | _MM_FROUND_NO_EXC);
+    return _mm512_maskz_scalef_ps(0xffff, power(fraction), x);
+#else
     constexpr float kRounder = 12582912.f; // 1.5 * 2^23: adding it leaves the nearest integer in the low bits
-    x = at_least(x, -126.f);
-    const Floats rounded = x + kRounder, f = x - (rounded - kRounder), f2 = f * f;
-    const Floats high = (1.3264727e-3f * f + 9.6715130e-3f) * f2 + (5.5507336e-2f * f + 2.4022242e-1f);
-    const Floats power = high * f2 + (6.9314698e-1f * f + 1.f);
+    const Floats rounded = x - 0.5f + kRounder;
     typedef uint32_t Bits __attribute__((vector_size(4 * kLanes)));
-    return (Floats)((Bits)power + ((Bits)rounded << 23));
+    return (Floats)((Bits)power(x - (rounded - kRounder)) + ((Bits)rounded << 23));
+#endif
+}
+
+// Values under -126 give 2^-126.
+NR_FN Floats exp2(Floats x) {
+    return exp2_by(at_least(x, -126.f), [](Floats f) {
+        return ((((1.86714452e-3f * f + 9.01699972e-3f) * f + 5.57999350e-2f) * f + .240164444f) * f + .693151312f) *
+                   f +
+               1.f;
+    });
+}
+
+// To 3e-6, and only for x in [-126, 127].
+NR_FN Floats quick_exp2(Floats x) {
+    return exp2_by(x, [](Floats f) {
+        return (((1.3426805e-2f * f + 5.2242280e-2f) * f + .24128030f) * f + .69304483f) * f + 1.f;
+    });
 }
 
 template <> NR_FN Floats exponential(Floats a) { return exp2(a * 1.44269504f); }

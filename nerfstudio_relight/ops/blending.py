@@ -73,7 +73,7 @@ class _Blend(torch.autograd.Function):
         count, (height, width, channels) = len(colors), image.shape
         gradients = [torch.empty_like(tensor) for tensor in (means2d, conics, opacities, colors)]
         absolute = torch.empty_like(means2d) if ctx.on_absgrad else None
-        memory = colors.new_empty(len(bins[-1]), 8 + channels), colors.new_empty(count, 8)
+        memory = colors.new_empty(len(bins[-1]), 8 + 4 * math.ceil(channels / 4)), colors.new_empty(count, 8)
         frame = *bins, colors, channels, width, height, count, conics, opacities, image, alphas
         ctx.kernels.blend_backward(*frame, *dense(*v_out), *memory, *gradients, absolute)
         if ctx.on_absgrad:
