@@ -69,14 +69,24 @@ template <int Fixed> void blend_bin(const Frame &frame, const Bin bin, float *im
         Floats held[kBlocks][1 + Fixed];
         for (int k = 0; k < kBlocks; ++k)
             for (int plane = 0; plane <= Fixed; ++plane) held[k][plane] = pixels.block(tile * kBlocks + k)[plane];
-        batch.for_each_splat(bin, tile, channels, [&](int64_t, const Footprint &splat, const float *color) NR_INLINED {
+        // Blending runs one splat behind, so that it never waits for an exponential.
+        Floats waiting[kBlocks] = {};
+        const float *waiting_color = nullptr;
+        const auto blend_waiting = [&]() NR_INLINED {
 #pragma GCC unroll 8
             for (int k = 0; k < kBlocks; ++k) {
-                const Floats share = take_share(alpha_of(splat.log2_alpha(k)), held[k][0]);
+                const Floats share = take_share(waiting[k], held[k][0]);
                 for (int c = 0; c < channels; ++c)
-                    (Fixed ? held[k] : pixels.block(tile * kBlocks + k))[1 + c] += share * color[c];
+                    (Fixed ? held[k] : pixels.block(tile * kBlocks + k))[1 + c] += share * waiting_color[c];
             }
+        };
+        batch.for_each_splat(bin, tile, channels, [&](int64_t, const Footprint &splat, const float *color) NR_INLINED {
+            if (waiting_color) blend_waiting();
+#pragma GCC unroll 8
+            for (int k = 0; k < kBlocks; ++k) waiting[k] = alpha_of(splat.log2_alpha(k));
+            waiting_color = color;
         });
+        blend_waiting();
         for (int k = 0; k < kBlocks; ++k)
             for (int plane = 0; plane <= Fixed; ++plane) pixels.block(tile * kBlocks + k)[plane] = held[k][plane];
     });

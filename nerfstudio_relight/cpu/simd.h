@@ -161,6 +161,9 @@ template <class Power> NR_FN Floats exp2_by(Floats x, const Power &power) {
 #if NR_LANES == 16
     const Floats fraction = _mm512_maskz_reduce_ps(0xffff, x, _MM_FROUND_FLOOR | _MM_FROUND_NO_EXC);
     return _mm512_maskz_scalef_ps(0xffff, power(fraction), x);
+#elif NR_LANES == 8
+    const Floats whole = _mm256_floor_ps(x);
+    return (Floats)((Ints)power(x - whole) + (Ints)_mm256_slli_epi32(_mm256_cvtps_epi32(whole), 23));
 #else
     constexpr float kRounder = 12582912.f; // 1.5 * 2^23: adding it leaves the nearest integer in the low bits
     const Floats rounded = x - 0.5f + kRounder;

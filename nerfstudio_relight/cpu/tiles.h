@@ -56,14 +56,19 @@ struct Bin {
 // One splat over one tile.
 struct Footprint {
     Splat<float> splat;
-    Floats dx, first_dy, constant, linear;
+    Floats dx, first_dy, linear, first, slope; // `first` is log2 of the first block's alpha; `slope`, its rise along y
 
     NR_FN Footprint(const Splat<float> &s, Floats tile_x, Floats tile_y)
-        : splat(s), dx(tile_x - s.x), first_dy(tile_y - s.y), constant(s.a * dx * dx + s.log2_opacity),
-          linear(s.b * dx) {}
+        : splat(s), dx(tile_x - s.x), first_dy(tile_y - s.y), linear(s.b * dx) {
+        const Floats half_way = s.c * first_dy + linear;
+        first = half_way * first_dy + (s.a * dx * dx + s.log2_opacity), slope = s.c * first_dy + half_way;
+    }
 
     NR_FN Floats dy(int block) const { return block ? first_dy + float(block * kBlockHeight) : first_dy; }
-    NR_FN Floats log2_alpha(int block) const { return (splat.c * dy(block) + linear) * dy(block) + constant; }
+    NR_FN Floats log2_alpha(int block) const {
+        const Floats down = filled<Floats>(block * kBlockHeight);
+        return block ? (filled<Floats>(splat.c) * down + slope) * down + first : first;
+    }
 };
 
 // The next few of a bin's splats, copied to where the first-level cache keeps them.

@@ -241,7 +241,10 @@ class PrtScene(SplatScene[Incident]):
     def _shadow(self, lamp: Tensor) -> Float[Tensor, " N"]:
         casters = dataclasses.replace(self.splats, opacities=self.splats.opacities * self._blocks)
         cosines = self.surface.normals @ seen_from(self.splats.centre, lamp[None])[0][0]
-        return visibility(casters, lamp, 0.5 * SLAB * self.splats.radius / cosines.detach().clamp(min=0.2))
+        lift = 0.5 * SLAB * self.splats.radius / cosines.detach().clamp(min=0.2)
+        if not lamp[3]:  # a splat that faces away gets no light anyway, and out in front it costs nothing
+            lift = lift.masked_fill(cosines < 0, 4 * self.splats.radius)
+        return visibility(casters, lamp, lift)
 
     def _through_matrices(self, sky: Float[Tensor, "K 3"]) -> Float[Tensor, "N 3 K"]:
         matrices = self._matrices.get(None, lambda: glossy_matrices(self.sight(), self.surface, self.options.sh_degree))
