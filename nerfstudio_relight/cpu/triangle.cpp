@@ -75,9 +75,13 @@ NR_FN void scatter(const Basis &in, const Basis &out, const float *triangle, flo
             Floats weights = triangle_weight(in.values[j], out.values[j], load(in.values + k), load(out.values + k));
             if (k + kLanes > j) weights *= load(kRowMasks.values[j] + k);
             for (int c = 0; c < 3; ++c) totals[c] += weights * load(triangle + c * kMaxTriangle + triangle_row(j) + k);
-            if (k == 0)
-                for (int line = 40 * j; line < 40 * j + 40; line += 16)
-                    __builtin_prefetch(triangle + 6 * kMaxTriangle + line);
+            if (k > 0) continue;
+            for (int line = 40 * j; line < 40 * j + 40; line += 16)
+                __builtin_prefetch(triangle + 6 * kMaxTriangle + line);
+#ifdef __x86_64__
+            // Keeps the sums between the prefetches. GCC would issue those in one burst, which stalls.
+            asm volatile("" : "+v"(totals[0]), "+v"(totals[1]), "+v"(totals[2]));
+#endif
         }
     const Quad quad = sums(totals[0], totals[1], totals[2], Floats{});
     rgb[0] = quad[0], rgb[1] = quad[1], rgb[2] = quad[2];
