@@ -112,7 +112,7 @@ class CaptureDataManager(DataManager):
             self.eval_dataset = CaptureDataset(outputs[1], 0, self.blends_display_values)
             self.train_dataparser_outputs.metadata = self.train_dataset.metadata
         self._train_order = itertools.islice(_shuffled_forever(len(self.train_dataset)), team.rank(), None, team.size())
-        self._reader, self._ahead = ThreadPoolExecutor(1), deque[tuple[int, Future | None]]()
+        self._reader, self._ahead = _lone_thread(), deque[tuple[int, Future | None]]()
         self._eval_order = _shuffled_forever(len(self.eval_dataset))
         self._train_cameras: dict[int, Cameras] = {}
         super().__init__()
@@ -158,6 +158,16 @@ class CaptureDataManager(DataManager):
 
     def get_datapath(self) -> Path:
         return self.config.dataparser.data
+
+
+def _lone_thread() -> ThreadPoolExecutor:
+    """A worker that starts no OpenMP team of its own. With more such threads than cores, OpenMP sleeps between
+    kernels instead of spinning, and training waits for a thread to wake at each one."""
+    worker, threads = ThreadPoolExecutor(1), torch.get_num_threads()
+    worker.submit(torch.get_num_threads)  # a thread's first call takes the process's count, and must not come later
+    worker.submit(torch.set_num_threads, 1).result()
+    torch.set_num_threads(threads)  # for the threads still to come
+    return worker
 
 
 def _shuffled_forever(count: int) -> Iterator[int]:
