@@ -40,12 +40,12 @@ def refusal(*arguments):
     return str(stop.value)
 
 
-def trainer_for(method, data, output, steps, load_dir=None, cache_megabytes=1024, **model_options):
+def trainer_for(method, data, output, steps, load_dir=None, cache_megabytes=1024, device="cpu", **model_options):
     (entry,) = importlib.metadata.entry_points(group="nerfstudio.method_configs", name=method)
     config = copy.deepcopy(entry.load().config)
     config.pipeline.datamanager.data, config.output_dir, config.load_dir = data, output, load_dir
     config.max_num_iterations, config.vis, config.timestamp = steps, "none", "t"
-    config.pipeline.datamanager.cache_megabytes = cache_megabytes
+    config.pipeline.datamanager.cache_megabytes, config.machine.device_type = cache_megabytes, device
     for name, value in model_options.items():
         assert hasattr(config.pipeline.model, name)
         setattr(config.pipeline.model, name, value)

@@ -29,6 +29,6 @@ trains() {
 pip install "$(ls dist/*.whl)[synth]"
 trains from-wheel
 pip uninstall --yes nerfstudio-relight
-pip install "nerfstudio-relight[synth] @ git+file://$repository"
+pip install "git+file://$repository"
 trains from-git
 echo "Both installs train."

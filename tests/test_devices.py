@@ -1,4 +1,4 @@
-"""No tensor is made on the wrong device. A subclass plays the part of a GPU, and refuses to meet ordinary tensors."""
+"""No tensor is made on the wrong device. Marked memory plays the part of a GPU, and refuses to meet the rest."""
 
 import pytest
 import torch
@@ -11,38 +11,46 @@ from nerfstudio_relight.scenes.conversion import to_octree
 from nerfstudio_relight.scenes.display import Look, component_names, develop
 from nerfstudio_relight.scenes.fields import GridField
 from nerfstudio_relight.scenes.nerf_sh import FieldScene
+from tests.commands import trainer_for
 from tests.made import VIEW, ball_over_plate, octree_scene, olat_scene, prt_scene
 from tests.twins import assert_near
 
 ELSEWHERE = torch.device("xpu", 0)
-MAY_MIX = {"__getitem__", "__setitem__", "copy_", "to", "new_tensor", "index_put"}
+MAY_MIX = {"__getitem__", "__setitem__", "new_tensor", "index_put"}
+MAY_MOVE = {"to", "copy_", "__set__", "_has_compatible_shallow_copy_type"}
 
 
-class Elsewhere(torch.Tensor):
-    __torch_function__ = torch._C._disabled_torch_function_impl
-    device = ELSEWHERE
+def is_away(tensor):
+    return not tensor.is_sparse and getattr(tensor.untyped_storage(), "away", False)
+
+
+def is_device(value):
+    return isinstance(value, torch.device) or (isinstance(value, str) and value in ("cpu", str(ELSEWHERE)))
 
 
 class Pretending(TorchFunctionMode):
     def __torch_function__(self, function, types, args=(), kwargs=None):
         name, leaves = getattr(function, "__name__", ""), tree_flatten((args, kwargs))[0]
         tensors = [leaf for leaf in leaves if isinstance(leaf, torch.Tensor)]
-        away = any(isinstance(tensor, Elsewhere) for tensor in tensors)
-        mixed = away and any(not isinstance(tensor, Elsewhere) and tensor.dim() for tensor in tensors)
-        assert not mixed or (name in MAY_MIX and (isinstance(args[0], Elsewhere) or name in ("to", "copy_"))), (
-            f"{name} mixes devices"
-        )
+        away = any(map(is_away, tensors))
+        if away and function == torch.Tensor.device.__get__:
+            return ELSEWHERE
+        mixed = away and any(not is_away(tensor) and tensor.dim() for tensor in tensors)
+        assert not mixed or name in MAY_MOVE or (name in MAY_MIX and is_away(args[0])), f"{name} mixes devices"
         assert not (away and name in ("numpy", "__array__")), "numpy needs a CPU tensor"
-        if named := [
-            leaf for leaf in leaves if isinstance(leaf, torch.device) or (isinstance(leaf, str) and leaf == "cpu")
-        ]:
-            away = named[0] == ELSEWHERE
-        args, kwargs = tree_map(lambda leaf: "cpu" if isinstance(leaf, torch.device) else leaf, (args, kwargs or {}))
-        kind = Elsewhere if away and name != "cpu" else torch.Tensor
-        return tree_map(
-            lambda leaf: leaf.as_subclass(kind) if isinstance(leaf, torch.Tensor) and type(leaf) is not kind else leaf,
-            function(*args, **kwargs),
-        )
+        if named := ["cpu"] * (name == "cpu") or list(filter(is_device, leaves)):
+            away = torch.device(named[0]) == ELSEWHERE
+        elif name in ("to", "copy_"):
+            away = is_away(tensors[-1 if name == "to" else 0])
+        if name != "_parse_to":
+            args, kwargs = tree_map(lambda leaf: "cpu" if is_device(leaf) else leaf, (args, kwargs))
+        result = function(*args, **kwargs or {})
+        if name in ("to", "cpu", "as_tensor") and tensors and away != is_away(result):
+            result = result.clone()
+        for leaf in tree_flatten(result)[0]:
+            if away and isinstance(leaf, torch.Tensor) and not leaf.is_sparse:
+                leaf.untyped_storage().away = True
+        return result
 
 
 def field_scene():
@@ -102,3 +110,24 @@ def test_fields_and_octrees():
         ]
     assert_near(pictures[0], expected)
     assert_near(pictures[1], expected, 0.3)
+
+
+@pytest.mark.parametrize(
+    "method, options",
+    [
+        ("bigs", {"refine_lights": True, "refine_cameras": True, "room_light": True}),
+        ("bigs-paper", {}),
+        ("prtgs", {"directions": 32, "spectral_start": True, "lend_materials": True}),
+        ("plenoctree", {"grid_resolution": 8, "octree_resolution": 8}),
+    ],
+)
+def test_training_resuming_and_scoring(method, options, request, tmp_path):
+    data = request.getfixturevalue("capture" if "bigs" in method else "photos")
+    options = options | {"device": str(ELSEWHERE)} | ({} if method == "plenoctree" else {"max_primitives": 100})
+    with Pretending():
+        trainer = trainer_for(method, data, tmp_path / "first", 30, **options)
+        trainer.pipeline.datamanager.config.rays_per_batch = 256
+        trainer.train()
+        resumed = trainer_for(method, data, tmp_path / "second", None, trainer.base_dir, **options).pipeline
+        assert all(values.device == ELSEWHERE for values in resumed.model.scene().parameters.values())
+        assert resumed.get_eval_image_metrics_and_images(0)[0]["psnr"] > 5

@@ -1,6 +1,7 @@
 """No work is lost: stopping, resuming, full disks, moved runs, big captures, and several processes."""
 
 import errno
+import functools
 import json
 import math
 import os
@@ -9,6 +10,7 @@ import signal
 import socket
 import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import pytest
@@ -125,6 +127,15 @@ def test_the_cache_is_bounded(method, capture, photos, tmp_path):
     ]
     assert 2**19 < sum(value.nbytes for value in kept if isinstance(value, torch.Tensor)) <= 2**20
     assert len(seen) == len(manager.train_dataset)
+
+
+def test_only_the_reading_thread_is_limited_to_one_core(capture, tmp_path, request):
+    request.addfinalizer(functools.partial(torch.set_num_threads, torch.get_num_threads()))
+    torch.set_num_threads(3)
+    reader = trainer_for("bigs", capture, tmp_path, 10, max_primitives=100).pipeline.datamanager._reader
+    with ThreadPoolExecutor(1) as later:
+        counts = [pool.submit(torch.get_num_threads).result() for pool in (reader, later)]
+    assert (*counts, torch.get_num_threads()) == (1, 3, 3)
 
 
 WORKER = """
