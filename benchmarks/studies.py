@@ -107,7 +107,11 @@ def uncertainty() -> dict[str, Any]:
     }
 
 
-SECTIONS = {section.__name__: section for section in (ablations, octree, baked_ply, uncertainty)}
+def no_spectral_start() -> dict[str, Any]:
+    return train_and_score("prtgs", DATA / "spot-sunset", "plain", "--pipeline.model.spectral-start", False)[1]
+
+
+SECTIONS = {section.__name__: section for section in (ablations, octree, baked_ply, uncertainty, no_spectral_start)}
 
 if __name__ == "__main__":
     keep_freed_memory()

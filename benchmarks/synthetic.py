@@ -53,9 +53,9 @@ def flash() -> dict[str, Any]:
 
 def spectral_options() -> dict[str, Any]:
     names = {
-        "neither": (),
-        "spectral start": ("--pipeline.model.spectral-start", True),
-        "lending": ("--pipeline.model.lend-materials", True),
+        "neither": ("--pipeline.model.spectral-start", False),
+        "spectral start": (),
+        "lending": ("--pipeline.model.spectral-start", False, "--pipeline.model.lend-materials", True),
     }
     runs = {
         name: train_and_score("prtgs", capture("tensoir"), "options", "--max-num-iterations", 1500, *SPLATS, *flags)[1]

@@ -117,7 +117,7 @@ def test_fields_and_octrees():
     [
         ("bigs", {"refine_lights": True, "refine_cameras": True, "room_light": True}),
         ("bigs-paper", {}),
-        ("prtgs", {"directions": 32, "spectral_start": True, "lend_materials": True}),
+        ("prtgs", {"directions": 32, "lend_materials": True}),
         ("plenoctree", {"grid_resolution": 8, "octree_resolution": 8}),
     ],
 )

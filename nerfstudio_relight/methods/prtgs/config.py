@@ -27,7 +27,7 @@ class PrtgsModelConfig(SplatModelConfig):
     """The weight of the difference between the splats' normals and those of the depth that they render."""
     smoothness_weight: float = 0.05
     """The weight of differences in material between neighbours, which keeps shading out of the albedo."""
-    spectral_start: bool = False
+    spectral_start: bool = True
     """Once the light has taken shape, restart the materials that the photographs settle from the spectral fit."""
     lend_materials: bool = False
     """At the end, give uncertain splats the roughness and metallic of certain ones of like colour."""

@@ -8,6 +8,7 @@ from nerfstudio.engine.optimizers import Optimizers
 from torch import Tensor
 from torch.nn.functional import normalize
 
+from nerfstudio_relight.methods import team
 from nerfstudio_relight.methods.growth import Growth
 from nerfstudio_relight.methods.prtgs.light import OwnLight
 from nerfstudio_relight.methods.prtgs.losses import ground_loss, material_loss, surface_channels, surface_loss
@@ -27,6 +28,7 @@ _SUN_START, _FIRST_SMOOTHNESS = 0.12, 4
 _STEPS_BETWEEN_BOUNCES = 100
 _NORMAL_START = 0.15
 _WIDEST = 2.5
+_MOST_ANALYSED_VIEWS = 150  # memory grows with views times splats
 
 
 class PrtgsModel(SplatModel):
@@ -77,8 +79,8 @@ class PrtgsModel(SplatModel):
 
     @torch.no_grad()
     def _use_analysis(self, lend: bool) -> None:
-        scene = self.scene().on_cpu()
-        estimate = Analysis(scene, photographs(scene, self._frames), None).estimate
+        scene, frames = self.scene().on_cpu(), self._frames[:: math.ceil(len(self._frames) / _MOST_ANALYSED_VIEWS)]
+        estimate = Analysis(scene, photographs(scene, frames), None).estimate
         fitted = {
             "albedo": estimate.base_colour,
             "roughness": estimate.roughness[:, None],
@@ -90,6 +92,7 @@ class PrtgsModel(SplatModel):
             if lend
             else {name: values.logit(0.02).where(certain, scene.parameters[name]) for name, values in fitted.items()}
         )
+        team.follow_the_first(self.gauss_params.values())  # processors of different kinds round differently
 
     @torch.no_grad()
     def _freeze(self, optimizers: Optimizers) -> None:
