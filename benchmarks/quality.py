@@ -1,4 +1,4 @@
-"""Default runs on the reference captures: `python -m benchmarks.quality [METHOD:CAPTURE ...]`. All take two hours."""
+"""Default runs on the reference captures: `python -m benchmarks.quality [METHOD:CAPTURE ...]`. All take an hour."""
 
 import json
 import shutil
