@@ -111,7 +111,14 @@ def no_spectral_start() -> dict[str, Any]:
     return train_and_score("prtgs", DATA / "spot-sunset", "plain", "--pipeline.model.spectral-start", False)[1]
 
 
-SECTIONS = {section.__name__: section for section in (ablations, octree, baked_ply, uncertainty, no_spectral_start)}
+def half_the_steps() -> dict[str, Any]:
+    return train_and_score("bigs", DATA / "spot-olat", "half", "--max-num-iterations", 3000)[1]
+
+
+SECTIONS = {
+    section.__name__: section
+    for section in (ablations, octree, baked_ply, uncertainty, no_spectral_start, half_the_steps)
+}
 
 if __name__ == "__main__":
     keep_freed_memory()
