@@ -59,10 +59,10 @@ def material_uncertainty(
     return study(scene, read_capture(folder).train, envmap)
 
 
-def photographs(scene: Scene, frames: Sequence[Frame]) -> Iterator[tuple[View, Tensor]]:
+def photographs(scene: Scene, frames: Sequence[Frame], most: int = _MOST_VIEWS) -> Iterator[tuple[View, Tensor]]:
     """No larger than the scene was trained on."""
     home = scene.setting.home_view()
-    for frame in frames[:: -(-len(frames) // _MOST_VIEWS)]:
+    for frame in frames[:: -(-len(frames) // most)]:
         frame = frame.downscaled(max(1.0, max(frame.size) / max(home.width, home.height)))
         yield View.from_numbers(frame.view_numbers()), read_photograph(frame).linear
 

@@ -79,8 +79,8 @@ class PrtgsModel(SplatModel):
 
     @torch.no_grad()
     def _use_analysis(self, lend: bool) -> None:
-        scene, frames = self.scene().on_cpu(), self._frames[:: math.ceil(len(self._frames) / _MOST_ANALYSED_VIEWS)]
-        estimate = Analysis(scene, photographs(scene, frames), None).estimate
+        scene = self.scene().on_cpu()
+        estimate = Analysis(scene, photographs(scene, self._frames, _MOST_ANALYSED_VIEWS), None).estimate
         fitted = {
             "albedo": estimate.base_colour,
             "roughness": estimate.roughness[:, None],
