@@ -63,11 +63,7 @@ def test_the_heaviest_hit_is_not_always_the_nearest():
     means, up = torch.tensor([[0.0, 0, 3], [0, 0, 1], [0, 0, 2]]), torch.tensor([[0.0, 0, 1]])
     bvh = Bvh(means, torch.randn(3, 4), torch.full((3, 3), 0.1), torch.tensor([0.9, 0.2, 0.6]), -up.expand(3, 3))
     visibility, indices = bvh.trace(0 * up, up, up, 0.05)
-    assert (
-        indices.item() == 2
-        and reference.OPAQUE < 0.1 * 0.8 * 0.4
-        and visibility.item() == pytest.approx(0.032, rel=1e-5)
-    )
+    assert indices.item() == 2 and reference.OPAQUE < 0.1 * 0.8 * 0.4 and visibility.item() == pytest.approx(0.032)
 
 
 def surface(count):

@@ -172,12 +172,11 @@ template <class Power> NR_FN Floats exp2_by(Floats x, const Power &power) {
 #endif
 }
 
-// Values under -126 give 2^-126.
+// Values under -126 give 2^-126. The polynomial meets 2^f at both ends, so there is no step at a whole number.
 NR_FN Floats exp2(Floats x) {
     return exp2_by(at_least(x, -126.f), [](Floats f) {
-        return ((((1.86714452e-3f * f + 9.01699972e-3f) * f + 5.57999350e-2f) * f + .240164444f) * f + .693151312f) *
-                   f +
-               1.f;
+        const Floats high = (1.87931862e-3f * f + 8.99099507e-3f) * f + 5.58186761e-2f;
+        return ((high * f + 0.240159271f) * f + 0.693151739f) * f + 1.f;
     });
 }
 
