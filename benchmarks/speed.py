@@ -28,8 +28,8 @@ from nerfstudio_relight.scenes.bigs_paper import BigsPaperScene
 from nerfstudio_relight.scenes.prt import PrtScene, even_light
 from nerfstudio_relight.scenes.scene import setting_around
 from nerfstudio_relight.scenes.transfer import TransferOptions
-from nerfstudio_relight.scenes.view import View
-from nerfstudio_relight.sh.sphere import fibonacci_directions
+from nerfstudio_relight.geometry.camera import View
+from nerfstudio_relight.geometry.sphere import fibonacci_directions
 from nerfstudio_relight.synth.stage import looking_at_origin
 from nerfstudio_relight.uncertainty.analysis import Analysis
 from nerfstudio_relight.uncertainty.planning import Planner

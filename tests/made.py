@@ -14,7 +14,7 @@ from nerfstudio_relight.scenes.octree import OctreeScene
 from nerfstudio_relight.scenes.prt import PrtScene, even_light
 from nerfstudio_relight.scenes.scene import Setting, setting_around
 from nerfstudio_relight.scenes.transfer import TransferOptions
-from nerfstudio_relight.sh.sphere import fibonacci_directions
+from nerfstudio_relight.geometry.sphere import fibonacci_directions
 from nerfstudio_relight.synth.stage import looking_at_origin
 
 VIEW = looking_at_origin((2.0, -2.5, 2.4), 64)

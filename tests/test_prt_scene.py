@@ -9,7 +9,7 @@ from torch.nn.functional import normalize
 
 import nerfstudio_relight as nr
 from nerfstudio_relight.ops.image import to_srgb
-from nerfstudio_relight.sh.sphere import fibonacci_directions
+from nerfstudio_relight.geometry.sphere import fibonacci_directions
 from nerfstudio_relight.synth.stage import material, mitsuba, photograph
 from tests.made import BALL_CENTRE, BALL_RADIUS, FLOOR, VIEW, ball_over_plate, prt_scene, psnr
 from tests.twins import assert_near

@@ -16,7 +16,7 @@ from nerfstudio_relight.lighting.patches import map_directions
 from nerfstudio_relight.ops.reference.projection import rotation_matrices
 from nerfstudio_relight.ops.sh import sh_basis
 from nerfstudio_relight.sh import fitting
-from nerfstudio_relight.sh.sphere import fibonacci_directions
+from nerfstudio_relight.geometry.sphere import fibonacci_directions
 from nerfstudio_relight.synth.stage import looking_at_origin, material, photograph
 from nerfstudio_relight.uncertainty.analysis import Analysis, lent
 from nerfstudio_relight.uncertainty.planning import Planner

@@ -20,7 +20,7 @@ from nerfstudio_relight.scenes.scene import Scene
 from nerfstudio_relight.scenes.splat_scene import SplatScene
 from nerfstudio_relight.scenes.storage import save_scene
 from nerfstudio_relight.scenes.svox import write_npz
-from nerfstudio_relight.scenes.view import View
+from nerfstudio_relight.geometry.camera import View
 
 
 @dataclass(kw_only=True)

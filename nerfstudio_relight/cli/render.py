@@ -18,7 +18,7 @@ from nerfstudio_relight.files.video import VIDEO_SUFFIXES, write_video
 from nerfstudio_relight.lighting.environment import EnvironmentLight, Light, turn_about
 from nerfstudio_relight.scenes.display import Look, ToneCurve, component_names, develop, key_light, turned_light
 from nerfstudio_relight.scenes.scene import Scene
-from nerfstudio_relight.scenes.view import View
+from nerfstudio_relight.geometry.camera import View
 
 _SUFFIXES = (".png", ".exr", *VIDEO_SUFFIXES)
 _LONGEST_SIDE = 8192

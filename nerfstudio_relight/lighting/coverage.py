@@ -6,7 +6,7 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 
-from nerfstudio_relight.sh.sphere import fibonacci_directions
+from nerfstudio_relight.geometry.sphere import fibonacci_directions
 
 _SMALLEST_GAP = math.radians(45)  # a hole of smaller radius among the lights is interpolated, and counts as covered
 _FADE_START, _FADE_END = math.radians(15), math.radians(35)

@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from nerfstudio_relight.dataparsers.capture import Frame
 from nerfstudio_relight.lighting.lights import light_table
 from nerfstudio_relight.ops.sh import sh_basis
-from nerfstudio_relight.scenes.view import View
+from nerfstudio_relight.geometry.camera import View
 
 
 def _numbered(keys: Iterable[Hashable]) -> list[int]:

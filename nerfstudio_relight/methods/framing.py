@@ -12,7 +12,7 @@ from torch.nn.functional import normalize
 from nerfstudio_relight.dataparsers.capture import Frame
 from nerfstudio_relight.lighting.environment import UpAxis
 from nerfstudio_relight.scenes.scene import Setting
-from nerfstudio_relight.scenes.view import View
+from nerfstudio_relight.geometry.camera import View
 
 
 def view_of(frame: Frame) -> View:

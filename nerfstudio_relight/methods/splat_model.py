@@ -22,7 +22,7 @@ from nerfstudio_relight.scenes.baking import bake
 from nerfstudio_relight.scenes.display import displayed
 from nerfstudio_relight.scenes.scene import Latest
 from nerfstudio_relight.scenes.splat_scene import SplatScene
-from nerfstudio_relight.scenes.view import View
+from nerfstudio_relight.geometry.camera import View
 
 _SOLID_WEIGHT = 0.05  # over black, a see-through splat looks like a dark one; inside a mask, opaque is the better guess
 

@@ -20,7 +20,7 @@ from nerfstudio_relight.scenes.scene import Setting, setting_around
 from nerfstudio_relight.scenes.splats import GEOMETRY_SHAPES, Splats, placed
 from nerfstudio_relight.scenes.storage import load
 from nerfstudio_relight.scenes.transfer import TransferOptions
-from nerfstudio_relight.scenes.view import View
+from nerfstudio_relight.geometry.camera import View
 
 COMPOSITION_VERSION = 1
 _MOST_PARTS = 256

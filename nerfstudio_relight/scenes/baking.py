@@ -11,8 +11,8 @@ from nerfstudio_relight.ops.image import to_srgb
 from nerfstudio_relight.ops.sh import sh_basis
 from nerfstudio_relight.scenes.splat_scene import SplatScene
 from nerfstudio_relight.scenes.splats import GEOMETRY_SHAPES, Splats
-from nerfstudio_relight.scenes.view import View
-from nerfstudio_relight.sh.fitting import bands_of
+from nerfstudio_relight.geometry.camera import View
+from nerfstudio_relight.geometry.sh_fitting import bands_of
 
 DEGREE = 3
 _FITTED_VIEWS, _REFIT_STEPS = 64, 400

@@ -15,7 +15,7 @@ from nerfstudio_relight.scenes.olat import Bands, Incident, OlatScene
 from nerfstudio_relight.scenes.scene import Latest, Setting
 from nerfstudio_relight.scenes.shadows import visibility
 from nerfstudio_relight.scenes.splats import GEOMETRY_SHAPES
-from nerfstudio_relight.sh.sphere import fibonacci_directions
+from nerfstudio_relight.geometry.sphere import fibonacci_directions
 
 _SKY_SAMPLES = 256
 

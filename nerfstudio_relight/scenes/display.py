@@ -11,7 +11,7 @@ from nerfstudio_relight.lighting.environment import EnvironmentLight, Light, rad
 from nerfstudio_relight.lighting.lights import DirectionalLight, PointLight, seen_from
 from nerfstudio_relight.ops.image import from_srgb, to_srgb
 from nerfstudio_relight.scenes.scene import Scene, Setting
-from nerfstudio_relight.scenes.view import View
+from nerfstudio_relight.geometry.camera import View
 
 ToneCurve = Literal["clip", "reinhard", "filmic"]
 _NUMBERS = ("roughness", "metallic", "normal", "occlusion")

@@ -11,8 +11,8 @@ from torch import Tensor
 from nerfstudio_relight.errors import InputError
 from nerfstudio_relight.lighting.environment import Light, UpAxis, up_frame
 from nerfstudio_relight.lighting.lights import shifted, triple
-from nerfstudio_relight.scenes.view import View
-from nerfstudio_relight.sh.sphere import fibonacci_directions
+from nerfstudio_relight.geometry.camera import View
+from nerfstudio_relight.geometry.sphere import fibonacci_directions
 
 if TYPE_CHECKING:
     from nerfstudio.cameras.cameras import Cameras

@@ -9,8 +9,8 @@ from torch import Tensor
 from nerfstudio_relight.ops.reference.projection import Lens
 from nerfstudio_relight.ops.shadows import transmittance
 from nerfstudio_relight.scenes.splats import Splats
-from nerfstudio_relight.scenes.view import world_to_camera
-from nerfstudio_relight.sh.sphere import frame_around
+from nerfstudio_relight.geometry.camera import world_to_camera
+from nerfstudio_relight.geometry.sphere import frame_around
 
 # These decide how a stored scene looks, so they are part of its format.
 _SIZE = 512  # of the light's view, which matters only through the blur of 0.3 px^2

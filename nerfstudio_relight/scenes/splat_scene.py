@@ -12,7 +12,7 @@ from nerfstudio_relight.lighting.environment import Light
 from nerfstudio_relight.ops.image import from_srgb, to_srgb
 from nerfstudio_relight.scenes.scene import Latest, Scene, Setting, checked_lights, checked_tensors
 from nerfstudio_relight.scenes.splats import Canvas, Splats
-from nerfstudio_relight.scenes.view import View
+from nerfstudio_relight.geometry.camera import View
 
 Incident = TypeVar("Incident")
 

@@ -15,7 +15,7 @@ from nerfstudio_relight.ops.blending import SortedSplats
 from nerfstudio_relight.ops.image import split_depth
 from nerfstudio_relight.ops.projection import project
 from nerfstudio_relight.ops.reference.projection import Footprints, Lens
-from nerfstudio_relight.scenes.view import View
+from nerfstudio_relight.geometry.camera import View
 
 GEOMETRY_SHAPES: dict[str, tuple[int, ...]] = {"means": (3,), "scales": (3,), "quats": (4,), "opacities": (1,)}
 

@@ -7,7 +7,7 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 
-from nerfstudio_relight.sh.fitting import fit, power_spectrum
+from nerfstudio_relight.geometry.sh_fitting import fit, power_spectrum
 from nerfstudio_relight.uncertainty.reflection import STRENGTH_EDGES
 
 NOISE = 0.04  # of the mean radiance: what photographs, normals and the model's own errors leave in a sample

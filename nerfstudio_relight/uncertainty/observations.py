@@ -11,7 +11,7 @@ from torch.nn.functional import grid_sample, normalize
 from nerfstudio_relight.scenes.prt import PrtScene
 from nerfstudio_relight.scenes.splats import Canvas
 from nerfstudio_relight.scenes.transfer import SLAB
-from nerfstudio_relight.scenes.view import View
+from nerfstudio_relight.geometry.camera import View
 
 _GRAZING = 0.2  # as a cosine; a pixel there mixes too much of the surface
 _CLIPPED = 0.99

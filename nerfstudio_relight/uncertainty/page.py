@@ -16,7 +16,7 @@ from nerfstudio_relight.lighting.lights import seen_from
 from nerfstudio_relight.lighting.patches import map_coordinates, map_directions
 from nerfstudio_relight.scenes.olat import OlatScene
 from nerfstudio_relight.scenes.splats import Canvas
-from nerfstudio_relight.scenes.view import View
+from nerfstudio_relight.geometry.camera import View
 from nerfstudio_relight.uncertainty.analysis import Analysis, MaterialEstimate
 from nerfstudio_relight.uncertainty.reflection import ROUGHNESSES, STRENGTH_EDGES
 from nerfstudio_relight.uncertainty.study import Uncertainty

@@ -12,8 +12,8 @@ from nerfstudio_relight.lighting.environment import up_frame
 from nerfstudio_relight.lighting.lights import PointLight, seen_from, shifted
 from nerfstudio_relight.scenes.olat import OlatScene
 from nerfstudio_relight.scenes.scene import Setting
-from nerfstudio_relight.scenes.view import View
-from nerfstudio_relight.sh.sphere import fibonacci_directions
+from nerfstudio_relight.geometry.camera import View
+from nerfstudio_relight.geometry.sphere import fibonacci_directions
 from nerfstudio_relight.uncertainty.analysis import FEWEST_VIEWS, Analysis
 from nerfstudio_relight.uncertainty.likelihood import entropy_of
 from nerfstudio_relight.uncertainty.observations import mirrored, sight_of

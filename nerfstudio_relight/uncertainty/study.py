@@ -17,7 +17,7 @@ from nerfstudio_relight.scenes.olat import OlatScene
 from nerfstudio_relight.scenes.prt import PrtScene
 from nerfstudio_relight.scenes.scene import Scene
 from nerfstudio_relight.scenes.storage import capture_of, load
-from nerfstudio_relight.scenes.view import View
+from nerfstudio_relight.geometry.camera import View
 from nerfstudio_relight.uncertainty.analysis import CERTAIN, FEWEST_VIEWS, Analysis, MaterialEstimate
 from nerfstudio_relight.uncertainty.planning import Planner, light_gaps
 

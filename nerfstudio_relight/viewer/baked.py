@@ -8,7 +8,7 @@ from torch import Tensor
 from nerfstudio_relight.scenes.baked import BakedScene
 from nerfstudio_relight.scenes.octree import OctreeScene
 from nerfstudio_relight.scenes.scene import Latest
-from nerfstudio_relight.scenes.view import View
+from nerfstudio_relight.geometry.camera import View
 from nerfstudio_relight.viewer.host import Host
 from nerfstudio_relight.viewer.panel import Panel
 

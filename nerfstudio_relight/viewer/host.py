@@ -18,7 +18,7 @@ from nerfstudio_relight.dataparsers.capture import Frame
 from nerfstudio_relight.errors import InputError
 from nerfstudio_relight.files.images import encode_png
 from nerfstudio_relight.lighting.environment import up_frame
-from nerfstudio_relight.scenes.view import View
+from nerfstudio_relight.geometry.camera import View
 
 _HOME_DISTANCE, _HOME_REACH = 5.0, 1.4  # in scene radii
 

@@ -8,7 +8,7 @@ from typing import Any
 from torch import Tensor
 
 from nerfstudio_relight.files.images import encode_png
-from nerfstudio_relight.scenes.view import View
+from nerfstudio_relight.geometry.camera import View
 from nerfstudio_relight.viewer.host import Host, reporting
 
 _SAVED_SIDE = 1920

@@ -12,7 +12,7 @@ from nerfstudio_relight.lighting.storage import lighting_json
 from nerfstudio_relight.scenes.baked import BakedScene
 from nerfstudio_relight.scenes.display import Look, ToneCurve, component_names, develop
 from nerfstudio_relight.scenes.prt import PrtScene
-from nerfstudio_relight.scenes.view import View
+from nerfstudio_relight.geometry.camera import View
 from nerfstudio_relight.viewer.baked import BakedPanel
 from nerfstudio_relight.viewer.host import Host, notify, reporting
 from nerfstudio_relight.viewer.lamps import LampPanel

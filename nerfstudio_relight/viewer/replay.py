@@ -7,7 +7,7 @@ import torch
 from nerfstudio_relight.dataparsers.capture import read_photograph
 from nerfstudio_relight.lighting.lights import Lamp, lamps_of
 from nerfstudio_relight.ops.image import to_srgb
-from nerfstudio_relight.scenes.view import View
+from nerfstudio_relight.geometry.camera import View
 from nerfstudio_relight.viewer.host import Host, Picture, reporting
 
 

@@ -9,7 +9,7 @@ from viser.transforms import SO3
 
 from nerfstudio_relight.scenes.prt import PrtScene
 from nerfstudio_relight.scenes.splats import Canvas
-from nerfstudio_relight.scenes.view import View
+from nerfstudio_relight.geometry.camera import View
 from nerfstudio_relight.uncertainty.page import heat_colours
 from nerfstudio_relight.uncertainty.study import study
 from nerfstudio_relight.viewer.host import Host, reporting

@@ -22,7 +22,7 @@ from nerfstudio_relight.scenes.bigs import BigsScene
 from nerfstudio_relight.scenes.bigs_paper import BigsPaperScene
 from nerfstudio_relight.scenes.olat import Bands, OlatScene
 from nerfstudio_relight.scenes.splats import Canvas
-from nerfstudio_relight.scenes.view import View
+from nerfstudio_relight.geometry.camera import View
 
 
 class BigsModel(SplatModel):

@@ -23,7 +23,7 @@ from nerfstudio_relight.scenes.fields import FIELDS
 from nerfstudio_relight.scenes.nerf_sh import FieldScene
 from nerfstudio_relight.scenes.octree import OctreeScene
 from nerfstudio_relight.scenes.scene import Latest
-from nerfstudio_relight.scenes.view import View
+from nerfstudio_relight.geometry.camera import View
 
 _REFINEMENTS = {
     0.0: 0.25,

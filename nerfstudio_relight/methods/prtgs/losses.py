@@ -8,7 +8,7 @@ from torch.nn.functional import normalize
 from nerfstudio_relight.ops.reference.surface import Surface
 from nerfstudio_relight.scenes.normals import depth_normals
 from nerfstudio_relight.scenes.splats import Splats
-from nerfstudio_relight.scenes.view import View
+from nerfstudio_relight.geometry.camera import View
 
 _THICKNESS = 0.3
 

@@ -20,7 +20,7 @@ from nerfstudio_relight.scenes.normals import neighbours
 from nerfstudio_relight.scenes.prt import Precomputed, PrtScene
 from nerfstudio_relight.scenes.splats import GEOMETRY_SHAPES, Splats
 from nerfstudio_relight.scenes.transfer import Sight, TransferOptions
-from nerfstudio_relight.scenes.view import View
+from nerfstudio_relight.geometry.camera import View
 from nerfstudio_relight.uncertainty.analysis import CERTAIN, Analysis, lent
 from nerfstudio_relight.uncertainty.study import photographs
 

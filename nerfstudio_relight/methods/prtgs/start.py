@@ -18,7 +18,7 @@ from nerfstudio_relight.scenes.normals import neighbours, seen_normals
 from nerfstudio_relight.scenes.plain_splats import read_plain_splats
 from nerfstudio_relight.scenes.scene import Setting
 from nerfstudio_relight.scenes.splats import Splats
-from nerfstudio_relight.scenes.view import View
+from nerfstudio_relight.geometry.camera import View
 
 _ROUGHNESS, _METALLIC = 0.5, 0.1
 

@@ -1,0 +1,1 @@
+"""Cameras, rotations, directions on the sphere, and fitting of spherical harmonics (SH)."""

@@ -1,1 +1,0 @@
-"""Spherical harmonics and sampling of the sphere."""
