@@ -17,7 +17,7 @@ from nerfstudio_relight.dataparsers.capture import read_photograph
 from nerfstudio_relight.methods.framing import view_of
 from nerfstudio_relight.methods.scores import psnr
 from nerfstudio_relight.ops.image import to_srgb
-from nerfstudio_relight.scenes.storage import scene_bytes
+from nerfstudio_relight.scenes.io.storage import scene_bytes
 
 CASES = """bigs:spot-olat bigs:bob-olat bigs:smoke-olat bigs:diligent-cat bigs:rti-shell bigs:rti-coin
     bigs-paper:spot-olat bigs-paper:smoke-olat disturbed:spot-olat refined:spot-olat

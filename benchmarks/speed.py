@@ -22,12 +22,12 @@ from nerfstudio_relight.lighting.environment import turn_about
 from nerfstudio_relight.lighting.lights import light_table
 from nerfstudio_relight.methods.bigs.start import first_parameters
 from nerfstudio_relight.methods.seeding import Seeds
-from nerfstudio_relight.scenes.assembly import with_materials
-from nerfstudio_relight.scenes.bigs import BigsScene
-from nerfstudio_relight.scenes.bigs_paper import BigsPaperScene
-from nerfstudio_relight.scenes.prt import PrtScene, even_light
+from nerfstudio_relight.scenes.io.composition import with_materials
+from nerfstudio_relight.scenes.bigs.scene import BigsScene
+from nerfstudio_relight.scenes.bigs.paper import BigsPaperScene
+from nerfstudio_relight.scenes.prtgs.scene import PrtScene, even_light
 from nerfstudio_relight.scenes.scene import setting_around
-from nerfstudio_relight.scenes.transfer import TransferOptions
+from nerfstudio_relight.scenes.prtgs.transfer import TransferOptions
 from nerfstudio_relight.geometry.camera import View
 from nerfstudio_relight.geometry.sphere import fibonacci_directions
 from nerfstudio_relight.synth.stage import looking_at_origin

@@ -20,8 +20,8 @@ from nerfstudio_relight.files.images import read_image
 from nerfstudio_relight.methods.framing import view_of
 from nerfstudio_relight.methods.prtgs.truth import truth_scores
 from nerfstudio_relight.methods.scores import psnr
-from nerfstudio_relight.scenes.baking import bake
-from nerfstudio_relight.scenes.svox import write_npz
+from nerfstudio_relight.export.baked_splats import bake
+from nerfstudio_relight.scenes.io.svox import write_npz
 
 ABLATIONS: dict[str, dict[str, Any]] = {
     "default": {},

@@ -9,7 +9,7 @@ if TYPE_CHECKING:
     from nerfstudio_relight.lighting.environment import EnvironmentLight
     from nerfstudio_relight.lighting.lights import DirectionalLight, PointLight
     from nerfstudio_relight.lighting.storage import load_lights, save_lights
-    from nerfstudio_relight.scenes.storage import load, save_scene
+    from nerfstudio_relight.scenes.io.storage import load, save_scene
     from nerfstudio_relight.uncertainty.study import material_uncertainty
 
 __all__ = [
@@ -31,10 +31,10 @@ _HOMES = {
     "EnvironmentLight": "lighting.environment",
     "InputError": "errors",
     "PointLight": "lighting.lights",
-    "load": "scenes.storage",
+    "load": "scenes.io.storage",
     "load_lights": "lighting.storage",
     "material_uncertainty": "uncertainty.study",
-    "save_scene": "scenes.storage",
+    "save_scene": "scenes.io.storage",
     "save_lights": "lighting.storage",
 }
 

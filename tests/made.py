@@ -8,12 +8,12 @@ from nerfstudio_relight.lighting.lights import DirectionalLight, light_table
 from nerfstudio_relight.methods.bigs.start import first_parameters
 from nerfstudio_relight.methods.seeding import Seeds, first_geometry
 from nerfstudio_relight.ops.octree import Octree
-from nerfstudio_relight.scenes.assembly import with_materials
-from nerfstudio_relight.scenes.bigs import BigsScene
-from nerfstudio_relight.scenes.octree import OctreeScene
-from nerfstudio_relight.scenes.prt import PrtScene, even_light
+from nerfstudio_relight.scenes.io.composition import with_materials
+from nerfstudio_relight.scenes.bigs.scene import BigsScene
+from nerfstudio_relight.scenes.plenoctree.octree_scene import OctreeScene
+from nerfstudio_relight.scenes.prtgs.scene import PrtScene, even_light
 from nerfstudio_relight.scenes.scene import Setting, setting_around
-from nerfstudio_relight.scenes.transfer import TransferOptions
+from nerfstudio_relight.scenes.prtgs.transfer import TransferOptions
 from nerfstudio_relight.geometry.sphere import fibonacci_directions
 from nerfstudio_relight.synth.stage import looking_at_origin
 

@@ -13,7 +13,7 @@ from PIL import Image
 
 import nerfstudio_relight as nr
 from nerfstudio_relight.files.images import read_image
-from nerfstudio_relight.scenes.storage import RECORD_KEY, header_of, save_scene
+from nerfstudio_relight.scenes.io.storage import RECORD_KEY, header_of, save_scene
 from tests.commands import refusal, relight
 from tests.made import VIEW, olat_scene, psnr
 

@@ -6,11 +6,11 @@ from torch.overrides import TorchFunctionMode
 from torch.utils._pytree import tree_flatten, tree_map
 
 import nerfstudio_relight as nr
-from nerfstudio_relight.scenes.bigs_paper import BigsPaperScene
-from nerfstudio_relight.scenes.conversion import to_octree
+from nerfstudio_relight.scenes.bigs.paper import BigsPaperScene
+from nerfstudio_relight.scenes.plenoctree.conversion import to_octree
 from nerfstudio_relight.scenes.display import Look, component_names, develop
-from nerfstudio_relight.scenes.fields import GridField
-from nerfstudio_relight.scenes.nerf_sh import FieldScene
+from nerfstudio_relight.scenes.plenoctree.fields import GridField
+from nerfstudio_relight.scenes.plenoctree.field_scene import FieldScene
 from tests.commands import trainer_for
 from tests.made import VIEW, ball_over_plate, octree_scene, olat_scene, prt_scene
 from tests.twins import assert_near

@@ -14,7 +14,7 @@ from nerfstudio_relight.ops.octree import Octree
 from nerfstudio_relight.ops.reference.octree import locate
 from nerfstudio_relight.ops.sh import Y0
 from nerfstudio_relight.ops.sparse import RowRmsProp
-from nerfstudio_relight.scenes.baked import BakedScene
+from nerfstudio_relight.scenes.plenoctree.base import BakedScene
 from nerfstudio_relight.synth.stage import looking_at_origin
 from tests.made import octree_scene
 from tests.twins import assert_matches_twin, assert_near

@@ -9,7 +9,7 @@ import torch
 import nerfstudio_relight as nr
 from nerfstudio_relight.methods.plenoctree import model
 from nerfstudio_relight.ops.sh import Y0
-from nerfstudio_relight.scenes.svox import write_npz
+from nerfstudio_relight.scenes.io.svox import write_npz
 from tests.commands import held_out_psnr, refusal, relight, stock, trainer_for
 from tests.made import VIEW, octree_scene, psnr
 from tests.twins import assert_near

@@ -16,8 +16,8 @@ from nerfstudio_relight.files.ply import write_vertices
 from nerfstudio_relight.ops.image import to_srgb
 from nerfstudio_relight.ops.reference.projection import rotation_matrices
 from nerfstudio_relight.ops.sh import Y0
-from nerfstudio_relight.scenes.plain_splats import read_plain_splats, splat_columns
-from nerfstudio_relight.scenes.splats import placed
+from nerfstudio_relight.scenes.io.plain_splats import read_plain_splats, splat_columns
+from nerfstudio_relight.scenes.splats.geometry import placed
 from tests.commands import held_out_psnr, refusal, relight, stock, trainer_for
 from tests.made import FLOOR, ball_over_plate, prt_scene
 from tests.twins import assert_near

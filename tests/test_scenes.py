@@ -15,10 +15,10 @@ import nerfstudio_relight as nr
 from nerfstudio_relight.lighting.lights import light_table
 from nerfstudio_relight.lighting.patches import map_directions, row_solid_angles
 from nerfstudio_relight.scenes import bigs, olat, splats
-from nerfstudio_relight.scenes.bigs import BigsScene
-from nerfstudio_relight.scenes.bigs_paper import BigsPaperScene
+from nerfstudio_relight.scenes.bigs.scene import BigsScene
+from nerfstudio_relight.scenes.bigs.paper import BigsPaperScene
 from nerfstudio_relight.scenes.display import Look, develop
-from nerfstudio_relight.scenes.shadows import visibility
+from nerfstudio_relight.scenes.splats.shadows import visibility
 from nerfstudio_relight.synth.stage import looking_at_origin
 from tests.made import BALL_CENTRE, BALL_RADIUS, FLOOR, VIEW, olat_scene, psnr
 from tests.twins import assert_near

@@ -14,8 +14,8 @@ from playwright.sync_api import expect, sync_playwright
 
 import nerfstudio_relight as nr
 from nerfstudio_relight.files.images import read_image, write_exr
-from nerfstudio_relight.scenes.storage import save_scene
-from nerfstudio_relight.scenes.svox import write_npz
+from nerfstudio_relight.scenes.io.storage import save_scene
+from nerfstudio_relight.scenes.io.svox import write_npz
 from nerfstudio_relight.viewer.maps import MAX_UPLOAD_BYTES
 from tests.commands import offline, program
 from tests.made import ball_over_plate, octree_scene, olat_scene, prt_scene

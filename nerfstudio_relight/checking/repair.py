@@ -7,7 +7,7 @@ import yaml
 from nerfstudio_relight.errors import InputError
 from nerfstudio_relight.files.atomic import write_bytes
 from nerfstudio_relight.files.text import fields_of, read_text
-from nerfstudio_relight.scenes.storage import latest_checkpoint
+from nerfstudio_relight.scenes.io.storage import latest_checkpoint
 
 
 def repair_run(run: Path, data: Path | None) -> Path:

@@ -5,8 +5,8 @@ from pathlib import Path
 
 from tyro.conf import Positional
 
-from nerfstudio_relight.scenes.assembly import composed
-from nerfstudio_relight.scenes.storage import check_scene_path, save_scene
+from nerfstudio_relight.scenes.io.composition import composed
+from nerfstudio_relight.scenes.io.storage import check_scene_path, save_scene
 
 
 @dataclass(kw_only=True)

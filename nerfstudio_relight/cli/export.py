@@ -10,16 +10,16 @@ from nerfstudio_relight.cli.options import LightOptions, SceneOptions
 from nerfstudio_relight.errors import InputError
 from nerfstudio_relight.files.images import write_exr
 from nerfstudio_relight.files.ply import write_vertices
-from nerfstudio_relight.scenes.baking import bake
-from nerfstudio_relight.scenes.conversion import to_octree
-from nerfstudio_relight.scenes.nerf_sh import FieldScene
-from nerfstudio_relight.scenes.octree import OctreeScene
-from nerfstudio_relight.scenes.plain_splats import splat_columns
-from nerfstudio_relight.scenes.prt import PrtScene
+from nerfstudio_relight.export.baked_splats import bake
+from nerfstudio_relight.scenes.plenoctree.conversion import to_octree
+from nerfstudio_relight.scenes.plenoctree.field_scene import FieldScene
+from nerfstudio_relight.scenes.plenoctree.octree_scene import OctreeScene
+from nerfstudio_relight.scenes.io.plain_splats import splat_columns
+from nerfstudio_relight.scenes.prtgs.scene import PrtScene
 from nerfstudio_relight.scenes.scene import Scene
-from nerfstudio_relight.scenes.splat_scene import SplatScene
-from nerfstudio_relight.scenes.storage import save_scene
-from nerfstudio_relight.scenes.svox import write_npz
+from nerfstudio_relight.scenes.splats.scene import SplatScene
+from nerfstudio_relight.scenes.io.storage import save_scene
+from nerfstudio_relight.scenes.io.svox import write_npz
 from nerfstudio_relight.geometry.camera import View
 
 

@@ -7,8 +7,8 @@ from tyro.conf import Positional
 
 from nerfstudio_relight.errors import InputError
 from nerfstudio_relight.lighting.environment import UpAxis
-from nerfstudio_relight.scenes.assembly import imported
-from nerfstudio_relight.scenes.storage import check_scene_path, save_scene
+from nerfstudio_relight.scenes.io.composition import imported
+from nerfstudio_relight.scenes.io.storage import check_scene_path, save_scene
 
 
 @dataclass(kw_only=True)

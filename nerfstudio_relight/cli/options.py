@@ -10,7 +10,7 @@ from nerfstudio_relight.lighting.environment import BUILT_IN_MAPS, EnvironmentLi
 from nerfstudio_relight.lighting.lights import shifted
 from nerfstudio_relight.lighting.storage import load_lights
 from nerfstudio_relight.scenes.scene import Scene
-from nerfstudio_relight.scenes.storage import load
+from nerfstudio_relight.scenes.io.storage import load
 
 
 @dataclass(kw_only=True)

@@ -10,7 +10,7 @@ from tyro.conf import Positional
 from nerfstudio_relight.files.atomic import write_bytes
 from nerfstudio_relight.files.ply import write_vertices
 from nerfstudio_relight.ops.sh import Y0
-from nerfstudio_relight.scenes.plain_splats import splat_columns
+from nerfstudio_relight.scenes.io.plain_splats import splat_columns
 from nerfstudio_relight.uncertainty.page import heat_colours, page_of
 from nerfstudio_relight.uncertainty.study import material_uncertainty
 

@@ -18,10 +18,10 @@ from nerfstudio_relight.methods.scene_model import SceneModel
 from nerfstudio_relight.methods.scores import psnr
 from nerfstudio_relight.ops.image import photometric_loss
 from nerfstudio_relight.ops.sh import Y0
-from nerfstudio_relight.scenes.baking import bake
+from nerfstudio_relight.export.baked_splats import bake
 from nerfstudio_relight.scenes.display import displayed
 from nerfstudio_relight.scenes.scene import Latest
-from nerfstudio_relight.scenes.splat_scene import SplatScene
+from nerfstudio_relight.scenes.splats.scene import SplatScene
 from nerfstudio_relight.geometry.camera import View
 
 _SOLID_WEIGHT = 0.05  # over black, a see-through splat looks like a dark one; inside a mask, opaque is the better guess

@@ -90,7 +90,7 @@ class RelightTrainer(Trainer):
 
     def _find_checkpoint(self, place: Path) -> None:
         """So that --load-dir may be the run's folder too, and a bad one gets a message."""
-        from nerfstudio_relight.scenes.storage import capture_of, latest_checkpoint
+        from nerfstudio_relight.scenes.io.storage import capture_of, latest_checkpoint
 
         capture_of(checkpoint := latest_checkpoint(place))
         self.config.load_dir = checkpoint.parent
@@ -189,7 +189,7 @@ class RelightTrainer(Trainer):
                 f"{self.base_dir}: the model is not finite at step {step}, so it is not saved. "
                 "Lower the learning rates."
             )
-        from nerfstudio_relight.scenes.storage import RECORD_KEY, record_of
+        from nerfstudio_relight.scenes.io.storage import RECORD_KEY, record_of
 
         content = {
             "step": step,

@@ -8,9 +8,9 @@ from jaxtyping import Bool, Float
 from torch import Tensor
 from torch.nn.functional import grid_sample, normalize
 
-from nerfstudio_relight.scenes.prt import PrtScene
-from nerfstudio_relight.scenes.splats import Canvas
-from nerfstudio_relight.scenes.transfer import SLAB
+from nerfstudio_relight.scenes.prtgs.scene import PrtScene
+from nerfstudio_relight.scenes.splats.geometry import Canvas
+from nerfstudio_relight.scenes.prtgs.transfer import SLAB
 from nerfstudio_relight.geometry.camera import View
 
 _GRAZING = 0.2  # as a cosine; a pixel there mixes too much of the surface

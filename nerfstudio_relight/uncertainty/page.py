@@ -14,8 +14,8 @@ from torch import Tensor
 from nerfstudio_relight.lighting.environment import up_frame
 from nerfstudio_relight.lighting.lights import seen_from
 from nerfstudio_relight.lighting.patches import map_coordinates, map_directions
-from nerfstudio_relight.scenes.olat import OlatScene
-from nerfstudio_relight.scenes.splats import Canvas
+from nerfstudio_relight.scenes.bigs.base import OlatScene
+from nerfstudio_relight.scenes.splats.geometry import Canvas
 from nerfstudio_relight.geometry.camera import View
 from nerfstudio_relight.uncertainty.analysis import Analysis, MaterialEstimate
 from nerfstudio_relight.uncertainty.reflection import ROUGHNESSES, STRENGTH_EDGES

@@ -10,7 +10,7 @@ from torch.nn.functional import normalize
 
 from nerfstudio_relight.lighting.environment import up_frame
 from nerfstudio_relight.lighting.lights import PointLight, seen_from, shifted
-from nerfstudio_relight.scenes.olat import OlatScene
+from nerfstudio_relight.scenes.bigs.base import OlatScene
 from nerfstudio_relight.scenes.scene import Setting
 from nerfstudio_relight.geometry.camera import View
 from nerfstudio_relight.geometry.sphere import fibonacci_directions

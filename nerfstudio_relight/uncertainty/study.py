@@ -13,10 +13,10 @@ from nerfstudio_relight.dataparsers.capture import Frame, read_photograph
 from nerfstudio_relight.dataparsers.layouts import read_capture
 from nerfstudio_relight.errors import InputError
 from nerfstudio_relight.lighting.environment import EnvironmentLight
-from nerfstudio_relight.scenes.olat import OlatScene
-from nerfstudio_relight.scenes.prt import PrtScene
+from nerfstudio_relight.scenes.bigs.base import OlatScene
+from nerfstudio_relight.scenes.prtgs.scene import PrtScene
 from nerfstudio_relight.scenes.scene import Scene
-from nerfstudio_relight.scenes.storage import capture_of, load
+from nerfstudio_relight.scenes.io.storage import capture_of, load
 from nerfstudio_relight.geometry.camera import View
 from nerfstudio_relight.uncertainty.analysis import CERTAIN, FEWEST_VIEWS, Analysis, MaterialEstimate
 from nerfstudio_relight.uncertainty.planning import Planner, light_gaps

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from nerfstudio_relight.scenes.baked import BakedScene
-from nerfstudio_relight.scenes.octree import OctreeScene
+from nerfstudio_relight.scenes.plenoctree.base import BakedScene
+from nerfstudio_relight.scenes.plenoctree.octree_scene import OctreeScene
 from nerfstudio_relight.scenes.scene import Latest
 from nerfstudio_relight.geometry.camera import View
 from nerfstudio_relight.viewer.host import Host

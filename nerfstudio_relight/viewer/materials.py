@@ -5,9 +5,9 @@ from typing import Any
 import torch
 
 from nerfstudio_relight.ops.image import from_srgb, to_srgb
-from nerfstudio_relight.scenes.prt import PrtScene
+from nerfstudio_relight.scenes.prtgs.scene import PrtScene
 from nerfstudio_relight.scenes.scene import Latest
-from nerfstudio_relight.scenes.storage import scene_bytes
+from nerfstudio_relight.scenes.io.storage import scene_bytes
 from nerfstudio_relight.viewer.host import Host, Picture, reporting
 
 Edit = tuple[tuple[float, ...] | None, tuple[tuple[str, Any], ...]]

@@ -9,9 +9,9 @@ from torch import Tensor
 from nerfstudio_relight.lighting.environment import Light
 from nerfstudio_relight.lighting.lights import shifted
 from nerfstudio_relight.lighting.storage import lighting_json
-from nerfstudio_relight.scenes.baked import BakedScene
+from nerfstudio_relight.scenes.plenoctree.base import BakedScene
 from nerfstudio_relight.scenes.display import Look, ToneCurve, component_names, develop
-from nerfstudio_relight.scenes.prt import PrtScene
+from nerfstudio_relight.scenes.prtgs.scene import PrtScene
 from nerfstudio_relight.geometry.camera import View
 from nerfstudio_relight.viewer.baked import BakedPanel
 from nerfstudio_relight.viewer.host import Host, notify, reporting

@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 from viser.transforms import SO3
 
-from nerfstudio_relight.scenes.prt import PrtScene
-from nerfstudio_relight.scenes.splats import Canvas
+from nerfstudio_relight.scenes.prtgs.scene import PrtScene
+from nerfstudio_relight.scenes.splats.geometry import Canvas
 from nerfstudio_relight.geometry.camera import View
 from nerfstudio_relight.uncertainty.page import heat_colours
 from nerfstudio_relight.uncertainty.study import study

@@ -11,7 +11,7 @@ import yaml
 
 import nerfstudio_relight as nr
 from nerfstudio_relight.files.images import write_exr
-from nerfstudio_relight.scenes.storage import FORMAT_VERSION, RECORD_KEY
+from nerfstudio_relight.scenes.io.storage import FORMAT_VERSION, RECORD_KEY
 from tests.commands import relight, trainer_for
 from tests.test_promises import STORED, public_interface, recorded_picture
 

@@ -18,10 +18,10 @@ from nerfstudio_relight.methods.growth import Growth
 from nerfstudio_relight.methods.seeding import carve, relief
 from nerfstudio_relight.methods.splat_model import SplatModel
 from nerfstudio_relight.ops.image import to_srgb
-from nerfstudio_relight.scenes.bigs import BigsScene
-from nerfstudio_relight.scenes.bigs_paper import BigsPaperScene
-from nerfstudio_relight.scenes.olat import Bands, OlatScene
-from nerfstudio_relight.scenes.splats import Canvas
+from nerfstudio_relight.scenes.bigs.scene import BigsScene
+from nerfstudio_relight.scenes.bigs.paper import BigsPaperScene
+from nerfstudio_relight.scenes.bigs.base import Bands, OlatScene
+from nerfstudio_relight.scenes.splats.geometry import Canvas
 from nerfstudio_relight.geometry.camera import View
 
 

@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass
 
-from nerfstudio_relight.scenes.olat import Bands
+from nerfstudio_relight.scenes.bigs.base import Bands
 
 _GEOMETRY = ("means", "scales", "quats")
 

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor, nn
 
-from nerfstudio_relight.scenes.normals import neighbours
+from nerfstudio_relight.scenes.splats.normals import neighbours
 
 _EVERY, _NEIGHBOURS, _STEPS_BETWEEN_SEARCHES = 8, 8, 400
 _RATE, _NORMAL_RATE = 0.04, 0.002

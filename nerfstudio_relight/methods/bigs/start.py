@@ -12,8 +12,8 @@ from nerfstudio_relight.lighting.lights import light_table, seen_from
 from nerfstudio_relight.methods.framing import setting_of, spread_over
 from nerfstudio_relight.methods.seeding import Seeds, first_geometry
 from nerfstudio_relight.ops.sh import Y0
-from nerfstudio_relight.scenes.bigs import BigsScene
-from nerfstudio_relight.scenes.olat import OlatScene
+from nerfstudio_relight.scenes.bigs.scene import BigsScene
+from nerfstudio_relight.scenes.bigs.base import OlatScene
 from nerfstudio_relight.scenes.scene import Setting
 
 _Y1 = math.sqrt(3) * Y0

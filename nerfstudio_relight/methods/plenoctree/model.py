@@ -17,11 +17,11 @@ from nerfstudio_relight.methods.scene_model import SceneModel
 from nerfstudio_relight.methods.scores import psnr
 from nerfstudio_relight.methods.seeding import carve, stands_alone
 from nerfstudio_relight.ops.octree import Octree
-from nerfstudio_relight.scenes.baked import BakedScene
-from nerfstudio_relight.scenes.conversion import check_conversion, to_octree
-from nerfstudio_relight.scenes.fields import FIELDS
-from nerfstudio_relight.scenes.nerf_sh import FieldScene
-from nerfstudio_relight.scenes.octree import OctreeScene
+from nerfstudio_relight.scenes.plenoctree.base import BakedScene
+from nerfstudio_relight.scenes.plenoctree.conversion import check_conversion, to_octree
+from nerfstudio_relight.scenes.plenoctree.fields import FIELDS
+from nerfstudio_relight.scenes.plenoctree.field_scene import FieldScene
+from nerfstudio_relight.scenes.plenoctree.octree_scene import OctreeScene
 from nerfstudio_relight.scenes.scene import Latest
 from nerfstudio_relight.geometry.camera import View
 

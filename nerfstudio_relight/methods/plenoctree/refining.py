@@ -5,8 +5,8 @@ from jaxtyping import Float, UInt8
 from torch import Tensor
 
 from nerfstudio_relight.ops.grid import interpolate
-from nerfstudio_relight.scenes.conversion import occupied_box
-from nerfstudio_relight.scenes.nerf_sh import FieldScene
+from nerfstudio_relight.scenes.plenoctree.conversion import occupied_box
+from nerfstudio_relight.scenes.plenoctree.field_scene import FieldScene
 
 _FAINTEST_ALPHA = 0.02
 

@@ -9,7 +9,7 @@ from torch.nn.functional import normalize
 from nerfstudio_relight.lighting.environment import UpAxis, up_frame
 from nerfstudio_relight.lighting.patches import map_directions, row_solid_angles
 from nerfstudio_relight.ops.sh import Y0, sh_basis
-from nerfstudio_relight.scenes.prt import ENVIRONMENT_SHAPE
+from nerfstudio_relight.scenes.prtgs.scene import ENVIRONMENT_SHAPE
 from nerfstudio_relight.geometry.sh_fitting import bands_of
 
 _DEGREE = 8

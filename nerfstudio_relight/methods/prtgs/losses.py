@@ -6,8 +6,8 @@ from torch import Tensor
 from torch.nn.functional import normalize
 
 from nerfstudio_relight.ops.reference.surface import Surface
-from nerfstudio_relight.scenes.normals import depth_normals
-from nerfstudio_relight.scenes.splats import Splats
+from nerfstudio_relight.scenes.splats.normals import depth_normals
+from nerfstudio_relight.scenes.splats.geometry import Splats
 from nerfstudio_relight.geometry.camera import View
 
 _THICKNESS = 0.3

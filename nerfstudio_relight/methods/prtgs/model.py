@@ -16,10 +16,10 @@ from nerfstudio_relight.methods.prtgs.start import first_scene, inside_box
 from nerfstudio_relight.methods.splat_model import SplatModel
 from nerfstudio_relight.ops.image import to_srgb
 from nerfstudio_relight.ops.sh import sh_basis
-from nerfstudio_relight.scenes.normals import neighbours
-from nerfstudio_relight.scenes.prt import Precomputed, PrtScene
-from nerfstudio_relight.scenes.splats import GEOMETRY_SHAPES, Splats
-from nerfstudio_relight.scenes.transfer import Sight, TransferOptions
+from nerfstudio_relight.scenes.splats.normals import neighbours
+from nerfstudio_relight.scenes.prtgs.scene import Precomputed, PrtScene
+from nerfstudio_relight.scenes.splats.geometry import GEOMETRY_SHAPES, Splats
+from nerfstudio_relight.scenes.prtgs.transfer import Sight, TransferOptions
 from nerfstudio_relight.geometry.camera import View
 from nerfstudio_relight.uncertainty.analysis import CERTAIN, Analysis, lent
 from nerfstudio_relight.uncertainty.study import photographs

@@ -13,11 +13,11 @@ from nerfstudio_relight.errors import InputError
 from nerfstudio_relight.lighting.environment import up_frame
 from nerfstudio_relight.methods.framing import is_single_view, looked_at, setting_of, spread_over, view_of
 from nerfstudio_relight.methods.seeding import carve, first_geometry, stands_alone
-from nerfstudio_relight.scenes.assembly import with_materials
-from nerfstudio_relight.scenes.normals import neighbours, seen_normals
-from nerfstudio_relight.scenes.plain_splats import read_plain_splats
+from nerfstudio_relight.scenes.io.composition import with_materials
+from nerfstudio_relight.scenes.splats.normals import neighbours, seen_normals
+from nerfstudio_relight.scenes.io.plain_splats import read_plain_splats
 from nerfstudio_relight.scenes.scene import Setting
-from nerfstudio_relight.scenes.splats import Splats
+from nerfstudio_relight.scenes.splats.geometry import Splats
 from nerfstudio_relight.geometry.camera import View
 
 _ROUGHNESS, _METALLIC = 0.5, 0.1

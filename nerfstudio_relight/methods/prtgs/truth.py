@@ -18,7 +18,7 @@ from nerfstudio_relight.lighting.patches import map_directions
 from nerfstudio_relight.methods.framing import view_of
 from nerfstudio_relight.methods.scores import psnr
 from nerfstudio_relight.ops.image import to_srgb
-from nerfstudio_relight.scenes.prt import PrtScene
+from nerfstudio_relight.scenes.prtgs.scene import PrtScene
 
 
 def maps_folder(named: Path | None, capture: Path) -> Path | None:

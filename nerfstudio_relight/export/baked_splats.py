@@ -9,8 +9,8 @@ from torch import Tensor
 from nerfstudio_relight.lighting.environment import Light
 from nerfstudio_relight.ops.image import to_srgb
 from nerfstudio_relight.ops.sh import sh_basis
-from nerfstudio_relight.scenes.splat_scene import SplatScene
-from nerfstudio_relight.scenes.splats import GEOMETRY_SHAPES, Splats
+from nerfstudio_relight.scenes.splats.scene import SplatScene
+from nerfstudio_relight.scenes.splats.geometry import GEOMETRY_SHAPES, Splats
 from nerfstudio_relight.geometry.camera import View
 from nerfstudio_relight.geometry.sh_fitting import bands_of
 

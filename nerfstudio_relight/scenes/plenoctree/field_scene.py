@@ -10,8 +10,8 @@ from torch import Tensor
 
 from nerfstudio_relight.ops.grid import march
 from nerfstudio_relight.ops.sh import MAX_KERNEL_DEGREE, sh_basis
-from nerfstudio_relight.scenes.baked import BakedScene
-from nerfstudio_relight.scenes.fields import FIELDS
+from nerfstudio_relight.scenes.plenoctree.base import BakedScene
+from nerfstudio_relight.scenes.plenoctree.fields import FIELDS
 from nerfstudio_relight.scenes.scene import Setting, checked_tensors
 
 _STEP = 0.7  # in cells

@@ -11,7 +11,7 @@ from torch import Tensor
 from nerfstudio_relight.lighting.environment import Light
 from nerfstudio_relight.ops.image import from_srgb, to_srgb
 from nerfstudio_relight.scenes.scene import Latest, Scene, Setting, checked_lights, checked_tensors
-from nerfstudio_relight.scenes.splats import Canvas, Splats
+from nerfstudio_relight.scenes.splats.geometry import Canvas, Splats
 from nerfstudio_relight.geometry.camera import View
 
 Incident = TypeVar("Incident")

@@ -15,7 +15,7 @@ from nerfstudio_relight.files.atomic import replacing
 from nerfstudio_relight.files.text import fields_of, finite_array
 from nerfstudio_relight.ops.octree import Octree
 from nerfstudio_relight.ops.sh import Y0
-from nerfstudio_relight.scenes.octree import OctreeScene
+from nerfstudio_relight.scenes.plenoctree.octree_scene import OctreeScene
 from nerfstudio_relight.scenes.scene import setting_around
 
 MAX_BYTES = 2**33

@@ -11,10 +11,10 @@ from torch import Tensor
 from nerfstudio_relight.lighting.lights import DirectionalLight, light_table, scaled
 from nerfstudio_relight.lighting.patches import Patches
 from nerfstudio_relight.ops.shading import reflect_lobes
-from nerfstudio_relight.scenes.olat import Bands, Incident, OlatScene
+from nerfstudio_relight.scenes.bigs.base import Bands, Incident, OlatScene
 from nerfstudio_relight.scenes.scene import Latest, Setting
-from nerfstudio_relight.scenes.shadows import visibility
-from nerfstudio_relight.scenes.splats import GEOMETRY_SHAPES
+from nerfstudio_relight.scenes.splats.shadows import visibility
+from nerfstudio_relight.scenes.splats.geometry import GEOMETRY_SHAPES
 from nerfstudio_relight.geometry.sphere import fibonacci_directions
 
 _SKY_SAMPLES = 256

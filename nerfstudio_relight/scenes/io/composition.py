@@ -13,13 +13,13 @@ from torch import Tensor
 from nerfstudio_relight.errors import InputError
 from nerfstudio_relight.files.text import fields_of, find_file, finite_array, read_json
 from nerfstudio_relight.lighting.environment import UpAxis, up_frame
-from nerfstudio_relight.scenes.normals import seen_normals
-from nerfstudio_relight.scenes.plain_splats import read_plain_splats
-from nerfstudio_relight.scenes.prt import PrtScene, even_light
+from nerfstudio_relight.scenes.splats.normals import seen_normals
+from nerfstudio_relight.scenes.io.plain_splats import read_plain_splats
+from nerfstudio_relight.scenes.prtgs.scene import PrtScene, even_light
 from nerfstudio_relight.scenes.scene import Setting, setting_around
-from nerfstudio_relight.scenes.splats import GEOMETRY_SHAPES, Splats, placed
-from nerfstudio_relight.scenes.storage import load
-from nerfstudio_relight.scenes.transfer import TransferOptions
+from nerfstudio_relight.scenes.splats.geometry import GEOMETRY_SHAPES, Splats, placed
+from nerfstudio_relight.scenes.io.storage import load
+from nerfstudio_relight.scenes.prtgs.transfer import TransferOptions
 from nerfstudio_relight.geometry.camera import View
 
 COMPOSITION_VERSION = 1

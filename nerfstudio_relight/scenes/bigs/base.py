@@ -16,7 +16,7 @@ from nerfstudio_relight.lighting.lights import light_table, scaled, seen_from
 from nerfstudio_relight.lighting.patches import Patches, group_directions
 from nerfstudio_relight.ops.shading import transfer
 from nerfstudio_relight.scenes.scene import Latest, Setting
-from nerfstudio_relight.scenes.splat_scene import SplatScene
+from nerfstudio_relight.scenes.splats.scene import SplatScene
 
 _MOST_OWN_LIGHTS = 512
 

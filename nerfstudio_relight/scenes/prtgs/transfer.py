@@ -14,7 +14,7 @@ from nerfstudio_relight.lighting.glossy import octahedron_directions
 from nerfstudio_relight.ops.reference.surface import Surface, ggx_lobe, to_octahedron
 from nerfstudio_relight.ops.sh import sh_basis
 from nerfstudio_relight.ops.tracing import Bvh
-from nerfstudio_relight.scenes.splats import Splats
+from nerfstudio_relight.scenes.splats.geometry import Splats
 from nerfstudio_relight.geometry.sphere import fibonacci_directions
 
 SLAB = 0.03  # in scene radii: how thick a surface made of splats may be

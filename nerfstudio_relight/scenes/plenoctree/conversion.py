@@ -9,8 +9,8 @@ from torch import Tensor
 
 from nerfstudio_relight.errors import InputError
 from nerfstudio_relight.ops.octree import Octree, morton_codes
-from nerfstudio_relight.scenes.nerf_sh import POINTS_AT_ONCE, FieldScene
-from nerfstudio_relight.scenes.octree import OctreeScene
+from nerfstudio_relight.scenes.plenoctree.field_scene import POINTS_AT_ONCE, FieldScene
+from nerfstudio_relight.scenes.plenoctree.octree_scene import OctreeScene
 from nerfstudio_relight.geometry.camera import View
 
 _FAINTEST_ALPHA, _LEAST_WEIGHT = 1e-3, 5e-3

@@ -9,8 +9,8 @@ from nerfstudio_relight.lighting.lights import scaled
 from nerfstudio_relight.lighting.patches import Patches
 from nerfstudio_relight.ops.sh import Y0, sh_basis
 from nerfstudio_relight.ops.shading import apply_triangle, reflect_triangle, triangle_size
-from nerfstudio_relight.scenes.olat import Incident, OlatScene
-from nerfstudio_relight.scenes.splats import GEOMETRY_SHAPES
+from nerfstudio_relight.scenes.bigs.base import Incident, OlatScene
+from nerfstudio_relight.scenes.splats.geometry import GEOMETRY_SHAPES
 
 
 class BigsPaperScene(OlatScene):

@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.nn.functional import normalize, pad
 
 from nerfstudio_relight.ops.reference.projection import rotation_matrices
-from nerfstudio_relight.scenes.splats import Canvas, Splats
+from nerfstudio_relight.scenes.splats.geometry import Canvas, Splats
 from nerfstudio_relight.geometry.camera import View
 
 _STEEPEST = 0.12  # a smaller cosine to the ray is taken for an edge between two surfaces

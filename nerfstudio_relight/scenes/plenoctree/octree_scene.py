@@ -9,7 +9,7 @@ from torch import Tensor
 
 from nerfstudio_relight.ops.octree import Octree, morton_codes
 from nerfstudio_relight.ops.sh import MAX_KERNEL_DEGREE, Y0
-from nerfstudio_relight.scenes.baked import BakedScene
+from nerfstudio_relight.scenes.plenoctree.base import BakedScene
 from nerfstudio_relight.scenes.scene import Setting, checked_tensors
 from nerfstudio_relight.geometry.camera import View
 

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from nerfstudio_relight.ops.reference.projection import Lens
 from nerfstudio_relight.ops.shadows import transmittance
-from nerfstudio_relight.scenes.splats import Splats
+from nerfstudio_relight.scenes.splats.geometry import Splats
 from nerfstudio_relight.geometry.camera import world_to_camera
 from nerfstudio_relight.geometry.sphere import frame_around
 

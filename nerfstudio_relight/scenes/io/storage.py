@@ -17,13 +17,13 @@ from nerfstudio_relight.files.atomic import write_bytes
 from nerfstudio_relight.files.text import fields_of, finite_array
 from nerfstudio_relight.lighting.environment import UpAxis
 from nerfstudio_relight.ops.blending import MAX_IMAGE_SIDE
-from nerfstudio_relight.scenes.bigs import BigsScene
-from nerfstudio_relight.scenes.bigs_paper import BigsPaperScene
-from nerfstudio_relight.scenes.nerf_sh import FieldScene
-from nerfstudio_relight.scenes.octree import OctreeScene
-from nerfstudio_relight.scenes.prt import PrtScene
+from nerfstudio_relight.scenes.bigs.scene import BigsScene
+from nerfstudio_relight.scenes.bigs.paper import BigsPaperScene
+from nerfstudio_relight.scenes.plenoctree.field_scene import FieldScene
+from nerfstudio_relight.scenes.plenoctree.octree_scene import OctreeScene
+from nerfstudio_relight.scenes.prtgs.scene import PrtScene
 from nerfstudio_relight.scenes.scene import Scene, Setting
-from nerfstudio_relight.scenes.svox import read_npz
+from nerfstudio_relight.scenes.io.svox import read_npz
 
 FORMAT_VERSION = 1
 RECORD_KEY = "nerfstudio_relight"

@@ -26,10 +26,10 @@ from nerfstudio_relight.ops.reference.surface import Surface
 from nerfstudio_relight.ops.sh import sh_basis
 from nerfstudio_relight.ops.surface import apply_transfer, reflect_lamps, reflect_sky
 from nerfstudio_relight.scenes.scene import Latest, Setting, checked_tensors
-from nerfstudio_relight.scenes.shadows import visibility
-from nerfstudio_relight.scenes.splat_scene import SplatScene
-from nerfstudio_relight.scenes.splats import GEOMETRY_SHAPES
-from nerfstudio_relight.scenes.transfer import SLAB, Sight, Transfer, TransferOptions, glossy_matrices, self_transfer
+from nerfstudio_relight.scenes.splats.shadows import visibility
+from nerfstudio_relight.scenes.splats.scene import SplatScene
+from nerfstudio_relight.scenes.splats.geometry import GEOMETRY_SHAPES
+from nerfstudio_relight.scenes.prtgs.transfer import SLAB, Sight, Transfer, TransferOptions, glossy_matrices, self_transfer
 
 ENVIRONMENT_SHAPE = (24, 48, 3)
 

@@ -1,0 +1,1 @@
+"""BiGS's shading: our model, and the paper's."""

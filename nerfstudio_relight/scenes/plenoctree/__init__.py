@@ -1,0 +1,1 @@
+"""NeRF-SH fields, PlenOctrees, and the conversion from one to the other."""

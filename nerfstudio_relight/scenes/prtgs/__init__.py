@@ -1,0 +1,1 @@
+"""PRTGS's shading, and its precomputed radiance transfer."""
