@@ -14,8 +14,8 @@ import nerfstudio_relight as nr
 from benchmarks.common import DATA, RUNS, record, train_and_score
 from nerfstudio_relight.dataparsers import nerfstudio
 from nerfstudio_relight.dataparsers.capture import read_photograph
-from nerfstudio_relight.methods.framing import view_of
-from nerfstudio_relight.methods.scores import psnr
+from nerfstudio_relight.training.framing import view_of
+from nerfstudio_relight.training.metrics import psnr
 from nerfstudio_relight.ops.image import to_srgb
 from nerfstudio_relight.scenes.io.storage import scene_bytes
 

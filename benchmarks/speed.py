@@ -20,8 +20,8 @@ from nerfstudio_relight.cpu import library
 from nerfstudio_relight.cpu.memory import keep_freed_memory
 from nerfstudio_relight.lighting.environment import turn_about
 from nerfstudio_relight.lighting.lights import light_table
-from nerfstudio_relight.methods.bigs.start import first_parameters
-from nerfstudio_relight.methods.seeding import Seeds
+from nerfstudio_relight.methods.bigs.initialization import first_parameters
+from nerfstudio_relight.training.initialization import Seeds
 from nerfstudio_relight.scenes.io.composition import with_materials
 from nerfstudio_relight.scenes.bigs.scene import BigsScene
 from nerfstudio_relight.scenes.bigs.paper import BigsPaperScene

@@ -17,9 +17,9 @@ from nerfstudio_relight.cpu import library
 from nerfstudio_relight.cpu.memory import keep_freed_memory
 from nerfstudio_relight.dataparsers.layouts import read_capture
 from nerfstudio_relight.files.images import read_image
-from nerfstudio_relight.methods.framing import view_of
-from nerfstudio_relight.methods.prtgs.truth import truth_scores
-from nerfstudio_relight.methods.scores import psnr
+from nerfstudio_relight.training.framing import view_of
+from nerfstudio_relight.methods.prtgs.evaluation import truth_scores
+from nerfstudio_relight.training.metrics import psnr
 from nerfstudio_relight.export.baked_splats import bake
 from nerfstudio_relight.scenes.io.svox import write_npz
 

@@ -7,7 +7,7 @@ from filelock import FileLock
 from hypothesis import settings
 
 from nerfstudio_relight.cpu import library
-from nerfstudio_relight.methods import scores
+from nerfstudio_relight.training import metrics as scores
 from tests import twins
 from tests.commands import relight, stock, trainer_for
 from tests.cuda_on_host import CudaOnHost

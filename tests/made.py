@@ -5,8 +5,8 @@ import math
 import torch
 
 from nerfstudio_relight.lighting.lights import DirectionalLight, light_table
-from nerfstudio_relight.methods.bigs.start import first_parameters
-from nerfstudio_relight.methods.seeding import Seeds, first_geometry
+from nerfstudio_relight.methods.bigs.initialization import first_parameters
+from nerfstudio_relight.training.initialization import Seeds, first_geometry
 from nerfstudio_relight.ops.octree import Octree
 from nerfstudio_relight.scenes.io.composition import with_materials
 from nerfstudio_relight.scenes.bigs.scene import BigsScene

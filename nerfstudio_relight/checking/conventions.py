@@ -10,8 +10,8 @@ from torch.nn.functional import normalize
 
 from nerfstudio_relight.dataparsers.capture import Frame, read_photograph
 from nerfstudio_relight.lighting.lights import light_table, seen_from
-from nerfstudio_relight.methods.framing import is_single_view, looked_at, spread_over, view_of
-from nerfstudio_relight.methods.seeding import carve, photometric_stereo
+from nerfstudio_relight.training.framing import is_single_view, looked_at, spread_over, view_of
+from nerfstudio_relight.training.initialization import carve, photometric_stereo
 
 _SIDE = 160
 _SIGNED_PERMUTATIONS = [

@@ -17,7 +17,7 @@ from nerfstudio_relight.errors import InputError
 from nerfstudio_relight.files.atomic import write_bytes
 from nerfstudio_relight.files.images import image_size
 from nerfstudio_relight.lighting.lights import light_table
-from nerfstudio_relight.methods.framing import is_single_view, looked_at, spread_over, view_of
+from nerfstudio_relight.training.framing import is_single_view, looked_at, spread_over, view_of
 
 _BLACK, _MOSTLY_CLIPPED = 1e-3, 0.3
 _CURES = {

@@ -24,7 +24,7 @@ from tyro.conf import Suppress
 from nerfstudio_relight.dataparsers.capture import Frame, read_photograph
 from nerfstudio_relight.dataparsers.configs import OlatDataParserConfig, with_frames
 from nerfstudio_relight.errors import InputError, exit_on_input_error
-from nerfstudio_relight.methods import team
+from nerfstudio_relight.training import distributed as team
 from nerfstudio_relight.ops.image import to_srgb
 
 _PREFETCHED = 3

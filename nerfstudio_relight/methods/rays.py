@@ -10,7 +10,7 @@ from torch import Tensor
 from torch.nn.functional import normalize
 
 from nerfstudio_relight.methods.datamanager import CaptureDataManager, CaptureDataManagerConfig
-from nerfstudio_relight.methods.framing import view_of
+from nerfstudio_relight.training.framing import view_of
 
 _STEPS_BETWEEN_SWAPS = 8
 

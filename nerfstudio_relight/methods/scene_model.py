@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from nerfstudio_relight.dataparsers.capture import Frame
 from nerfstudio_relight.errors import InputError, exit_on_input_error
-from nerfstudio_relight.methods.scores import image_scores
+from nerfstudio_relight.training.metrics import image_scores
 from nerfstudio_relight.scenes.scene import Latest, Setting
 from nerfstudio_relight.scenes.io.storage import header_of, read_header
 from nerfstudio_relight.viewer.control import PanelControl

@@ -12,10 +12,10 @@ from torch import Tensor, nn
 
 from nerfstudio_relight.errors import InputError
 from nerfstudio_relight.lighting.lights import lamps_of
-from nerfstudio_relight.methods import team
-from nerfstudio_relight.methods.growth import Growth
+from nerfstudio_relight.training import distributed as team
+from nerfstudio_relight.training.densification import Growth
 from nerfstudio_relight.methods.scene_model import SceneModel
-from nerfstudio_relight.methods.scores import psnr
+from nerfstudio_relight.training.metrics import psnr
 from nerfstudio_relight.ops.image import photometric_loss
 from nerfstudio_relight.ops.sh import Y0
 from nerfstudio_relight.export.baked_splats import bake

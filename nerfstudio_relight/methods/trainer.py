@@ -18,8 +18,8 @@ from nerfstudio.utils.rich_utils import CONSOLE
 from nerfstudio_relight.cpu.memory import keep_freed_memory
 from nerfstudio_relight.errors import InputError, exit_on_input_error
 from nerfstudio_relight.files.atomic import replacing, write_bytes
-from nerfstudio_relight.methods import team
-from nerfstudio_relight.methods.progress import TrainingProgress
+from nerfstudio_relight.training import distributed as team
+from nerfstudio_relight.training.progress import TrainingProgress
 
 _SECONDS_BETWEEN_SAVES = 75
 _MOST_BAD_STEPS = 20

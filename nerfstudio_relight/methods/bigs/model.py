@@ -9,13 +9,13 @@ from nerfstudio.engine.optimizers import Optimizers
 
 from nerfstudio_relight.errors import InputError
 from nerfstudio_relight.methods.bigs.flash import hold_what_is_unseen, is_flash
-from nerfstudio_relight.methods.bigs.schedule import Schedule, default_budget, default_steps
-from nerfstudio_relight.methods.bigs.sharing import Sharing
-from nerfstudio_relight.methods.bigs.start import first_parameters, setting_for
-from nerfstudio_relight.methods.calibration import Calibration
-from nerfstudio_relight.methods.framing import is_single_view
-from nerfstudio_relight.methods.growth import Growth
-from nerfstudio_relight.methods.seeding import carve, relief
+from nerfstudio_relight.methods.bigs.plan import Schedule, default_budget, default_steps
+from nerfstudio_relight.methods.bigs.smoothing import Sharing
+from nerfstudio_relight.methods.bigs.initialization import first_parameters, setting_for
+from nerfstudio_relight.training.calibration import Calibration
+from nerfstudio_relight.training.framing import is_single_view
+from nerfstudio_relight.training.densification import Growth
+from nerfstudio_relight.training.initialization import carve, relief
 from nerfstudio_relight.methods.splat_model import SplatModel
 from nerfstudio_relight.ops.image import to_srgb
 from nerfstudio_relight.scenes.bigs.scene import BigsScene

@@ -11,11 +11,11 @@ from nerfstudio.utils.rich_utils import CONSOLE
 from torch import Tensor, nn
 
 from nerfstudio_relight.errors import InputError
-from nerfstudio_relight.methods.framing import looked_at, setting_of, spread_over, view_of
-from nerfstudio_relight.methods.plenoctree.refining import cells_for, occupancy, refined
+from nerfstudio_relight.training.framing import looked_at, setting_of, spread_over, view_of
+from nerfstudio_relight.methods.plenoctree.grid_refinement import cells_for, occupancy, refined
 from nerfstudio_relight.methods.scene_model import SceneModel
-from nerfstudio_relight.methods.scores import psnr
-from nerfstudio_relight.methods.seeding import carve, stands_alone
+from nerfstudio_relight.training.metrics import psnr
+from nerfstudio_relight.training.initialization import carve, stands_alone
 from nerfstudio_relight.ops.octree import Octree
 from nerfstudio_relight.scenes.plenoctree.base import BakedScene
 from nerfstudio_relight.scenes.plenoctree.conversion import check_conversion, to_octree

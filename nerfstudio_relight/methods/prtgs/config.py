@@ -58,7 +58,7 @@ class PrtgsPipeline(VanillaPipeline):
         self, step: int | None = None, output_path: Path | None = None, get_std: bool = False
     ) -> Any:
         from nerfstudio_relight.errors import exit_on_input_error
-        from nerfstudio_relight.methods.prtgs.truth import maps_folder, truth_scores
+        from nerfstudio_relight.methods.prtgs.evaluation import maps_folder, truth_scores
 
         scores = super().get_average_eval_image_metrics(step, output_path, get_std)
         model: Any = self.model

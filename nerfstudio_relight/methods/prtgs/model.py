@@ -8,11 +8,11 @@ from nerfstudio.engine.optimizers import Optimizers
 from torch import Tensor
 from torch.nn.functional import normalize
 
-from nerfstudio_relight.methods import team
-from nerfstudio_relight.methods.growth import Growth
+from nerfstudio_relight.training import distributed as team
+from nerfstudio_relight.training.densification import Growth
 from nerfstudio_relight.methods.prtgs.light import OwnLight
 from nerfstudio_relight.methods.prtgs.losses import ground_loss, material_loss, surface_channels, surface_loss
-from nerfstudio_relight.methods.prtgs.start import first_scene, inside_box
+from nerfstudio_relight.methods.prtgs.initialization import first_scene, inside_box
 from nerfstudio_relight.methods.splat_model import SplatModel
 from nerfstudio_relight.ops.image import to_srgb
 from nerfstudio_relight.ops.sh import sh_basis

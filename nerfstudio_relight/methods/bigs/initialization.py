@@ -9,8 +9,8 @@ from torch import Tensor
 from nerfstudio_relight.dataparsers.capture import Frame, read_photograph
 from nerfstudio_relight.errors import InputError
 from nerfstudio_relight.lighting.lights import light_table, seen_from
-from nerfstudio_relight.methods.framing import setting_of, spread_over
-from nerfstudio_relight.methods.seeding import Seeds, first_geometry
+from nerfstudio_relight.training.framing import setting_of, spread_over
+from nerfstudio_relight.training.initialization import Seeds, first_geometry
 from nerfstudio_relight.ops.sh import Y0
 from nerfstudio_relight.scenes.bigs.scene import BigsScene
 from nerfstudio_relight.scenes.bigs.base import OlatScene

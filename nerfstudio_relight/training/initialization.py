@@ -14,7 +14,7 @@ from torch.nn.functional import normalize
 from nerfstudio_relight.dataparsers.capture import Frame, read_photograph
 from nerfstudio_relight.errors import InputError
 from nerfstudio_relight.lighting.lights import light_table, seen_from
-from nerfstudio_relight.methods.framing import looked_at, spread_over, view_of
+from nerfstudio_relight.training.framing import looked_at, spread_over, view_of
 from nerfstudio_relight.geometry.camera import View
 
 _MOST_VIEWS, _VOXELS = 48, 80

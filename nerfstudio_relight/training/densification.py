@@ -13,7 +13,7 @@ import torch
 from gsplat.strategy.ops import duplicate, remove, split
 from torch import Tensor
 
-from nerfstudio_relight.methods import team
+from nerfstudio_relight.training import distributed as team
 
 _ROUNDS = 30
 _FEWEST_TO_CALL_UNSEEN = 30  # images; a round of a short or a resumed run may have had fewer

@@ -11,8 +11,8 @@ from torch.nn.functional import normalize
 from nerfstudio_relight.dataparsers.capture import Frame, read_photograph
 from nerfstudio_relight.errors import InputError
 from nerfstudio_relight.lighting.environment import up_frame
-from nerfstudio_relight.methods.framing import is_single_view, looked_at, setting_of, spread_over, view_of
-from nerfstudio_relight.methods.seeding import carve, first_geometry, stands_alone
+from nerfstudio_relight.training.framing import is_single_view, looked_at, setting_of, spread_over, view_of
+from nerfstudio_relight.training.initialization import carve, first_geometry, stands_alone
 from nerfstudio_relight.scenes.io.composition import with_materials
 from nerfstudio_relight.scenes.splats.normals import neighbours, seen_normals
 from nerfstudio_relight.scenes.io.plain_splats import read_plain_splats

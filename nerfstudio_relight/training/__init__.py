@@ -1,0 +1,1 @@
+"""The parts of training that know no method by name."""
