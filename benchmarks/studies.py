@@ -15,7 +15,7 @@ from benchmarks.common import DATA, RUNS, milliseconds, record, train_and_score
 from benchmarks.quality import SPOT_PARTS
 from nerfstudio_relight.cpu import library
 from nerfstudio_relight.cpu.memory import keep_freed_memory
-from nerfstudio_relight.dataparsers.layouts import read_capture
+from nerfstudio_relight.dataparsers.detection import read_capture
 from nerfstudio_relight.files.images import read_image
 from nerfstudio_relight.training.framing import view_of
 from nerfstudio_relight.methods.prtgs.evaluation import truth_scores

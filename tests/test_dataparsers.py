@@ -15,7 +15,7 @@ from scipy.spatial.transform import Rotation
 from nerfstudio_relight import InputError
 from nerfstudio_relight.dataparsers.capture import read_photograph, with_validation_split
 from nerfstudio_relight.dataparsers.configs import NrHintsDataParserConfig, OlatDataParserConfig, with_frames
-from nerfstudio_relight.dataparsers.layouts import LAYOUTS, detect_layout, read_capture
+from nerfstudio_relight.dataparsers.detection import LAYOUTS, detect_layout, read_capture
 from nerfstudio_relight.files.images import write_exr
 from nerfstudio_relight.lighting.lights import light_table, seen_from
 from nerfstudio_relight.ops.image import to_srgb

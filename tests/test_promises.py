@@ -24,7 +24,7 @@ from nerfstudio.utils.eval_utils import eval_setup
 
 import nerfstudio_relight as nr
 from nerfstudio_relight.cli.main import COMMANDS, command_class
-from nerfstudio_relight.dataparsers.layouts import read_capture
+from nerfstudio_relight.dataparsers.detection import read_capture
 from nerfstudio_relight.scenes.io.composition import composed
 from nerfstudio_relight.scenes.io.plain_splats import read_plain_splats
 from nerfstudio_relight.scenes.prtgs.scene import PrtScene

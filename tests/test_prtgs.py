@@ -10,7 +10,7 @@ import torch
 
 import nerfstudio_relight as nr
 from nerfstudio_relight.dataparsers.capture import read_photograph
-from nerfstudio_relight.dataparsers.layouts import read_capture
+from nerfstudio_relight.dataparsers.detection import read_capture
 from nerfstudio_relight.files.images import write_png
 from nerfstudio_relight.files.ply import write_vertices
 from nerfstudio_relight.ops.image import to_srgb

@@ -21,7 +21,7 @@ from PIL import Image
 import nerfstudio_relight as nr
 from nerfstudio_relight.dataparsers.capture import SINGLE_VIEW_DISTANCE, read_photograph
 from nerfstudio_relight.dataparsers.configs import OlatDataParserConfig
-from nerfstudio_relight.dataparsers.layouts import read_capture
+from nerfstudio_relight.dataparsers.detection import read_capture
 from nerfstudio_relight.files.images import image_size, read_image, read_mask, write_exr, write_png
 from nerfstudio_relight.files.text import split_row
 from nerfstudio_relight.ops.image import to_srgb

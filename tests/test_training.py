@@ -12,7 +12,7 @@ import torch
 
 import nerfstudio_relight as nr
 from nerfstudio_relight.dataparsers.capture import read_photograph
-from nerfstudio_relight.dataparsers.layouts import read_capture
+from nerfstudio_relight.dataparsers.detection import read_capture
 from nerfstudio_relight.methods.bigs.plan import Schedule
 from nerfstudio_relight.ops.image import to_srgb
 from nerfstudio_relight.scenes.io.storage import FORMAT_VERSION, RECORD_KEY

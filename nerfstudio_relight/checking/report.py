@@ -12,7 +12,7 @@ from rich.progress import track
 
 from nerfstudio_relight.checking.conventions import camera_fault, light_fault
 from nerfstudio_relight.dataparsers.capture import Capture, Frame, read_photograph
-from nerfstudio_relight.dataparsers.layouts import LAYOUTS, detect_layout, read_capture
+from nerfstudio_relight.dataparsers.detection import LAYOUTS, detect_layout, read_capture
 from nerfstudio_relight.errors import InputError
 from nerfstudio_relight.files.atomic import write_bytes
 from nerfstudio_relight.files.images import image_size

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from nerfstudio_relight.cli.options import SceneOptions
 from nerfstudio_relight.dataparsers.capture import Frame
-from nerfstudio_relight.dataparsers.layouts import read_capture
+from nerfstudio_relight.dataparsers.detection import read_capture
 from nerfstudio_relight.errors import InputError
 from nerfstudio_relight.scenes.io.storage import capture_of
 from nerfstudio_relight.viewer.standalone import SceneViewer

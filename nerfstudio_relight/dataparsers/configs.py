@@ -31,7 +31,7 @@ class CaptureDataParserConfig(DataParserConfig):
     """What is held out and scored. Use validation, every eighth training light or view, to choose settings."""
 
     def read(self) -> Capture:
-        from nerfstudio_relight.dataparsers.layouts import read_capture
+        from nerfstudio_relight.dataparsers.detection import read_capture
 
         return read_capture(self.data, self.layouts)
 
@@ -163,7 +163,7 @@ class CaptureDataParser(DataParser):
 def with_frames(outputs: DataparserOutputs) -> DataparserOutputs:
     """The outputs of one of nerfstudio's own parsers as ours would give them, in that parser's world frame."""
     from nerfstudio_relight.dataparsers.capture import Frame, pose
-    from nerfstudio_relight.dataparsers.transforms import nerfstudio_intrinsics
+    from nerfstudio_relight.dataparsers.layouts.transforms import nerfstudio_intrinsics
     from nerfstudio_relight.files.images import image_size
     from nerfstudio_relight.files.text import fields_of
 

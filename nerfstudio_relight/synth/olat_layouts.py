@@ -9,7 +9,7 @@ import cv2
 import numpy as np
 import scipy.io
 
-from nerfstudio_relight.dataparsers.bigs import LAST_TRAINING_LIGHT, LIGHT_AXES
+from nerfstudio_relight.dataparsers.layouts.bigs import LAST_TRAINING_LIGHT, LIGHT_AXES
 from nerfstudio_relight.files.atomic import write_bytes
 from nerfstudio_relight.files.images import to_bytes, write_exr, write_png
 from nerfstudio_relight.lighting.lights import DirectionalLight

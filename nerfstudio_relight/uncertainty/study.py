@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from nerfstudio_relight.dataparsers.capture import Frame, read_photograph
-from nerfstudio_relight.dataparsers.layouts import read_capture
+from nerfstudio_relight.dataparsers.detection import read_capture
 from nerfstudio_relight.errors import InputError
 from nerfstudio_relight.lighting.environment import EnvironmentLight
 from nerfstudio_relight.scenes.bigs.base import OlatScene

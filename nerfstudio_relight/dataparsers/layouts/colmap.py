@@ -9,7 +9,7 @@ import numpy as np
 from nerfstudio.data.utils import colmap_parsing_utils as files
 
 from nerfstudio_relight.dataparsers.capture import Capture, Frame, from_opencv, hold_out
-from nerfstudio_relight.dataparsers.nerfstudio import frame_of
+from nerfstudio_relight.dataparsers.layouts.nerfstudio import frame_of
 from nerfstudio_relight.errors import InputError
 from nerfstudio_relight.files.text import fields_of
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from nerfstudio_relight.dataparsers.capture import Capture, Frame, Intrinsics, from_opencv, from_splits, pose
-from nerfstudio_relight.dataparsers.transforms import find_image, read_frames
+from nerfstudio_relight.dataparsers.layouts.transforms import find_image, read_frames
 from nerfstudio_relight.files.images import image_size
 from nerfstudio_relight.files.text import find_file, finite_array, read_text
 from nerfstudio_relight.lighting.lights import PointLight

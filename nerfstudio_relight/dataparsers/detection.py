@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
-from nerfstudio_relight.dataparsers import (
+from nerfstudio_relight.dataparsers.layouts import (
     bigs,
     colmap,
     diligent,

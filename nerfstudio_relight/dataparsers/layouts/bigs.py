@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from nerfstudio_relight.dataparsers.capture import Capture, Frame, from_splits, pose
-from nerfstudio_relight.dataparsers.transforms import nerfstudio_intrinsics, read_frames
+from nerfstudio_relight.dataparsers.layouts.transforms import nerfstudio_intrinsics, read_frames
 from nerfstudio_relight.files.images import image_size
 from nerfstudio_relight.files.text import find_file, finite_array
 from nerfstudio_relight.lighting.lights import PointLight

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from nerfstudio_relight.dataparsers.capture import Capture, Frame, from_splits, hold_out, pose
-from nerfstudio_relight.dataparsers.transforms import find_image, nerfstudio_intrinsics, read_frames
+from nerfstudio_relight.dataparsers.layouts.transforms import find_image, nerfstudio_intrinsics, read_frames
 from nerfstudio_relight.files.images import image_size
 from nerfstudio_relight.files.ply import read_elements
 from nerfstudio_relight.files.text import fields_of, find_file, read_json

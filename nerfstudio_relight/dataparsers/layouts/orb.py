@@ -9,7 +9,7 @@ import numpy as np
 
 from nerfstudio_relight.dataparsers import nerfstudio
 from nerfstudio_relight.dataparsers.capture import Capture, Frame, Relit
-from nerfstudio_relight.dataparsers.transforms import read_frames
+from nerfstudio_relight.dataparsers.layouts.transforms import read_frames
 
 LOOKED_FOR = "transforms_train.json and train_mask/"
 _MAP_TO_CAMERA = np.array([[0, -1, 0], [0, 0, 1], [-1, 0, 0]])  # a map's top is the camera's +y, and its centre -z
