@@ -12,12 +12,12 @@ from scipy.spatial.transform import Rotation
 
 import nerfstudio_relight as nr
 from benchmarks.common import DATA, RUNS, record, train_and_score
-from nerfstudio_relight.dataparsers import nerfstudio
 from nerfstudio_relight.dataparsers.capture import read_photograph
-from nerfstudio_relight.training.framing import view_of
-from nerfstudio_relight.training.metrics import psnr
+from nerfstudio_relight.dataparsers.layouts import nerfstudio
 from nerfstudio_relight.ops.image import to_srgb
 from nerfstudio_relight.scenes.io.storage import scene_bytes
+from nerfstudio_relight.training.framing import view_of
+from nerfstudio_relight.training.metrics import psnr
 
 CASES = """bigs:spot-olat bigs:bob-olat bigs:smoke-olat bigs:diligent-cat bigs:rti-shell bigs:rti-coin
     bigs-paper:spot-olat bigs-paper:smoke-olat disturbed:spot-olat refined:spot-olat

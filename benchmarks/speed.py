@@ -18,19 +18,19 @@ import nerfstudio_relight as nr
 from benchmarks.common import ROOT, milliseconds, record, run_command, sphere_scene
 from nerfstudio_relight.cpu import library
 from nerfstudio_relight.cpu.memory import keep_freed_memory
-from nerfstudio_relight.lighting.environment import turn_about
-from nerfstudio_relight.lighting.lights import light_table
-from nerfstudio_relight.methods.bigs.initialization import first_parameters
-from nerfstudio_relight.training.initialization import Seeds
-from nerfstudio_relight.scenes.io.composition import with_materials
-from nerfstudio_relight.scenes.bigs.scene import BigsScene
-from nerfstudio_relight.scenes.bigs.paper import BigsPaperScene
-from nerfstudio_relight.scenes.prtgs.scene import PrtScene, even_light
-from nerfstudio_relight.scenes.scene import setting_around
-from nerfstudio_relight.scenes.prtgs.transfer import TransferOptions
 from nerfstudio_relight.geometry.camera import View
 from nerfstudio_relight.geometry.sphere import fibonacci_directions
+from nerfstudio_relight.lighting.environment import turn_about
+from nerfstudio_relight.lighting.lights import light_table
+from nerfstudio_relight.methods.bigs.initialization import initial_parameters
+from nerfstudio_relight.scenes.bigs.paper import BigsPaperScene
+from nerfstudio_relight.scenes.bigs.scene import BigsScene
+from nerfstudio_relight.scenes.capture_info import capture_info_around
+from nerfstudio_relight.scenes.io.composition import with_materials
+from nerfstudio_relight.scenes.prtgs.scene import PrtScene, uniform_environment
+from nerfstudio_relight.scenes.prtgs.transfer import TransferOptions
 from nerfstudio_relight.synth.stage import looking_at_origin
+from nerfstudio_relight.training.initialization import InitialPoints
 from nerfstudio_relight.uncertainty.analysis import Analysis
 from nerfstudio_relight.uncertainty.planning import Planner
 
@@ -131,11 +131,15 @@ def turning(scene: Any, view: View, light: nr.EnvironmentLight) -> Callable[[int
 def bigs() -> dict[str, Any]:
     geometry, view, sky = stored_geometry(30_000), sphere_view(512, 512), nr.EnvironmentLight.built_in("sunny")
     lights = light_table(nr.PointLight(4 * direction, 50) for direction in fibonacci_directions(40, lowest=0))
-    setting = dataclasses.replace(setting_around(torch.zeros(3), 1.1, "+z"), lights=tuple(map(tuple, lights.tolist())))
+    capture_info = dataclasses.replace(
+        capture_info_around(torch.zeros(3), 1.1, "+z"), lights=tuple(map(tuple, lights.tolist()))
+    )
     figures = {}
     for kind in (BigsScene, BigsPaperScene):
         scene = kind(
-            first_parameters(kind, Seeds(geometry["means"], geometry["means"], 1, 0.5), setting) | geometry, setting
+            initial_parameters(kind, InitialPoints(geometry["means"], geometry["means"], 1, 0.5), capture_info)
+            | geometry,
+            capture_info,
         )
 
         def lamp(frame: int) -> list[nr.PointLight]:
@@ -170,9 +174,11 @@ def prt_scene(count: int, directions: int = 256) -> PrtScene:
     plain = stored_geometry(count) | {"colours": torch.rand(count, 3)}
     normals, corners = plain["means"], torch.randint(2, (count, 3)) - 0.5
     plain |= {"means": 0.36 * normals + 0.75 * corners}
-    setting = setting_around(torch.zeros(3), 1.1, "+z")
+    capture_info = capture_info_around(torch.zeros(3), 1.1, "+z")
     return PrtScene(
-        with_materials(plain, normals, 0.4, 0.0) | even_light(), setting, TransferOptions(directions=directions)
+        with_materials(plain, normals, 0.4, 0.0) | uniform_environment(),
+        capture_info,
+        TransferOptions(directions=directions),
     )
 
 
@@ -192,7 +198,7 @@ def uncertainty() -> dict[str, Any]:
     stored = with_materials(
         geometry | {"colours": torch.rand(100_000, 3)}, normalize(geometry["means"], dim=-1), 0.4, 0.0
     )
-    scene = PrtScene(stored | even_light(), setting_around(torch.zeros(3), 1.1, "+z"), TransferOptions())
+    scene = PrtScene(stored | uniform_environment(), capture_info_around(torch.zeros(3), 1.1, "+z"), TransferOptions())
     photographs = [
         (looking_at_origin((4 * direction).tolist(), 400), torch.rand(400, 400, 3) / 2)
         for direction in fibonacci_directions(100)

@@ -16,12 +16,12 @@ from benchmarks.quality import SPOT_PARTS
 from nerfstudio_relight.cpu import library
 from nerfstudio_relight.cpu.memory import keep_freed_memory
 from nerfstudio_relight.dataparsers.detection import read_capture
-from nerfstudio_relight.files.images import read_image
-from nerfstudio_relight.training.framing import view_of
-from nerfstudio_relight.methods.prtgs.evaluation import truth_scores
-from nerfstudio_relight.training.metrics import psnr
 from nerfstudio_relight.export.baked_splats import bake
+from nerfstudio_relight.files.images import read_image
+from nerfstudio_relight.methods.prtgs.evaluation import truth_scores
 from nerfstudio_relight.scenes.io.svox import write_npz
+from nerfstudio_relight.training.framing import view_of
+from nerfstudio_relight.training.metrics import psnr
 
 ABLATIONS: dict[str, dict[str, Any]] = {
     "default": {},
@@ -39,7 +39,7 @@ def run_of(method: str, name: str) -> Path:
 def ablations() -> dict[str, Any]:
     """One trained scene, relit in each way."""
     scene, capture, figures = nr.load(run_of("prtgs", "spot-sunset")), read_capture(DATA / "spot-sunset"), {}
-    view, sky = scene.setting.home_view(), nr.EnvironmentLight.from_file(DATA / "envmaps/forest.exr")
+    view, sky = scene.capture_info.home_view(), nr.EnvironmentLight.from_file(DATA / "envmaps/forest.exr")
     for name, options in ABLATIONS.items():
         variant, turns = scene.with_transfer(**options), iter(range(100))
         score = truth_scores(variant, [], capture.relit, DATA / "envmaps", None)["relight_psnr"]

@@ -16,9 +16,9 @@ import nerfstudio_relight as nr
 from benchmarks.common import RUNS, record, run_command, score, train_and_score
 from nerfstudio_relight.dataparsers.capture import read_photograph
 from nerfstudio_relight.dataparsers.detection import read_capture
+from nerfstudio_relight.ops.image import to_srgb
 from nerfstudio_relight.training.framing import view_of
 from nerfstudio_relight.training.metrics import psnr
-from nerfstudio_relight.ops.image import to_srgb
 
 SPLATS = "--pipeline.model.max-primitives", 8000
 

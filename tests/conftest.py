@@ -7,7 +7,7 @@ from filelock import FileLock
 from hypothesis import settings
 
 from nerfstudio_relight.cpu import library
-from nerfstudio_relight.training import metrics as scores
+from nerfstudio_relight.training import metrics
 from tests import twins
 from tests.commands import relight, stock, trainer_for
 from tests.cuda_on_host import CudaOnHost
@@ -48,7 +48,7 @@ def backend(request, monkeypatch):
 
 @pytest.fixture(autouse=True)
 def no_lpips_download(monkeypatch):
-    monkeypatch.setattr(scores, "_lpips", lambda: None)
+    monkeypatch.setattr(metrics, "_lpips", lambda: None)
 
 
 @pytest.fixture

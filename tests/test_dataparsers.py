@@ -17,9 +17,9 @@ from nerfstudio_relight.dataparsers.capture import read_photograph, with_validat
 from nerfstudio_relight.dataparsers.configs import NrHintsDataParserConfig, OlatDataParserConfig, with_frames
 from nerfstudio_relight.dataparsers.detection import LAYOUTS, detect_layout, read_capture
 from nerfstudio_relight.files.images import write_exr
+from nerfstudio_relight.geometry.camera import View
 from nerfstudio_relight.lighting.lights import light_table, seen_from
 from nerfstudio_relight.ops.image import to_srgb
-from nerfstudio_relight.geometry.camera import View
 from nerfstudio_relight.synth.layouts import WRITERS
 from nerfstudio_relight.synth.stage import material, photograph, still_life
 from tests.twins import assert_near

@@ -7,10 +7,10 @@ from torch.utils._pytree import tree_flatten, tree_map
 
 import nerfstudio_relight as nr
 from nerfstudio_relight.scenes.bigs.paper import BigsPaperScene
+from nerfstudio_relight.scenes.display import DisplaySettings, component_names, develop
 from nerfstudio_relight.scenes.plenoctree.conversion import to_octree
-from nerfstudio_relight.scenes.display import Look, component_names, develop
-from nerfstudio_relight.scenes.plenoctree.fields import GridField
 from nerfstudio_relight.scenes.plenoctree.field_scene import FieldScene
+from nerfstudio_relight.scenes.plenoctree.fields import GridField
 from tests.commands import trainer_for
 from tests.made import VIEW, ball_over_plate, octree_scene, olat_scene, prt_scene
 from tests.twins import assert_near
@@ -54,14 +54,14 @@ class Pretending(TorchFunctionMode):
 
 
 def field_scene():
-    parameters = GridField.first_parameters(1, (5, 5, 5)) | {"densities": 5 * torch.rand(5, 5, 5, 1)}
+    parameters = GridField.initial_parameters(1, (5, 5, 5)) | {"densities": 5 * torch.rand(5, 5, 5, 1)}
     parameters |= {"box": torch.tensor([[-0.5] * 3, [0.5] * 3]), "occupied": torch.ones(4, 4, 4).byte()}
-    return FieldScene(parameters, octree_scene().setting, "grid", 1)
+    return FieldScene(parameters, octree_scene().capture_info, "grid", 1)
 
 
 def moved(scene):
     tensors = {name: values.to(ELSEWHERE) for name, values in scene.parameters.items()}
-    return scene.restore(tensors, scene.setting, scene.stored_options())
+    return scene.restore(tensors, scene.capture_info, scene.stored_options())
 
 
 def thinned(scene):
@@ -86,8 +86,8 @@ def test_relighting(make):
     scene, view = thinned(make()), VIEW.resized(12, 12)
     lights = [nr.PointLight((0, 0.1, 0.9)), nr.DirectionalLight((0.2, 0, 1)), nr.EnvironmentLight.built_in("sunny")]
     shots = [
-        (None, Look(background=(1, 1, 1))),
-        *((lights, Look(name, show_map=True)) for name in component_names(scene)),
+        (None, DisplaySettings(background=(1, 1, 1))),
+        *((lights, DisplaySettings(name, show_map=True)) for name in component_names(scene)),
     ]
     expected = [develop(scene, view, *shot)["linear"] for shot in shots]
     with Pretending():

@@ -27,7 +27,7 @@ def test_a_field_learns_and_converts_afterwards(field_run, tmp_path):
     assert held_out_psnr(field_run) > 26
     relight("export", field_run.base_dir, "--output", tmp_path / "tree.npz", "--octree-resolution", 128)
     field, tree = nr.load(field_run.base_dir), nr.load(tmp_path / "tree.npz")
-    view = field.setting.home_view()
+    view = field.capture_info.home_view()
     assert psnr(field.render(view)["rgb"], tree.render(view)["rgb"]) > 33
     assert len(tree.leaves) < 0.2 * 128**3
     solid = tree.render(view)["accumulation"] > 0.99

@@ -8,8 +8,8 @@ import torch
 from torch.nn.functional import normalize
 
 import nerfstudio_relight as nr
-from nerfstudio_relight.ops.image import to_srgb
 from nerfstudio_relight.geometry.sphere import fibonacci_directions
+from nerfstudio_relight.ops.image import to_srgb
 from nerfstudio_relight.synth.stage import material, mitsuba, photograph
 from tests.made import BALL_CENTRE, BALL_RADIUS, FLOOR, VIEW, ball_over_plate, prt_scene, psnr
 from tests.twins import assert_near
@@ -143,7 +143,7 @@ def test_edits_leave_the_original_and_can_be_saved(tmp_path):
 def test_splats_outside_the_crop_box_block_no_light():
     scene = prt_scene(*ball_over_plate())
     on_plate = scene.positions()[:, 2] == FLOOR
-    open_scene = scene.restore(scene.parameters | {"blocks": on_plate[:, None].float()}, scene.setting, {})
+    open_scene = scene.restore(scene.parameters | {"blocks": on_plate[:, None].float()}, scene.capture_info, {})
     for light in (WHITE, nr.DirectionalLight((0, 0, 1))):
         shaded, unshaded = (each.primitive_radiance(1e4 * UP, [light])[on_plate] for each in (scene, open_scene))
         assert unshaded.min() > 0.99 * unshaded.max() and shaded.min() < 0.95 * unshaded.min()

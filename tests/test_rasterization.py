@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from nerfstudio_relight.cpu import library
 from nerfstudio_relight.ops import rasterization
 from nerfstudio_relight.ops.projection import project
-from nerfstudio_relight.ops.reference.projection import Lens
+from nerfstudio_relight.ops.records import ProjectionOptions
 from nerfstudio_relight.ops.sh import sh_basis
 from tests.twins import assert_matches_twin, assert_near
 
@@ -46,7 +46,7 @@ def test_takes_gsplats_arguments():
 def test_projection_matches_gsplat(backend, model):
     s = scene(300)
     inputs = [s[name].requires_grad_() for name in ("means", "quats", "scales", "viewmats")]
-    ours = project(*inputs[:3], inputs[3][0], s["Ks"][0], Lens(70, 45, orthographic=model == "ortho"))
+    ours = project(*inputs[:3], inputs[3][0], s["Ks"][0], ProjectionOptions(70, 45, orthographic=model == "ortho"))
     covars, _ = _torch_impl._quat_scale_to_covar_preci(s["quats"], s["scales"], compute_preci=False)
     theirs = _torch_impl._fully_fused_projection(
         s["means"], covars, s["viewmats"], s["Ks"], 70, 45, calc_compensations=True, camera_model=model

@@ -24,10 +24,10 @@ from nerfstudio_relight.dataparsers.configs import OlatDataParserConfig
 from nerfstudio_relight.dataparsers.detection import read_capture
 from nerfstudio_relight.files.images import image_size, read_image, read_mask, write_exr, write_png
 from nerfstudio_relight.files.text import split_row
+from nerfstudio_relight.geometry.sphere import fibonacci_directions
 from nerfstudio_relight.ops.image import to_srgb
 from nerfstudio_relight.scenes.io.plain_splats import read_plain_splats
 from nerfstudio_relight.scenes.io.svox import write_npz
-from nerfstudio_relight.geometry.sphere import fibonacci_directions
 from nerfstudio_relight.synth.stage import looking_at_origin, photograph
 from tests.commands import held_out_psnr, trainer_for
 from tests.made import VIEW, octree_scene, olat_scene, psnr

@@ -14,10 +14,12 @@ from torch.nn.functional import normalize
 import nerfstudio_relight as nr
 from nerfstudio_relight.lighting.lights import light_table
 from nerfstudio_relight.lighting.patches import map_directions, row_solid_angles
-from nerfstudio_relight.scenes import bigs, olat, splats
-from nerfstudio_relight.scenes.bigs.scene import BigsScene
+from nerfstudio_relight.scenes.bigs import base as olat
+from nerfstudio_relight.scenes.bigs import scene as bigs
 from nerfstudio_relight.scenes.bigs.paper import BigsPaperScene
-from nerfstudio_relight.scenes.display import Look, develop
+from nerfstudio_relight.scenes.bigs.scene import BigsScene
+from nerfstudio_relight.scenes.display import DisplaySettings, develop
+from nerfstudio_relight.scenes.splats import geometry as splats
 from nerfstudio_relight.scenes.splats.shadows import visibility
 from nerfstudio_relight.synth.stage import looking_at_origin
 from tests.made import BALL_CENTRE, BALL_RADIUS, FLOOR, VIEW, olat_scene, psnr
@@ -33,7 +35,7 @@ def linear(scene, *lights, view=VIEW):
 
 
 def fresh(scene):
-    return type(scene)(scene.parameters, scene.setting)
+    return type(scene)(scene.parameters, scene.capture_info)
 
 
 @both_kinds
@@ -57,7 +59,7 @@ def test_a_far_point_light_is_a_directional_one(kind):
 @both_kinds
 def test_no_lights_means_the_mean_of_the_training_lights(kind):
     scene = olat_scene(kind, lowest_light=0.7)
-    each = [linear(scene, nr.DirectionalLight(row[:3])) for row in scene.setting.lights]
+    each = [linear(scene, nr.DirectionalLight(row[:3])) for row in scene.capture_info.lights]
     assert_near(scene.render(VIEW)["linear"], torch.stack(each).mean(0))
 
 
@@ -220,7 +222,11 @@ def test_a_render_cancelled_at_any_line_leaves_the_caches_right():
 
 def test_exposure_tone_curve_and_backdrop():
     scene, sky = olat_scene(), nr.EnvironmentLight(torch.ones(2, 4, 3) * torch.tensor([0.1, 0.2, 0.4]))
-    assert_near(develop(scene, VIEW, [sky], Look(exposure=2))["linear"], 4 * linear(scene, sky))
-    assert develop(scene, VIEW, [sky], Look(show_map=True))["linear"][0, 0].tolist() == pytest.approx([0.1, 0.2, 0.4])
-    clipped = [(develop(scene, VIEW, [sky], Look("relit", 5, c))["rgb"] > 0.999).sum() for c in ("clip", "reinhard")]
+    assert_near(develop(scene, VIEW, [sky], DisplaySettings(exposure=2))["linear"], 4 * linear(scene, sky))
+    assert develop(scene, VIEW, [sky], DisplaySettings(show_map=True))["linear"][0, 0].tolist() == pytest.approx(
+        [0.1, 0.2, 0.4]
+    )
+    clipped = [
+        (develop(scene, VIEW, [sky], DisplaySettings("relit", 5, c))["rgb"] > 0.999).sum() for c in ("clip", "reinhard")
+    ]
     assert clipped[0] > 100 and clipped[1] == 0

@@ -6,8 +6,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from torch.nn.functional import normalize
 
-from nerfstudio_relight.ops import image, shading, shadows
 from nerfstudio_relight.geometry.sphere import fibonacci_directions
+from nerfstudio_relight.ops import image, shading, shadows
 from tests.twins import assert_matches_twin, assert_near
 
 COUNTS = [0, 1, 203]

@@ -8,11 +8,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 from torch.nn.functional import normalize
 
+from nerfstudio_relight.geometry.sphere import fibonacci_directions
 from nerfstudio_relight.ops.agreement import on_surface
 from nerfstudio_relight.ops.reference import tracing as reference
 from nerfstudio_relight.ops.surface import apply_transfer, reflect_lamps, reflect_sky
 from nerfstudio_relight.ops.tracing import Bvh
-from nerfstudio_relight.geometry.sphere import fibonacci_directions
 from tests.twins import assert_matches_twin
 
 

@@ -13,10 +13,10 @@ import torch
 import nerfstudio_relight as nr
 from nerfstudio_relight.dataparsers.capture import read_photograph
 from nerfstudio_relight.dataparsers.detection import read_capture
+from nerfstudio_relight.geometry.camera import View
 from nerfstudio_relight.methods.bigs.plan import Schedule
 from nerfstudio_relight.ops.image import to_srgb
 from nerfstudio_relight.scenes.io.storage import FORMAT_VERSION, RECORD_KEY
-from nerfstudio_relight.geometry.camera import View
 from nerfstudio_relight.synth.layouts import WRITERS
 from nerfstudio_relight.synth.stage import material, photograph, still_life
 from tests.commands import held_out_psnr, relight, stock, trainer_for
@@ -49,7 +49,7 @@ def test_a_trained_scene_under_a_map_matches_mitsuba(bigs_run):
     radiance = nr.EnvironmentLight.built_in("dusk").radiance.clone()
     radiance[len(radiance) // 2 :] = 0
     scene, sky = nr.load(bigs_run), nr.EnvironmentLight(radiance, rotation_deg=70)
-    view = scene.setting.home_view()
+    view = scene.capture_info.home_view()
     truth = to_srgb(torch.from_numpy(photograph(still_life(), view, [sky], 256)[..., :3]))
     assert psnr(scene.render(view, [sky])["rgb"], truth) > 25
     assert psnr(scene.render(view, [nr.EnvironmentLight(radiance, rotation_deg=-70)])["rgb"], truth) < 22
@@ -80,7 +80,7 @@ def test_ns_render_dataset_uses_each_frames_light(bigs_run, capture, tmp_path):
 def test_ns_render_and_ns_relight_agree_on_a_camera_path(bigs_run, tmp_path, monkeypatch):
     (tmp_path / "ffmpeg").touch(0o755)  # ns-render looks for one, even to write images
     monkeypatch.setenv("PATH", str(tmp_path), prepend=os.pathsep)
-    pose = [*nr.load(bigs_run).setting.home_view().camera_to_world.flatten().tolist(), 0, 0, 0, 1]
+    pose = [*nr.load(bigs_run).capture_info.home_view().camera_to_world.flatten().tolist(), 0, 0, 0, 1]
     cameras = [{"camera_to_world": pose, "fov": fov, "aspect": 1.5} for fov in (30, 40)]
     path = {"camera_type": "perspective", "render_width": 96, "render_height": 64, "seconds": 1, "camera_path": cameras}
     (tmp_path / "path.json").write_text(json.dumps(path))
@@ -95,7 +95,7 @@ def test_ns_export_gives_the_object_under_its_own_light(bigs_run, tmp_path):
     pytest.importorskip("open3d", reason="ns-export needs libusb-1.0-0 and libgl1", exc_type=ImportError)
     stock("export", "gaussian-splat", "--load-config", bigs_run / "config.yml", "--output-dir", tmp_path)
     scene = nr.load(bigs_run)
-    view = scene.setting.home_view()
+    view = scene.capture_info.home_view()
     assert psnr(drawn_as_ordinary_splats(tmp_path / "splat.ply", view), scene.render(view)["rgb"]) > 30
 
 
@@ -189,7 +189,7 @@ def test_refinement_moves_disturbed_lights_back(tmp_path):
     )
 
     def error():
-        positions = torch.tensor(trainer.pipeline.model.scene().setting.lights)[:, :3]
+        positions = torch.tensor(trainer.pipeline.model.scene().capture_info.lights)[:, :3]
         return torch.cosine_similarity(positions, truth).clamp(max=1).acos().mean()
 
     before = error()

@@ -12,11 +12,11 @@ from hypothesis import strategies as st
 from torch.nn.functional import normalize
 
 import nerfstudio_relight as nr
+from nerfstudio_relight.geometry import sh_fitting as fitting
+from nerfstudio_relight.geometry.sphere import fibonacci_directions
 from nerfstudio_relight.lighting.patches import map_directions
 from nerfstudio_relight.ops.reference.projection import rotation_matrices
 from nerfstudio_relight.ops.sh import sh_basis
-from nerfstudio_relight.sh import fitting
-from nerfstudio_relight.geometry.sphere import fibonacci_directions
 from nerfstudio_relight.synth.stage import looking_at_origin, material, photograph
 from nerfstudio_relight.uncertainty.analysis import Analysis, lent
 from nerfstudio_relight.uncertainty.planning import Planner

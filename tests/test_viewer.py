@@ -105,7 +105,7 @@ def opened(command, port_flag, folder, viewport=(1000, 620), **environment):
 
 def beside(scene, side):
     """A place for a lamp to the left (-1) or right (1) of the home view, above the plate."""
-    right = scene.setting.home_view().camera_to_world[:, 0].numpy()
+    right = scene.capture_info.home_view().camera_to_world[:, 0].numpy()
     return np.round(1.3 * side * right + (0, 0, 0.5), 2).tolist()
 
 

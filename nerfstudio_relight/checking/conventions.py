@@ -10,8 +10,8 @@ from torch.nn.functional import normalize
 
 from nerfstudio_relight.dataparsers.capture import Frame, read_photograph
 from nerfstudio_relight.lighting.lights import light_table, seen_from
-from nerfstudio_relight.training.framing import is_single_view, looked_at, spread_over, view_of
-from nerfstudio_relight.training.initialization import carve, photometric_stereo
+from nerfstudio_relight.training.framing import evenly_spaced, is_single_view, looked_at, view_of
+from nerfstudio_relight.training.initialization import photometric_stereo, visual_hull_points
 
 _SIDE = 160
 _SIGNED_PERMUTATIONS = [
@@ -24,7 +24,7 @@ _SIGNED_PERMUTATIONS = [
 def camera_fault(frames: list[Frame]) -> str | None:
     if is_single_view(frames):
         return None
-    views = [view_of(frame) for frame in spread_over(frames, 200)]
+    views = [view_of(frame) for frame in evenly_spaced(frames, 200)]
     centre, _ = looked_at(views)
     if np.mean([float(view.to_pixels(centre[None])[1]) < 0 for view in views]) > 0.8:
         return (
@@ -49,9 +49,9 @@ def light_fault(frames: list[Frame]) -> str | None:
 
 def _cure_for_many_views(frames: list[Frame]) -> Tensor | None:
     """The one under which the visual hull's cosines best follow the brightness."""
-    hull, grey, normals, tables = carve(frames, 20_000), [], [], []
+    hull, grey, normals, tables = visual_hull_points(frames, 20_000), [], [], []
     outside = hull.normals.norm(dim=-1) > 0.5
-    for frame in spread_over(frames, 61):
+    for frame in evenly_spaced(frames, 61):
         view, image = view_of(frame), read_photograph(frame).linear.mean(-1)
         pixels, depths = view.to_pixels(hull.points)
         x, y = (pixels[:, axis].long().clamp(0, side - 1) for axis, side in enumerate(frame.size))
@@ -75,7 +75,7 @@ def _cure_for_many_views(frames: list[Frame]) -> Tensor | None:
 def _cure_for_one_view(frames: list[Frame]) -> Tensor | None:
     """Any linear change of the lights fits one view equally, but only the right one gives normals that are a
     surface's."""
-    frames, axes = spread_over(frames, 48), view_of(frames[0]).camera_to_world[:, :3]
+    frames, axes = evenly_spaced(frames, 48), view_of(frames[0]).camera_to_world[:, :3]
     directions, irradiance = seen_from(
         looked_at([view_of(frames[0])])[0], light_table(frame.light for frame in frames if frame.light)
     )

@@ -17,7 +17,7 @@ from nerfstudio_relight.errors import InputError
 from nerfstudio_relight.files.atomic import write_bytes
 from nerfstudio_relight.files.images import image_size
 from nerfstudio_relight.lighting.lights import light_table
-from nerfstudio_relight.training.framing import is_single_view, looked_at, spread_over, view_of
+from nerfstudio_relight.training.framing import evenly_spaced, is_single_view, looked_at, view_of
 
 _BLACK, _MOSTLY_CLIPPED = 1e-3, 0.3
 _CURES = {
@@ -84,7 +84,8 @@ def _file_faults(capture: Capture) -> tuple[dict[str, list[str]], set[Frame]]:
 
 def _rig_picture(frames: list[Frame]) -> bytes:
     views = [
-        view_of(frame) for frame in spread_over(list({frame.camera_to_world: frame for frame in frames}.values()), 200)
+        view_of(frame)
+        for frame in evenly_spaced(list({frame.camera_to_world: frame for frame in frames}.values()), 200)
     ]
     centre, eyes = looked_at(views)[0], torch.stack([view.eye for view in views])
     distance, table = (

@@ -8,19 +8,19 @@ from rich.progress import track
 
 from nerfstudio_relight.cli.options import LightOptions, SceneOptions
 from nerfstudio_relight.errors import InputError
+from nerfstudio_relight.export.baked_splats import bake
 from nerfstudio_relight.files.images import write_exr
 from nerfstudio_relight.files.ply import write_vertices
-from nerfstudio_relight.export.baked_splats import bake
+from nerfstudio_relight.geometry.camera import View
+from nerfstudio_relight.scenes.io.plain_splats import splat_columns
+from nerfstudio_relight.scenes.io.storage import save_scene
+from nerfstudio_relight.scenes.io.svox import write_npz
 from nerfstudio_relight.scenes.plenoctree.conversion import to_octree
 from nerfstudio_relight.scenes.plenoctree.field_scene import FieldScene
 from nerfstudio_relight.scenes.plenoctree.octree_scene import OctreeScene
-from nerfstudio_relight.scenes.io.plain_splats import splat_columns
 from nerfstudio_relight.scenes.prtgs.scene import PrtScene
 from nerfstudio_relight.scenes.scene import Scene
 from nerfstudio_relight.scenes.splats.scene import SplatScene
-from nerfstudio_relight.scenes.io.storage import save_scene
-from nerfstudio_relight.scenes.io.svox import write_npz
-from nerfstudio_relight.geometry.camera import View
 
 
 @dataclass(kw_only=True)
@@ -49,8 +49,8 @@ class Command(LightOptions, SceneOptions):
         if suffix != ".ply" and (self.lights or self.envmap):
             raise InputError(f"{self.output}: that format holds no lighting. Leave the lights out, or write a .ply.")
         writers[suffix](scene := self.load_scene())
-        if any(scene.setting.origin) and suffix in (".ply", ".npz"):
-            print(f"The capture is far from its origin, so positions are measured from {scene.setting.origin}.")
+        if any(scene.capture_info.origin) and suffix in (".ply", ".npz"):
+            print(f"The capture is far from its origin, so positions are measured from {scene.capture_info.origin}.")
         print(f"Wrote {self.output} ({self.output.stat().st_size / 1e6:.1f} MB).")
 
     def _ply(self, scene: Scene) -> None:
@@ -70,7 +70,7 @@ class Command(LightOptions, SceneOptions):
 
     def _npz(self, scene: Scene) -> None:
         if isinstance(scene, FieldScene):
-            views = [View.from_numbers(view) for view in scene.setting.views]
+            views = [View.from_numbers(view) for view in scene.capture_info.views]
             scene = to_octree(
                 scene, views, self.octree_resolution, self.samples_per_voxel, functools.partial(track, transient=True)
             )

@@ -9,8 +9,8 @@ from tyro.conf import Positional
 from nerfstudio_relight.lighting.environment import BUILT_IN_MAPS, EnvironmentLight, Light, UpAxis
 from nerfstudio_relight.lighting.lights import shifted
 from nerfstudio_relight.lighting.storage import load_lights
-from nerfstudio_relight.scenes.scene import Scene
 from nerfstudio_relight.scenes.io.storage import load
+from nerfstudio_relight.scenes.scene import Scene
 
 
 @dataclass(kw_only=True)
@@ -39,13 +39,13 @@ class LightOptions:
         if self.lights is None and self.envmap is None:
             return None
         lights = (
-            [shifted(light, (-value for value in scene.setting.origin)) for light in load_lights(self.lights)]
+            [shifted(light, (-value for value in scene.capture_info.origin)) for light in load_lights(self.lights)]
             if self.lights
             else []
         )
         if self.envmap is not None:
             make = EnvironmentLight.built_in if self.envmap in BUILT_IN_MAPS else EnvironmentLight.from_file
             lights.append(
-                make(self.envmap, self.envmap_rotation, self.envmap_scale, self.envmap_up or scene.setting.up)
+                make(self.envmap, self.envmap_rotation, self.envmap_scale, self.envmap_up or scene.capture_info.up)
             )
         return lights

@@ -15,10 +15,17 @@ from nerfstudio_relight.errors import InputError
 from nerfstudio_relight.files.images import write_exr, write_png
 from nerfstudio_relight.files.text import fields_of, read_json
 from nerfstudio_relight.files.video import VIDEO_SUFFIXES, write_video
-from nerfstudio_relight.lighting.environment import EnvironmentLight, Light, turn_about
-from nerfstudio_relight.scenes.display import Look, ToneCurve, component_names, develop, key_light, turned_light
-from nerfstudio_relight.scenes.scene import Scene
 from nerfstudio_relight.geometry.camera import View
+from nerfstudio_relight.lighting.environment import EnvironmentLight, Light, turn_about
+from nerfstudio_relight.scenes.display import (
+    DisplaySettings,
+    ToneCurve,
+    component_names,
+    develop,
+    key_light,
+    turned_light,
+)
+from nerfstudio_relight.scenes.scene import Scene
 
 _SUFFIXES = (".png", ".exr", *VIDEO_SUFFIXES)
 _LONGEST_SIDE = 8192
@@ -56,7 +63,7 @@ class Command(LightOptions, SceneOptions):
         if self.component not in component_names(scene):
             raise InputError(f"expected --component among {', '.join(component_names(scene))}, got {self.component!r}")
         views, fps = self._views(scene)
-        look = Look(self.component, self.exposure, self.tone_curve, self.show_map, self.background)
+        look = DisplaySettings(self.component, self.exposure, self.tone_curve, self.show_map, self.background)
         shots = list(zip(views, self._lightings(scene, len(views))))
         pictures = (develop(scene, view, lights, look) for view, lights in track(shots, "Rendering", transient=True))
         path = self.output
@@ -91,13 +98,14 @@ class Command(LightOptions, SceneOptions):
             views, fps = _read_camera_path(self.camera_path)
             size = self.size or (views[0].width, views[0].height)
         else:
-            home, centre, fps = scene.setting.home_view(), torch.tensor(scene.setting.centre), 30.0
+            home, centre, fps = scene.capture_info.home_view(), torch.tensor(scene.capture_info.centre), 30.0
             zoom = max(1, 512 / max(home.width, home.height))
             size = self.size or (round(home.width * zoom), round(home.height * zoom))
             views = [home] * (1 if self.motion == "still" else self.frames)
             if self.motion == "turntable":
                 views = [
-                    home.turned(turn_about(scene.setting.up, 360 * i / self.frames), centre) for i in range(self.frames)
+                    home.turned(turn_about(scene.capture_info.up, 360 * i / self.frames), centre)
+                    for i in range(self.frames)
                 ]
         if not 1 <= min(size) <= max(size) <= _LONGEST_SIDE:
             raise InputError(f"expected a --size from 1 to {_LONGEST_SIDE} each way, got {size[0]} x {size[1]}")
@@ -115,10 +123,10 @@ class Command(LightOptions, SceneOptions):
         if not any(map(moves, lights)):
             if self.motion == "map-turn":
                 raise InputError("--motion map-turn has no map to turn. Add --envmap sunny, or a map of your own.")
-            lights.append(key_light(scene.setting))
+            lights.append(key_light(scene.capture_info))
         angles = [360 * index / count for index in range(count)]
         return [
-            [turned_light(light, scene.setting, angle) if moves(light) else light for light in lights]
+            [turned_light(light, scene.capture_info, angle) if moves(light) else light for light in lights]
             for angle in angles
         ]
 

@@ -49,13 +49,14 @@ class OlatDataParserConfig(CaptureDataParserConfig):
     lights."""
 
     def read(self) -> Capture:
-        from nerfstudio_relight.dataparsers import lamp, layouts, mirror_ball
+        from nerfstudio_relight.dataparsers import detection, mirror_ball
+        from nerfstudio_relight.dataparsers.layouts import lamp
 
         if self.mirror_ball is not None:
-            return layouts.finished(self.data, mirror_ball.read(self.data, self.mirror_ball))
+            return detection.finished(self.data, mirror_ball.read(self.data, self.mirror_ball))
         if self.light_on_camera:
-            layouts.detect_layout(self.data, ["nerfstudio"])
-            return layouts.finished(self.data, lamp.read(self.data, light_on_camera=True))
+            detection.detect_layout(self.data, ["nerfstudio"])
+            return detection.finished(self.data, lamp.read(self.data, light_on_camera=True))
         return super().read()
 
 

@@ -6,6 +6,7 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
+from nerfstudio_relight.dataparsers.capture import Capture, recentred
 from nerfstudio_relight.dataparsers.layouts import (
     bigs,
     colmap,
@@ -20,7 +21,6 @@ from nerfstudio_relight.dataparsers.layouts import (
     rti,
     tensoir,
 )
-from nerfstudio_relight.dataparsers.capture import Capture, recentred
 from nerfstudio_relight.errors import InputError
 
 

@@ -6,13 +6,13 @@ import torch
 from scipy.spatial.transform import Rotation
 from torch import Tensor
 
+from nerfstudio_relight.geometry.camera import View
+from nerfstudio_relight.geometry.sh_fitting import bands_of
 from nerfstudio_relight.lighting.environment import Light
 from nerfstudio_relight.ops.image import to_srgb
 from nerfstudio_relight.ops.sh import sh_basis
-from nerfstudio_relight.scenes.splats.scene import SplatScene
 from nerfstudio_relight.scenes.splats.geometry import GEOMETRY_SHAPES, Splats
-from nerfstudio_relight.geometry.camera import View
-from nerfstudio_relight.geometry.sh_fitting import bands_of
+from nerfstudio_relight.scenes.splats.scene import SplatScene
 
 DEGREE = 3
 _FITTED_VIEWS, _REFIT_STEPS = 64, 400
@@ -47,7 +47,7 @@ def bake(scene: SplatScene, lights: Sequence[Light] | None, refit_shapes: bool =
         target, basis = scene.render(view, lights), sh_basis(means - view.eye, DEGREE)[..., None]
         with torch.enable_grad():
             colours = (basis * torch.addcmul(coefficients, damping, stored["change"])).sum(1) + 0.5
-            splats = Splats.of(stored, scene.setting.centre, scene.setting.radius)
+            splats = Splats.of(stored, scene.capture_info.centre, scene.capture_info.radius)
             image, coverage, _ = splats.rasterize(colours.clamp(min=0), view, eps2d=0.3, rasterize_mode="classic")
             (
                 (image - target["rgb"]).square().mean() + 0.1 * (coverage - target["accumulation"]).square().mean()
@@ -65,8 +65,8 @@ def _views_near_the_capture(scene: SplatScene, count: int) -> list[View]:
     turns = _WANDER * torch.randn(count, 3, generator=torch.Generator().manual_seed(0))
     views = []
     for index, turn in enumerate(torch.from_numpy(Rotation.from_rotvec(turns.numpy()).as_matrix()).float()):
-        view = View.from_numbers(scene.setting.views[index % len(scene.setting.views)])
+        view = View.from_numbers(scene.capture_info.views[index % len(scene.capture_info.views)])
         zoom = min(1, _LONGEST_SIDE / max(view.width, view.height))
         view = view.resized(max(1, round(view.width * zoom)), max(1, round(view.height * zoom)))
-        views.append(view.turned(turn, torch.tensor(scene.setting.centre)).to(scene.splats.means.device))
+        views.append(view.turned(turn, torch.tensor(scene.capture_info.centre)).to(scene.splats.means.device))
     return views

@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.nn.functional import normalize
 
 from nerfstudio_relight.lighting.patches import map_directions, row_solid_angles
-from nerfstudio_relight.ops.reference.surface import MIN_ALPHA
+from nerfstudio_relight.ops.surface import MIN_ALPHA
 
 _LEVELS, _SIDE, _RESPONSE_SIDE, _SAMPLES = 6, 33, 32, 1024
 

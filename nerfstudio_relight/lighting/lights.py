@@ -76,7 +76,7 @@ def light_table(lamps: Iterable[Lamp]) -> Float[Tensor, "L 8"]:
     return torch.tensor(rows, dtype=torch.float32).reshape(-1, 8)
 
 
-def lamps_of(table: Float[Tensor, "L 8"]) -> list[Lamp]:
+def lights_from_table(table: Float[Tensor, "L 8"]) -> list[Lamp]:
     return [(PointLight if row[3] else DirectionalLight)(row[:3], row[4:7]) for row in table.tolist()]
 
 

@@ -24,8 +24,8 @@ from tyro.conf import Suppress
 from nerfstudio_relight.dataparsers.capture import Frame, read_photograph
 from nerfstudio_relight.dataparsers.configs import OlatDataParserConfig, with_frames
 from nerfstudio_relight.errors import InputError, exit_on_input_error
-from nerfstudio_relight.training import distributed as team
 from nerfstudio_relight.ops.image import to_srgb
+from nerfstudio_relight.training import distributed
 
 _PREFETCHED = 3
 _RIM = np.ones((3, 3), np.uint8)
@@ -111,7 +111,9 @@ class CaptureDataManager(DataManager):
             self.train_dataset = CaptureDataset(outputs[0], self._cache_bytes(), self.blends_display_values)
             self.eval_dataset = CaptureDataset(outputs[1], 0, self.blends_display_values)
             self.train_dataparser_outputs.metadata = self.train_dataset.metadata
-        self._train_order = itertools.islice(_shuffled_forever(len(self.train_dataset)), team.rank(), None, team.size())
+        self._train_order = itertools.islice(
+            _shuffled_forever(len(self.train_dataset)), distributed.rank(), None, distributed.world_size()
+        )
         self._reader, self._ahead = _lone_thread(), deque[tuple[int, Future | None]]()
         self._eval_order = _shuffled_forever(len(self.eval_dataset))
         self._train_cameras: dict[int, Cameras] = {}

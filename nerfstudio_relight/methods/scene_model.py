@@ -9,9 +9,10 @@ from torch import Tensor, nn
 
 from nerfstudio_relight.dataparsers.capture import Frame
 from nerfstudio_relight.errors import InputError, exit_on_input_error
-from nerfstudio_relight.training.metrics import image_scores
-from nerfstudio_relight.scenes.scene import Latest, Setting
+from nerfstudio_relight.scenes.cache import LastValueCache
+from nerfstudio_relight.scenes.capture_info import CaptureInfo
 from nerfstudio_relight.scenes.io.storage import header_of, read_header
+from nerfstudio_relight.training.metrics import image_scores
 from nerfstudio_relight.viewer.control import PanelControl
 
 
@@ -20,12 +21,12 @@ class SceneModel(nn.Module, abc.ABC):
 
     config: Any
     kwargs: dict[str, Any]
-    _setting: Setting
+    _capture_info: CaptureInfo
 
     def _populate_scene(self) -> None:
         self._frames: list[Frame] = self.kwargs["metadata"]["frames"]
         self.step, self._steps, self._revision = 0, 0, 0
-        self._still: Latest[Any] = Latest()
+        self._still: LastValueCache[Any] = LastValueCache()
         self.panels = PanelControl(self._visible_scene, self._frames)
 
     @abc.abstractmethod
@@ -49,8 +50,8 @@ class SceneModel(nn.Module, abc.ABC):
     def _resizable(self) -> dict[str, Tensor]:
         """The tensors whose shapes change in training, by their names in the state."""
 
-    def _located(self, setting: Setting) -> Setting:
-        return dataclasses.replace(setting, origin=self.kwargs["metadata"].get("origin", setting.origin))
+    def _located(self, capture_info: CaptureInfo) -> CaptureInfo:
+        return dataclasses.replace(capture_info, origin=self.kwargs["metadata"].get("origin", capture_info.origin))
 
     def _accepts(self, kind: str) -> bool:
         return kind == self.config.kind
@@ -77,7 +78,9 @@ class SceneModel(nn.Module, abc.ABC):
                 raise InputError(
                     f"the checkpoint is not of nerfstudio-relight. Give one from ns-train {self.config.kind}."
                 )
-            kind, self._setting, stored_options = read_header(state_dict["_extra_state"]["header"], "the checkpoint")
+            kind, self._capture_info, stored_options = read_header(
+                state_dict["_extra_state"]["header"], "the checkpoint"
+            )
             if not self._accepts(kind.kind):
                 raise InputError(f"the checkpoint is of {kind.kind}, not {self.config.kind}. Use ns-train {kind.kind}.")
         self._resize({name: state_dict[name] for name in self._resizable() if name in state_dict})

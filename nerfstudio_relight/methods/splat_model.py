@@ -11,24 +11,24 @@ from nerfstudio.models.splatfacto import SplatfactoModel
 from torch import Tensor, nn
 
 from nerfstudio_relight.errors import InputError
-from nerfstudio_relight.lighting.lights import lamps_of
-from nerfstudio_relight.training import distributed as team
-from nerfstudio_relight.training.densification import Growth
+from nerfstudio_relight.export.baked_splats import bake
+from nerfstudio_relight.geometry.camera import View
+from nerfstudio_relight.lighting.lights import lights_from_table
 from nerfstudio_relight.methods.scene_model import SceneModel
-from nerfstudio_relight.training.metrics import psnr
 from nerfstudio_relight.ops.image import photometric_loss
 from nerfstudio_relight.ops.sh import Y0
-from nerfstudio_relight.export.baked_splats import bake
+from nerfstudio_relight.scenes.cache import LastValueCache
 from nerfstudio_relight.scenes.display import displayed
-from nerfstudio_relight.scenes.scene import Latest
 from nerfstudio_relight.scenes.splats.scene import SplatScene
-from nerfstudio_relight.geometry.camera import View
+from nerfstudio_relight.training import distributed
+from nerfstudio_relight.training.densification import BudgetDensifier
+from nerfstudio_relight.training.metrics import psnr
 
 _SOLID_WEIGHT = 0.05  # over black, a see-through splat looks like a dark one; inside a mask, opaque is the better guess
 
 
 class SplatModel(SceneModel, SplatfactoModel):  # type: ignore[misc]
-    _growth: Growth
+    _growth: BudgetDensifier
     outputs: tuple[str, ...] = ()
     """The scene's components that the stock commands get as outputs."""
 
@@ -36,7 +36,7 @@ class SplatModel(SceneModel, SplatfactoModel):  # type: ignore[misc]
         self._populate_scene()
         self.gauss_params = nn.ParameterDict({name: torch.zeros(0, *shape) for name, shape in shapes.items()})
         self.crop_box, self.background_color = None, torch.zeros(3)
-        self._cropped: Latest[SplatScene] = Latest()
+        self._cropped: LastValueCache[SplatScene] = LastValueCache()
 
     @abc.abstractmethod
     def _training_outputs(self, view: View, frame_index: int) -> dict[str, Any]: ...
@@ -50,7 +50,7 @@ class SplatModel(SceneModel, SplatfactoModel):  # type: ignore[misc]
         return self.config.max_primitives or default
 
     def _planned_steps(self, asked: int | None, usual: int) -> int:
-        return asked or self._steps or max(usual // team.size(), 1)
+        return asked or self._steps or max(usual // distributed.world_size(), 1)
 
     def size_in_words(self) -> str:
         return f"{self.num_points:,} splats"
@@ -78,8 +78,8 @@ class SplatModel(SceneModel, SplatfactoModel):  # type: ignore[misc]
     def step_cb(self, optimizers: Optimizers, step: int) -> None:
         self.step, self.optimizers = step, optimizers.optimizers
         for name, optimizer in self.optimizers.items():
-            rate = optimizers.config[name]["optimizer"].lr * self._rate_factor(name) * team.size() ** 0.5
-            optimizer.param_groups[0]["lr"] = rate * (self._setting.radius if name == "means" else 1)
+            rate = optimizers.config[name]["optimizer"].lr * self._rate_factor(name) * distributed.world_size() ** 0.5
+            optimizer.param_groups[0]["lr"] = rate * (self._capture_info.radius if name == "means" else 1)
 
     def step_post_backward(self, step: int) -> None:
         if self._growth.wants_gradients(step):
@@ -94,7 +94,7 @@ class SplatModel(SceneModel, SplatfactoModel):  # type: ignore[misc]
             return self._training_outputs(View.of(camera), metadata["cam_idx"])
         if self.panels.panel is not None and "from_capture" not in metadata:
             return self.panels.panel.draw(self._visible_scene(), View.of(camera), self.background_color.tolist())
-        lights = lamps_of(metadata["light"].view(1, 8)) if "light" in metadata else None
+        lights = lights_from_table(metadata["light"].view(1, 8)) if "light" in metadata else None
         outputs = self._visible_scene().render(View.of(camera), lights, components=self.outputs)
         outputs |= {name: displayed(name, outputs[name], outputs["accumulation"]) for name in self.outputs}
         return outputs | {"background": torch.zeros_like(outputs["rgb"])}

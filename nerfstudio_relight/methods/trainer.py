@@ -18,7 +18,7 @@ from nerfstudio.utils.rich_utils import CONSOLE
 from nerfstudio_relight.cpu.memory import keep_freed_memory
 from nerfstudio_relight.errors import InputError, exit_on_input_error
 from nerfstudio_relight.files.atomic import replacing, write_bytes
-from nerfstudio_relight.training import distributed as team
+from nerfstudio_relight.training import distributed
 from nerfstudio_relight.training.progress import TrainingProgress
 
 _SECONDS_BETWEEN_SAVES = 75
@@ -73,8 +73,8 @@ class RelightTrainer(Trainer):
         keep_freed_memory()
         if world_size > 1:
             raise SystemExit("error: --machine.num-devices would break densification. Use torchrun (docs/training.md).")
-        local_rank = team.join(config.machine.device_type)
-        if team.rank():
+        local_rank = distributed.initialize(config.machine.device_type)
+        if distributed.rank():
             config.vis = "none"  # type: ignore[assignment]
         super().__init__(config, local_rank, world_size)
         self._saved_at, self._bad_steps, self._asked_to_stop, self._stopping = time.monotonic(), 0, False, False
@@ -97,10 +97,10 @@ class RelightTrainer(Trainer):
 
     def setup_optimizers(self) -> Optimizers:
         self._model: Any = self.pipeline.model
-        if team.size() > 1 and not hasattr(self._model, "gauss_params"):
+        if distributed.world_size() > 1 and not hasattr(self._model, "gauss_params"):
             raise InputError(f"{self.config.method_name} trains in one process. Start it without torchrun.")
         self._model.start()
-        team.follow_the_first(self._model.parameters())
+        distributed.broadcast_parameters(self._model.parameters())
         return super().setup_optimizers()
 
     def _load_checkpoint(self) -> None:
@@ -111,7 +111,7 @@ class RelightTrainer(Trainer):
         stored.output_dir = stored.output_dir.resolve()
         stored.pipeline.datamanager.data = stored.pipeline.datamanager.data.resolve()
         stored.data = stored.data and stored.data.resolve()
-        if not team.rank():
+        if not distributed.rank():
             write_bytes(self.base_dir / "config.yml", yaml.dump(stored).encode())
 
     def train(self) -> None:
@@ -146,10 +146,10 @@ class RelightTrainer(Trainer):
             parameter.grad = None
         _, losses, metrics = self.pipeline.get_train_loss_dict(step)
         loss = torch.stack(list(losses.values())).sum()
-        if loss.isfinite() or team.size() > 1:
+        if loss.isfinite() or distributed.world_size() > 1:
             loss.backward()
         news = torch.stack([loss.detach(), loss.new_tensor(self._asked_to_stop)])
-        team.average([news, *(parameter.grad for parameter in parameters if parameter.grad is not None)])
+        distributed.all_reduce_mean([news, *(parameter.grad for parameter in parameters if parameter.grad is not None)])
         self._bad_steps, self._stopping = 0 if news[0].isfinite() else self._bad_steps + 1, bool(news[1])
         if self._bad_steps > _MOST_BAD_STEPS:
             raise InputError(f"{self.base_dir}: the loss is not finite at step {step}. Lower the learning rates.")
@@ -159,7 +159,7 @@ class RelightTrainer(Trainer):
                 for each in optimizer.param_groups[0]["params"]
             ):
                 optimizer.step()
-        if not team.rank():
+        if not distributed.rank():
             self._progress.stepped(step, self._model.stage_name(), self._model.size_in_words())
         return news[0], {name: value.detach() for name, value in losses.items()}, metrics
 
@@ -182,7 +182,7 @@ class RelightTrainer(Trainer):
 
     def save_checkpoint(self, step: int) -> None:
         self._saved_at = time.monotonic()
-        if team.rank():
+        if distributed.rank():
             return
         if not all(parameter.isfinite().all() for parameter in self._model.parameters()):
             raise InputError(

@@ -6,25 +6,27 @@ import torch
 from torch import Tensor
 
 from nerfstudio_relight.ops.dispatch import check_shapes, dense, kernels_for
+from nerfstudio_relight.ops.records import ProjectedGaussians, ProjectionOptions
 from nerfstudio_relight.ops.reference import projection as reference
-from nerfstudio_relight.ops.reference.projection import Footprints, Lens
 
 
-def project(means: Tensor, quats: Tensor, scales: Tensor, viewmat: Tensor, K: Tensor, lens: Lens) -> Footprints:
+def project(
+    means: Tensor, quats: Tensor, scales: Tensor, viewmat: Tensor, K: Tensor, lens: ProjectionOptions
+) -> ProjectedGaussians:
     """`viewmat` takes the world to OpenCV camera axes. As in gsplat, `K` gets no gradient."""
     check_shapes(
         means=(means, "N 3"), quats=(quats, "N 4"), scales=(scales, "N 3"), view=(viewmat, "4 4"), K=(K, "3 3")
     )
     if (kernels := kernels_for(means)) is None:
         return reference.project(means, quats, scales, viewmat, K.detach(), lens)
-    return Footprints(*_Project.apply(kernels, lens, *dense(means, quats, scales, viewmat, K)))
+    return ProjectedGaussians(*_Project.apply(kernels, lens, *dense(means, quats, scales, viewmat, K)))
 
 
 class _Project(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, kernels: Any, lens: Lens, *inputs: Tensor) -> tuple[Tensor, ...]:
+    def forward(ctx: Any, kernels: Any, lens: ProjectionOptions, *inputs: Tensor) -> tuple[Tensor, ...]:
         count, new = len(inputs[0]), inputs[0].new_empty
-        out = Footprints(
+        out = ProjectedGaussians(
             new(count, dtype=torch.int32), new(count, 2), new(count), new(count, 3), new(count), new(count)
         )
         kernels.project(count, *inputs, *lens, *out)

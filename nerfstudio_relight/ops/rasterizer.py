@@ -11,7 +11,7 @@ from torch import Tensor
 from nerfstudio_relight.ops.blending import SortedSplats
 from nerfstudio_relight.ops.dispatch import check_shapes
 from nerfstudio_relight.ops.projection import project
-from nerfstudio_relight.ops.reference.projection import Footprints, Lens
+from nerfstudio_relight.ops.records import ProjectedGaussians, ProjectionOptions
 from nerfstudio_relight.ops.sh import sh_basis
 
 
@@ -79,9 +79,9 @@ def rasterization(
     if sh_degree is not None and (sh_degree + 1) ** 2 > sizes["K"]:
         raise ValueError(f"expected {(sh_degree + 1) ** 2} coefficients for sh_degree={sh_degree}, got {sizes['K']}")
 
-    lens = Lens(width, height, eps2d, camera_model == "ortho", near_plane, far_plane, radius_clip)
+    lens = ProjectionOptions(width, height, eps2d, camera_model == "ortho", near_plane, far_plane, radius_clip)
     views = [project(means, quats, scales, viewmat, K, lens) for viewmat, K in zip(viewmats, Ks)]
-    seen = Footprints(*map(_stack, zip(*views)))
+    seen = ProjectedGaussians(*map(_stack, zip(*views)))
     meta: dict[str, Any] = {name: getattr(seen, name) for name in ("radii", "means2d", "depths", "conics")}
     meta["opacities"] = (
         opacities * seen.compensations if rasterize_mode == "antialiased" else opacities.expand_as(seen.depths)

@@ -6,8 +6,11 @@ from torch import Tensor
 
 from nerfstudio_relight.binding import Kernels
 from nerfstudio_relight.ops.dispatch import check_shapes, dense, kernels_for
+from nerfstudio_relight.ops.records import Surface
 from nerfstudio_relight.ops.reference import surface as reference
-from nerfstudio_relight.ops.reference.surface import Surface
+from nerfstudio_relight.ops.reference.surface import MIN_ALPHA as MIN_ALPHA
+from nerfstudio_relight.ops.reference.surface import ggx_lobe as ggx_lobe
+from nerfstudio_relight.ops.reference.surface import to_octahedron as to_octahedron
 
 _LARGEST_TABLE = 2**24  # the kernels count places in floats
 

@@ -7,11 +7,12 @@ from typing import Literal
 import torch
 from torch import Tensor
 
+from nerfstudio_relight.geometry.camera import View
 from nerfstudio_relight.lighting.environment import EnvironmentLight, Light, radiance_along, turn_about
 from nerfstudio_relight.lighting.lights import DirectionalLight, PointLight, seen_from
 from nerfstudio_relight.ops.image import from_srgb, to_srgb
-from nerfstudio_relight.scenes.scene import Scene, Setting
-from nerfstudio_relight.geometry.camera import View
+from nerfstudio_relight.scenes.capture_info import CaptureInfo
+from nerfstudio_relight.scenes.scene import Scene
 
 ToneCurve = Literal["clip", "reinhard", "filmic"]
 _NUMBERS = ("roughness", "metallic", "normal", "occlusion")
@@ -19,7 +20,7 @@ _NOT_LIGHT = ("albedo", "depth", *_NUMBERS)  # shown as they are, with no exposu
 
 
 @dataclass(frozen=True)
-class Look:
+class DisplaySettings:
     component: str = "relit"
     exposure: float = 0.0
     """In stops."""
@@ -39,14 +40,14 @@ def displayed(component: str, values: Tensor, coverage: Tensor) -> Tensor:
     return ((values + coverage) / 2 if component == "normal" else values).clamp(0, 1)
 
 
-def develop(scene: Scene, view: View, lights: Sequence[Light] | None, look: Look) -> dict[str, Tensor]:
+def develop(scene: Scene, view: View, lights: Sequence[Light] | None, look: DisplaySettings) -> dict[str, Tensor]:
     """The outputs of `render`, with `linear` and `rgb` as `look` asks. `linear` has exposure and no tone curve."""
     outputs = scene.render(view, lights, components=[] if look.component in ("relit", "depth") else [look.component])
     coverage = outputs["accumulation"]
     if look.component == "depth":
-        farthest = float((view.eye.cpu() - torch.tensor(scene.setting.centre)).norm()) + scene.setting.radius
+        farthest = float((view.eye.cpu() - torch.tensor(scene.capture_info.centre)).norm()) + scene.capture_info.radius
         linear = (
-            from_srgb(((farthest - outputs["depth"]) / (2 * scene.setting.radius)).clamp(0, 1)).expand(-1, -1, 3)
+            from_srgb(((farthest - outputs["depth"]) / (2 * scene.capture_info.radius)).clamp(0, 1)).expand(-1, -1, 3)
             * coverage
         )
     else:
@@ -76,28 +77,28 @@ def _compressed(linear: Tensor, curve: ToneCurve) -> Tensor:
     return linear
 
 
-def turned_light(light: Light, setting: Setting, degrees: float) -> Light:
+def turned_light(light: Light, capture_info: CaptureInfo, degrees: float) -> Light:
     """The light after an orbit about the scene's up axis; a map turns about its own."""
     if isinstance(light, EnvironmentLight):
         return EnvironmentLight(light.radiance, light.rotation_deg + degrees, light.scale, light.up, light.source)
-    rotation = turn_about(setting.up, degrees).double()
+    rotation = turn_about(capture_info.up, degrees).double()
     if isinstance(light, DirectionalLight):
         return DirectionalLight((rotation @ rotation.new_tensor(light.direction)).tolist(), light.irradiance)
-    centre = rotation.new_tensor(setting.centre)
+    centre = rotation.new_tensor(capture_info.centre)
     return PointLight((centre + rotation @ (rotation.new_tensor(light.position) - centre)).tolist(), light.intensity)
 
 
-def key_light(setting: Setting) -> PointLight:
+def key_light(capture_info: CaptureInfo) -> PointLight:
     """A lamp above and to the right of the home view, bright enough to fill the range of a picture."""
-    centre, pose = torch.tensor(setting.centre), setting.home_view().camera_to_world
+    centre, pose = torch.tensor(capture_info.centre), capture_info.home_view().camera_to_world
     direction = pose[:, :3] @ torch.tensor([0.58, 0.45, 0.68])
-    distance = 1.6 * setting.radius
-    return PointLight((centre + distance * direction).tolist(), [white_irradiance(setting) * distance**2] * 3)
+    distance = 1.6 * capture_info.radius
+    return PointLight((centre + distance * direction).tolist(), [white_irradiance(capture_info) * distance**2] * 3)
 
 
-def white_irradiance(setting: Setting) -> float:
+def white_irradiance(capture_info: CaptureInfo) -> float:
     """About as much light as the capture had."""
-    if not setting.lights:
+    if not capture_info.lights:
         return 3.0
-    table = torch.tensor(setting.lights)
-    return float(seen_from(torch.tensor(setting.centre), table)[1].amax(-1).median())
+    table = torch.tensor(capture_info.lights)
+    return float(seen_from(torch.tensor(capture_info.centre), table)[1].amax(-1).median())

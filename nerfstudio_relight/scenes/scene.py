@@ -1,68 +1,20 @@
 """What every scene has, whether splats or an octree."""
 
 import abc
-from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, ClassVar, Generic, TypeVar
+from collections.abc import Iterable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import torch
 from torch import Tensor
 
 from nerfstudio_relight.errors import InputError
-from nerfstudio_relight.lighting.environment import Light, UpAxis, up_frame
-from nerfstudio_relight.lighting.lights import shifted, triple
 from nerfstudio_relight.geometry.camera import View
-from nerfstudio_relight.geometry.sphere import fibonacci_directions
+from nerfstudio_relight.lighting.environment import Light
+from nerfstudio_relight.lighting.lights import shifted, triple
+from nerfstudio_relight.scenes.capture_info import CaptureInfo
 
 if TYPE_CHECKING:
     from nerfstudio.cameras.cameras import Cameras
-
-Value = TypeVar("Value")
-
-
-@dataclass(frozen=True)
-class Setting:
-    """What a scene remembers of its capture, so that it can be shown without it."""
-
-    centre: tuple[float, ...]
-    radius: float
-    """Of a sphere that holds the object."""
-    up: UpAxis
-    views: tuple[tuple[float, ...], ...]
-    """Some training cameras, as `View.numbers`. The first shows the object well."""
-    lights: tuple[tuple[float, ...], ...]
-    """The training lights, as rows of a light table."""
-    gain: float
-    """Takes the capture's unit of light to its unit of pixel value, so that albedo is of order 1 in any units."""
-    origin: tuple[float, ...] = (0.0, 0.0, 0.0)
-    """The point of the capture's world that all the above, the parameters and every `View` are measured from."""
-
-    def home_view(self) -> View:
-        return View.from_numbers(self.views[0])
-
-
-def setting_around(centre: Tensor, radius: float, up: UpAxis) -> Setting:
-    """For a scene that comes with no cameras: some all around it, the first being above and in front."""
-    directions = torch.cat([torch.tensor([[0.42, -0.78, 0.46]]), fibonacci_directions(32)]) @ up_frame(up)
-    views = (
-        View.looking_at(centre + 4 * radius * direction, centre, up_frame(up)[2], 400, radius)
-        for direction in directions
-    )
-    return Setting(tuple(centre.tolist()), radius, up, tuple(view.numbers() for view in views), (), 1.0)
-
-
-class Latest(Generic[Value]):
-    """The value for the last key. Both change in one assignment, so a render that is cancelled at any line, or runs
-    beside another, can never leave a key with the wrong value."""
-
-    def __init__(self) -> None:
-        self._entry: tuple[Hashable, Value] | None = None
-
-    def get(self, key: Hashable, compute: Callable[[], Value]) -> Value:
-        entry = self._entry
-        if entry is None or entry[0] != key:
-            entry = self._entry = key, compute()
-        return entry[1]
 
 
 class Scene(abc.ABC):
@@ -72,11 +24,11 @@ class Scene(abc.ABC):
     components: ClassVar[tuple[str, ...]] = ()
     """The further outputs that `render` can give."""
     parameters: dict[str, Tensor]
-    setting: Setting
+    capture_info: CaptureInfo
 
     @classmethod
     @abc.abstractmethod
-    def restore(cls, tensors: Mapping[str, Tensor], setting: Setting, options: dict[str, Any]) -> "Scene":
+    def restore(cls, tensors: Mapping[str, Tensor], capture_info: CaptureInfo, options: dict[str, Any]) -> "Scene":
         """From the content of a file. Raises ValueError, KeyError or TypeError where that is inconsistent."""
 
     @abc.abstractmethod
@@ -110,7 +62,7 @@ class Scene(abc.ABC):
                 raise InputError(f"expected components among {', '.join(self.components)}, got {name!r}")
         backdrop = torch.tensor(triple("the background", background, signed=False), device=self.device)
         with torch.no_grad():
-            listed, origin = checked_lights(lights), self.setting.origin
+            listed, origin = checked_lights(lights), self.capture_info.origin
             if listed and any(origin) and not isinstance(camera, View):
                 listed = tuple(shifted(light, (-value for value in origin)) for light in listed)
             return self._draw(View.of(camera, origin).to(self.device), listed, backdrop, components)

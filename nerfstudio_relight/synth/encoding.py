@@ -11,8 +11,8 @@ import torch
 
 from nerfstudio_relight.files.atomic import write_bytes
 from nerfstudio_relight.files.images import write_png
-from nerfstudio_relight.ops.image import to_srgb
 from nerfstudio_relight.geometry.camera import View
+from nerfstudio_relight.ops.image import to_srgb
 
 Pictures = Iterable[tuple[Any, np.ndarray]]
 """Each shot with its linear, premultiplied RGBA."""

@@ -7,11 +7,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nerfstudio_relight.dataparsers.layouts.bigs import LAST_TRAINING_LIGHT
 from nerfstudio_relight.dataparsers.capture import HOLD_OUT_EVERY, SINGLE_VIEW_DISTANCE
+from nerfstudio_relight.dataparsers.layouts.bigs import LAST_TRAINING_LIGHT
+from nerfstudio_relight.geometry.camera import View
 from nerfstudio_relight.lighting.environment import EnvironmentLight, Light
 from nerfstudio_relight.lighting.lights import DirectionalLight, PointLight
-from nerfstudio_relight.geometry.camera import View
 from nerfstudio_relight.synth.stage import looking_at_origin
 
 _DISTANCE, _IRRADIANCE = 4.0, 2.8

@@ -9,9 +9,9 @@ import torch
 from torch.nn.functional import normalize
 
 from nerfstudio_relight.errors import InputError
+from nerfstudio_relight.geometry.camera import View
 from nerfstudio_relight.lighting.environment import Light, map_to_world
 from nerfstudio_relight.lighting.lights import DirectionalLight, PointLight
-from nerfstudio_relight.geometry.camera import View
 
 _FLOOR = -0.45
 

@@ -9,9 +9,9 @@ from nerfstudio.cameras.lie_groups import exp_map_SO3xR3
 from torch import Tensor, nn
 
 from nerfstudio_relight.dataparsers.capture import Frame
+from nerfstudio_relight.geometry.camera import View
 from nerfstudio_relight.lighting.lights import light_table
 from nerfstudio_relight.ops.sh import sh_basis
-from nerfstudio_relight.geometry.camera import View
 
 
 def _numbered(keys: Iterable[Hashable]) -> list[int]:

@@ -13,7 +13,7 @@ import torch
 from gsplat.strategy.ops import duplicate, remove, split
 from torch import Tensor
 
-from nerfstudio_relight.training import distributed as team
+from nerfstudio_relight.training import distributed
 
 _ROUNDS = 30
 _FEWEST_TO_CALL_UNSEEN = 30  # images; a round of a short or a resumed run may have had fewer
@@ -23,7 +23,7 @@ _FIRST_SLACK = 4  # large splats find the surface sooner
 
 
 @dataclass
-class Growth:
+class BudgetDensifier:
     budget: int
     first_step: int
     last_step: int
@@ -50,7 +50,7 @@ class Growth:
         rounds_left, remainder = divmod(self.last_step - 1 - step, interval)
         if remainder:
             return
-        team.average([self._state["score"]])
+        distributed.all_reduce_mean([self._state["score"]])
         moves = parameters, optimizers, self._state
         useless = parameters["opacities"].flatten().sigmoid() < _FAINTEST
         if self._counted >= _FEWEST_TO_CALL_UNSEEN:
@@ -69,5 +69,5 @@ class Growth:
         small = chosen & (parameters["scales"].amax(-1).exp() < _SMALL * self.radius)
         duplicate(*moves, small)
         split(*moves, torch.cat([chosen & ~small, small.new_zeros(int(small.sum()))]))
-        team.follow_the_first(parameters.values())
+        distributed.broadcast_parameters(parameters.values())
         self._state.clear()

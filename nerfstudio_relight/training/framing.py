@@ -10,16 +10,16 @@ from torch import Tensor
 from torch.nn.functional import normalize
 
 from nerfstudio_relight.dataparsers.capture import Frame
-from nerfstudio_relight.lighting.environment import UpAxis
-from nerfstudio_relight.scenes.scene import Setting
 from nerfstudio_relight.geometry.camera import View
+from nerfstudio_relight.lighting.environment import UpAxis
+from nerfstudio_relight.scenes.capture_info import CaptureInfo
 
 
 def view_of(frame: Frame) -> View:
     return View.from_numbers(frame.view_numbers())
 
 
-def spread_over(items: list[Any], most: int) -> list[Any]:
+def evenly_spaced(items: list[Any], most: int) -> list[Any]:
     return [items[index * len(items) // min(most, len(items))] for index in range(min(most, len(items)))]
 
 
@@ -38,10 +38,10 @@ def looked_at(views: list[View]) -> tuple[Tensor, float]:
     return centre.float(), float(np.median(reach))
 
 
-def setting_of(frames: list[Frame], centre: Tensor, radius: float) -> Setting:
-    shown = [frames[0] if is_single_view(frames) else _three_quarter_view(frames), *spread_over(frames, 128)]
+def capture_info_of(frames: list[Frame], centre: Tensor, radius: float) -> CaptureInfo:
+    shown = [frames[0] if is_single_view(frames) else _three_quarter_view(frames), *evenly_spaced(frames, 128)]
     views = tuple(dict.fromkeys(view_of(frame).numbers() for frame in shown))
-    return Setting(tuple(centre.tolist()), radius, _up_axis(frames), views, (), 1.0)
+    return CaptureInfo(tuple(centre.tolist()), radius, _up_axis(frames), views, (), 1.0)
 
 
 def _mean_up(frames: list[Frame]) -> Tensor:

@@ -13,9 +13,9 @@ from torch.nn.functional import normalize
 
 from nerfstudio_relight.dataparsers.capture import Frame, read_photograph
 from nerfstudio_relight.errors import InputError
-from nerfstudio_relight.lighting.lights import light_table, seen_from
-from nerfstudio_relight.training.framing import looked_at, spread_over, view_of
 from nerfstudio_relight.geometry.camera import View
+from nerfstudio_relight.lighting.lights import light_table, seen_from
+from nerfstudio_relight.training.framing import evenly_spaced, looked_at, view_of
 
 _MOST_VIEWS, _VOXELS = 48, 80
 _BLACK = 0.002  # of the brightest pixel
@@ -23,7 +23,7 @@ _PIXEL_SCALE = 0.35
 
 
 @dataclass(frozen=True)
-class Seeds:
+class InitialPoints:
     points: Float[Tensor, "N 3"]
     normals: Float[Tensor, "N 3"]
     """Of length 1 on a surface, and shorter where there may be none."""
@@ -39,30 +39,30 @@ class Seeds:
         return centre, 1.1 * float((self.points - centre).norm(dim=-1).max()) + self.size
 
 
-def first_geometry(seeds: Seeds) -> dict[str, Tensor]:
+def initial_geometry(initial_points: InitialPoints) -> dict[str, Tensor]:
     """Splatfacto's parameters: round splats in a volume, and flat ones on a surface."""
-    (x, y, z), on_surface = seeds.normals.unbind(-1), seeds.normals.norm(dim=-1)
-    scales = torch.full_like(seeds.points, math.log(seeds.size))
+    (x, y, z), on_surface = initial_points.normals.unbind(-1), initial_points.normals.norm(dim=-1)
+    scales = torch.full_like(initial_points.points, math.log(initial_points.size))
     scales[:, 2] -= on_surface
     quats = normalize(torch.stack([on_surface + z + 1e-4, -y, x, torch.zeros_like(x)], -1), dim=-1)  # +z to the normal
     return {
-        "means": seeds.points.clone(),
+        "means": initial_points.points.clone(),
         "scales": scales,
         "quats": quats,
-        "opacities": torch.full((len(x), 1), seeds.opacity).logit(),
+        "opacities": torch.full((len(x), 1), initial_points.opacity).logit(),
     }
 
 
 def stands_alone(frames: list[Frame]) -> bool:
     """Whether masks, or a black background, leave only the object."""
-    photographs = [read_photograph(frame) for frame in spread_over(frames, 4)]
+    photographs = [read_photograph(frame) for frame in evenly_spaced(frames, 4)]
     return all(
         each.coverage is not None or (each.linear.amax(-1) <= _BLACK * each.linear.max()).float().mean() > 0.3
         for each in photographs
     )
 
 
-def carve(frames: list[Frame], count: int) -> Seeds:
+def visual_hull_points(frames: list[Frame], count: int) -> InitialPoints:
     """Points throughout the visual hull, or without masks the space that most views do not see black.
 
     Points on the hull's surface alone would stay there, and bridge every hollow.
@@ -70,7 +70,7 @@ def carve(frames: list[Frame], count: int) -> Seeds:
     by_view: dict[tuple[float, ...], list[Frame]] = {}
     for frame in frames:
         by_view.setdefault(frame.camera_to_world, []).append(frame)
-    groups = spread_over(list(by_view.values()), _MOST_VIEWS)
+    groups = evenly_spaced(list(by_view.values()), _MOST_VIEWS)
     views = [view_of(group[0]) for group in groups]
     centre, reach = looked_at(views)
     outlines, masked = zip(*map(_outline, groups))
@@ -94,7 +94,7 @@ def carve(frames: list[Frame], count: int) -> Seeds:
     chosen = candidates[torch.randperm(max(count, len(candidates)))[:count] % len(candidates)]
     spacing = voxel * (len(candidates) / count) ** (1 / 3)
     jittered = points[chosen] + voxel * (torch.rand(count, 3) - 0.5)
-    return Seeds(jittered, normalize(normals[chosen], dim=-1, eps=0.1), 0.7 * spacing, 0.1)
+    return InitialPoints(jittered, normalize(normals[chosen], dim=-1, eps=0.1), 0.7 * spacing, 0.1)
 
 
 def _outline(frames: list[Frame]) -> tuple[Tensor, bool]:
@@ -102,7 +102,7 @@ def _outline(frames: list[Frame]) -> tuple[Tensor, bool]:
     first = read_photograph(frames[0])
     if first.coverage is not None:
         return first.coverage[..., 0] > 0.02, True
-    brightest = torch.stack([read_photograph(frame).linear for frame in spread_over(frames, 4)]).amax((0, 3))
+    brightest = torch.stack([read_photograph(frame).linear for frame in evenly_spaced(frames, 4)]).amax((0, 3))
     return brightest > _BLACK * brightest.max(), False
 
 
@@ -119,14 +119,14 @@ def _inside(points: Tensor, views: list[View], outlines: tuple[Tensor, ...], agr
     return (seen >= 0.7 * len(views)) & (misses <= (1 - agreement) * seen)
 
 
-def relief(frames: list[Frame], most: int) -> Seeds:
+def photometric_stereo_points(frames: list[Frame], most: int) -> InitialPoints:
     """One point for each pixel of a fixed view, or for each few, at the height that photometric stereo gives."""
     view = view_of(frames[0])
     centre, _ = looked_at([view])
     coverage = read_photograph(frames[0]).coverage
     step = max(1.0, math.sqrt((view.width * view.height if coverage is None else int((coverage > 0).sum())) / most))
     small = view.resized(max(2, int(view.width / step)), max(2, int(view.height / step)))
-    used = [Frame(**{**vars(frame), "size": (small.width, small.height)}) for frame in spread_over(frames, 96)]
+    used = [Frame(**{**vars(frame), "size": (small.width, small.height)}) for frame in evenly_spaced(frames, 96)]
     directions, irradiance = seen_from(centre, light_table(frame.light for frame in used if frame.light))
     ratios = torch.stack([read_photograph(frame).linear for frame in used]) / irradiance.clamp(min=1e-12)[:, None, None]
     coverage = read_photograph(used[0]).coverage
@@ -143,7 +143,9 @@ def relief(frames: list[Frame], most: int) -> Seeds:
     depths = distance - pixel * (heights - heights[inside].mean())
     rays = small.rays()
     points = small.eye + rays * (depths / -(rays @ small.camera_to_world[:, 2]))[..., None]
-    return Seeds(points[inside], normals[inside.flatten()], _PIXEL_SCALE * pixel, 0.8, reflectance[inside.flatten()])
+    return InitialPoints(
+        points[inside], normals[inside.flatten()], _PIXEL_SCALE * pixel, 0.8, reflectance[inside.flatten()]
+    )
 
 
 def photometric_stereo(

@@ -11,10 +11,10 @@ from scipy.spatial import KDTree
 from torch import Tensor
 from torch.nn.functional import normalize
 
+from nerfstudio_relight.geometry.camera import View
 from nerfstudio_relight.lighting.environment import EnvironmentLight, world_patches
 from nerfstudio_relight.lighting.lights import scaled
 from nerfstudio_relight.scenes.prtgs.scene import PrtScene
-from nerfstudio_relight.geometry.camera import View
 from nerfstudio_relight.uncertainty.likelihood import Evidence, Likelihood, likelihood_of
 from nerfstudio_relight.uncertainty.observations import Observations, mirrored
 from nerfstudio_relight.uncertainty.reflection import (

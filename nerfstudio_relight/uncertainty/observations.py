@@ -8,10 +8,10 @@ from jaxtyping import Bool, Float
 from torch import Tensor
 from torch.nn.functional import grid_sample, normalize
 
-from nerfstudio_relight.scenes.prtgs.scene import PrtScene
-from nerfstudio_relight.scenes.splats.geometry import Canvas
-from nerfstudio_relight.scenes.prtgs.transfer import SLAB
 from nerfstudio_relight.geometry.camera import View
+from nerfstudio_relight.scenes.prtgs.scene import PrtScene
+from nerfstudio_relight.scenes.prtgs.transfer import SLAB
+from nerfstudio_relight.scenes.splats.geometry import ProjectedSplats
 
 _GRAZING = 0.2  # as a cosine; a pixel there mixes too much of the surface
 _CLIPPED = 0.99
@@ -38,11 +38,11 @@ class Observations(NamedTuple):
 def sight_of(scene: PrtScene, view: View) -> tuple[Bool[Tensor, " N"], Float[Tensor, "N 2"]]:
     """Which splats a view shows, unhidden and clear of edges; and where, from -1 to 1."""
     means = scene.splats.means
-    canvas, (pixels, depths) = Canvas(scene.splats, view), view.to_pixels(means)
+    canvas, (pixels, depths) = ProjectedSplats(scene.splats, view), view.to_pixels(means)
     places = (2 * pixels / torch.tensor([view.width, view.height]) - 1).nan_to_num(2, 2, 2)
     summed, coverage = _sampled(torch.cat(canvas.draw(depths[:, None]), -1), places).unbind(-1)
     cosines = (normalize(view.eye - means, dim=-1) * scene.surface.normals).sum(-1)
-    on_surface = (summed / coverage.clamp(min=1e-6) - depths).abs() * cosines < 0.7 * SLAB * scene.setting.radius
+    on_surface = (summed / coverage.clamp(min=1e-6) - depths).abs() * cosines < 0.7 * SLAB * scene.capture_info.radius
     return on_surface & (coverage > 0.9) & (cosines > _GRAZING) & (depths > 0), places
 
 

@@ -11,12 +11,12 @@ import torch
 from matplotlib.figure import Figure
 from torch import Tensor
 
+from nerfstudio_relight.geometry.camera import View
 from nerfstudio_relight.lighting.environment import up_frame
 from nerfstudio_relight.lighting.lights import seen_from
 from nerfstudio_relight.lighting.patches import map_coordinates, map_directions
 from nerfstudio_relight.scenes.bigs.base import OlatScene
-from nerfstudio_relight.scenes.splats.geometry import Canvas
-from nerfstudio_relight.geometry.camera import View
+from nerfstudio_relight.scenes.splats.geometry import ProjectedSplats
 from nerfstudio_relight.uncertainty.analysis import Analysis, MaterialEstimate
 from nerfstudio_relight.uncertainty.reflection import ROUGHNESSES, STRENGTH_EDGES
 from nerfstudio_relight.uncertainty.study import Uncertainty
@@ -80,11 +80,11 @@ def _table(headings: tuple[str, ...], rows: list[tuple[float, ...]]) -> str:
 def _heat_maps(analysis: Analysis) -> Figure:
     scene, estimate, figure = analysis.scene, analysis.estimate, Figure((11, 8), layout="constrained")
     views = [
-        View.from_numbers(scene.setting.views[index * len(scene.setting.views) // 3]).resized(360, 360)
+        View.from_numbers(scene.capture_info.views[index * len(scene.capture_info.views) // 3]).resized(360, 360)
         for index in range(3)
     ]
     for row, view in zip(figure.subplots(3, 3).T, views):
-        canvas = Canvas(scene.splats, view)
+        canvas = ProjectedSplats(scene.splats, view)
         pictures = [
             scene.render(view)["rgb"],
             *(canvas.draw(heat_colours(values, estimate))[0] for values in (estimate.entropy, estimate.roughness)),
@@ -130,7 +130,7 @@ def _examples(analysis: Analysis) -> Figure:
 
 
 def _light_map(scene: OlatScene, report: dict[str, Any]) -> Figure:
-    figure, frame = Figure((11, 5.5), layout="constrained"), up_frame(scene.setting.up)
+    figure, frame = Figure((11, 5.5), layout="constrained"), up_frame(scene.capture_info.up)
     axes, lit = figure.subplots(), seen_from(scene.splats.centre, scene.training_lights())[0] @ frame.T
     gaps = (map_directions(64, 128) @ lit.T).amax(-1).clamp(-1, 1).acos().rad2deg()
     figure.colorbar(

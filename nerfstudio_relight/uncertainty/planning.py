@@ -8,12 +8,12 @@ from jaxtyping import Float
 from torch import Tensor
 from torch.nn.functional import normalize
 
+from nerfstudio_relight.geometry.camera import View
+from nerfstudio_relight.geometry.sphere import fibonacci_directions
 from nerfstudio_relight.lighting.environment import up_frame
 from nerfstudio_relight.lighting.lights import PointLight, seen_from, shifted
 from nerfstudio_relight.scenes.bigs.base import OlatScene
-from nerfstudio_relight.scenes.scene import Setting
-from nerfstudio_relight.geometry.camera import View
-from nerfstudio_relight.geometry.sphere import fibonacci_directions
+from nerfstudio_relight.scenes.capture_info import CaptureInfo
 from nerfstudio_relight.uncertainty.analysis import FEWEST_VIEWS, Analysis
 from nerfstudio_relight.uncertainty.likelihood import entropy_of
 from nerfstudio_relight.uncertainty.observations import mirrored, sight_of
@@ -24,12 +24,12 @@ _CANDIDATES, _SPLATS = 96, 1500
 _STRENGTHS = (STRENGTH_EDGES[1:] * STRENGTH_EDGES[:-1]).sqrt()
 
 
-def candidate_views(setting: Setting, eyes: Float[Tensor, "V 3"]) -> list[View]:
+def candidate_views(capture_info: CaptureInfo, eyes: Float[Tensor, "V 3"]) -> list[View]:
     """At the capture's distance, and hardly lower than it went, since the object stands on something."""
-    centre, frame = torch.tensor(setting.centre), up_frame(setting.up)
+    centre, frame = torch.tensor(capture_info.centre), up_frame(capture_info.up)
     lowest = max(float((normalize(eyes - centre, dim=-1) @ frame[2]).min().clamp(max=0.1)) - 0.1, -1)
     places = centre + (eyes - centre).norm(dim=-1).median() * fibonacci_directions(_CANDIDATES, lowest) @ frame
-    return [View.looking_at(eye, centre, frame[2], 200, setting.radius) for eye in places]
+    return [View.looking_at(eye, centre, frame[2], 200, capture_info.radius) for eye in places]
 
 
 class Planner:
@@ -37,7 +37,7 @@ class Planner:
 
     def __init__(self, analysis: Analysis) -> None:
         self._analysis, scene, random = analysis, analysis.scene, torch.Generator().manual_seed(0)
-        self.candidates = candidate_views(scene.setting, analysis.observations.eyes)
+        self.candidates = candidate_views(scene.capture_info, analysis.observations.eyes)
         seen = torch.stack([sight_of(scene, view)[0] for view in self.candidates], 1)
         self._rows = rows = torch.multinomial(seen.any(1) + 1e-9, min(_SPLATS, len(seen)), generator=random)
         self._seen, self._logs = seen[rows], analysis.estimate.likelihood[rows].flatten(1).clamp(min=1e-30).log()
@@ -80,7 +80,7 @@ class Planner:
             best = int(after.masked_fill(taken, math.inf).argmin())
             gain = float(self._entropy(logs, views).mean() - after[best])
             pose = self.candidates[best].camera_to_world.double()
-            pose[:, 3] += pose.new_tensor(self._analysis.scene.setting.origin)
+            pose[:, 3] += pose.new_tensor(self._analysis.scene.capture_info.origin)
             chosen.append({"position": pose[:, 3].tolist(), "camera_to_world": pose.tolist(), "expected_gain": gain})
             logs, views, taken[best] = logs - penalties[:, best], views + self._seen[:, best], True
         return chosen
@@ -90,7 +90,7 @@ class Planner:
         analysis = self._analysis
         count = len(analysis.observations.eyes)
         sharp = Reflections(
-            analysis.light.with_a_sun(torch.tensor([0.5, 0.3, 0.8]) @ up_frame(analysis.scene.setting.up)), count
+            analysis.light.with_a_sun(torch.tensor([0.5, 0.3, 0.8]) @ up_frame(analysis.scene.capture_info.up)), count
         )
         candidates, gains = torch.stack([view.eye for view in self.candidates]), {}
         for name, reflections in (("more_views", analysis.reflections), ("sharper_light", sharp)):
@@ -102,7 +102,7 @@ class Planner:
 
 def light_gaps(scene: OlatScene) -> dict[str, Any]:
     """How far directions are from the nearest training light, and the lights that would close the widest gaps."""
-    centre, frame, table = scene.splats.centre, up_frame(scene.setting.up), scene.training_lights()
+    centre, frame, table = scene.splats.centre, up_frame(scene.capture_info.up), scene.training_lights()
     lit = seen_from(centre, table)[0]
     wanted = fibonacci_directions(2000, min(float((lit @ frame[2]).min()), 0.0)) @ frame
     gaps = (wanted @ lit.T).amax(-1).clamp(-1, 1).acos().rad2deg()
@@ -116,7 +116,11 @@ def light_gaps(scene: OlatScene) -> dict[str, Any]:
     for _ in range(SUGGESTIONS):
         direction = wanted[gaps.argmax()]
         place = (
-            {"position": shifted(PointLight(centre + distances.median() * direction), scene.setting.origin).position}
+            {
+                "position": shifted(
+                    PointLight(centre + distances.median() * direction), scene.capture_info.origin
+                ).position
+            }
             if len(distances)
             else {}
         )

@@ -11,12 +11,11 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 
+from nerfstudio_relight.geometry.sh_fitting import convolved
 from nerfstudio_relight.lighting.environment import EnvironmentLight, world_patches
 from nerfstudio_relight.lighting.glossy import octahedron_directions
-from nerfstudio_relight.ops.reference.surface import to_octahedron
 from nerfstudio_relight.ops.sh import sh_basis
-from nerfstudio_relight.ops.surface import Surface, reflect_lamps
-from nerfstudio_relight.geometry.sh_fitting import convolved
+from nerfstudio_relight.ops.surface import Surface, reflect_lamps, to_octahedron
 
 ROUGHNESSES = torch.linspace(0.2, 0.9, 8)
 STRENGTH_EDGES = torch.logspace(math.log10(0.015), math.log10(1.2), 9)

@@ -12,12 +12,12 @@ from torch import Tensor
 from nerfstudio_relight.dataparsers.capture import Frame, read_photograph
 from nerfstudio_relight.dataparsers.detection import read_capture
 from nerfstudio_relight.errors import InputError
+from nerfstudio_relight.geometry.camera import View
 from nerfstudio_relight.lighting.environment import EnvironmentLight
 from nerfstudio_relight.scenes.bigs.base import OlatScene
+from nerfstudio_relight.scenes.io.storage import capture_of, load
 from nerfstudio_relight.scenes.prtgs.scene import PrtScene
 from nerfstudio_relight.scenes.scene import Scene
-from nerfstudio_relight.scenes.io.storage import capture_of, load
-from nerfstudio_relight.geometry.camera import View
 from nerfstudio_relight.uncertainty.analysis import CERTAIN, FEWEST_VIEWS, Analysis, MaterialEstimate
 from nerfstudio_relight.uncertainty.planning import Planner, light_gaps
 
@@ -55,13 +55,13 @@ def material_uncertainty(
             "Name their folder with --data."
         )
     if envmap is not None and not isinstance(envmap, EnvironmentLight):
-        envmap = EnvironmentLight.from_file(envmap, up=scene.setting.up)
+        envmap = EnvironmentLight.from_file(envmap, up=scene.capture_info.up)
     return study(scene, read_capture(folder).train, envmap)
 
 
 def photographs(scene: Scene, frames: Sequence[Frame], most: int = _MOST_VIEWS) -> Iterator[tuple[View, Tensor]]:
     """No larger than the scene was trained on."""
-    home = scene.setting.home_view()
+    home = scene.capture_info.home_view()
     for frame in frames[:: -(-len(frames) // most)]:
         frame = frame.downscaled(max(1.0, max(frame.size) / max(home.width, home.height)))
         yield View.from_numbers(frame.view_numbers()), read_photograph(frame).linear
@@ -127,4 +127,4 @@ def _light_report(scene: OlatScene) -> dict[str, Any]:
         "light, and the "
         f"widest gap reaches {gaps['widest_gap_deg']:.0f} degrees from any. The next lights close the widest first.",
     ]
-    return {"format_version": REPORT_VERSION, "lights": len(scene.setting.lights), **gaps, "advice": advice}
+    return {"format_version": REPORT_VERSION, "lights": len(scene.capture_info.lights), **gaps, "advice": advice}

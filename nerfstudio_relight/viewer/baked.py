@@ -5,10 +5,10 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from nerfstudio_relight.geometry.camera import View
+from nerfstudio_relight.scenes.cache import LastValueCache
 from nerfstudio_relight.scenes.plenoctree.base import BakedScene
 from nerfstudio_relight.scenes.plenoctree.octree_scene import OctreeScene
-from nerfstudio_relight.scenes.scene import Latest
-from nerfstudio_relight.geometry.camera import View
 from nerfstudio_relight.viewer.host import Host
 from nerfstudio_relight.viewer.panel import Panel
 
@@ -22,7 +22,7 @@ class BakedPanel(Panel):
         self._degree = gui.add_slider("SH degree", 0, max(degree, 1), 1, degree)
         self._cells = gui.add_checkbox("Show cells", False, hint="Once there is an octree")
         self._level = gui.add_slider("Cell depth", 1, 12, 1, 6)
-        self._tinted: Latest[OctreeScene] = Latest()
+        self._tinted: LastValueCache[OctreeScene] = LastValueCache()
         for control in (self._degree, self._cells, self._level):
             control.on_update(lambda _: host.rerender())
 

@@ -17,8 +17,8 @@ from viser.transforms import SO3
 from nerfstudio_relight.dataparsers.capture import Frame
 from nerfstudio_relight.errors import InputError
 from nerfstudio_relight.files.images import encode_png
-from nerfstudio_relight.lighting.environment import up_frame
 from nerfstudio_relight.geometry.camera import View
+from nerfstudio_relight.lighting.environment import up_frame
 
 _HOME_DISTANCE, _HOME_REACH = 5.0, 1.4  # in scene radii
 
@@ -39,7 +39,7 @@ class Host:
     """Held while a panel renders, which keeps a trainer from changing the scene meanwhile."""
 
     def __post_init__(self) -> None:
-        self.setting = self.scene().setting
+        self.capture_info = self.scene().capture_info
 
     def to_viser(self, point: Any) -> np.ndarray:
         return (np.asarray(point, np.float64) - self.origin) * self.scale
@@ -55,15 +55,15 @@ class Host:
         return View.from_numbers([*pose.flatten(), focal, focal, width / 2, height / 2, width, height])
 
     def go_home(self, client: viser.ClientHandle) -> None:
-        self.look_from(client, self.setting.home_view())
+        self.look_from(client, self.capture_info.home_view())
 
     def look_from(self, client: viser.ClientHandle, view: View) -> None:
         """From the direction of `view`, and from near enough for a lamp's gizmo to be in the picture."""
-        centre, radius = np.array(self.setting.centre), self.setting.radius
+        centre, radius = np.array(self.capture_info.centre), self.capture_info.radius
         offset = view.eye.numpy() - centre
         # A little in front of a training camera, whose photograph would fill the picture.
         distance = min(0.92 * float(np.linalg.norm(offset)), _HOME_DISTANCE * radius)
-        up = up_frame(self.setting.up)[2].numpy()
+        up = up_frame(self.capture_info.up)[2].numpy()
         view_up = view.camera_to_world[:, 1].numpy()
         with client.atomic():
             client.camera.position = self.to_viser(centre + offset / np.linalg.norm(offset) * distance)

@@ -24,15 +24,15 @@ class LampControls:
     def __init__(
         self, host: Host, number: int, is_point: bool, place: np.ndarray, on_remove: Callable[["LampControls"], None]
     ) -> None:
-        self._host, self._is_point, self._centre = host, is_point, np.array(host.setting.centre)
+        self._host, self._is_point, self._centre = host, is_point, np.array(host.capture_info.centre)
         self._place = place
-        self._white = white_irradiance(host.setting) * (np.square(place - self._centre).sum() if is_point else 1)
-        gui, size = host.server.gui, host.setting.radius * host.scale
+        self._white = white_irradiance(host.capture_info) * (np.square(place - self._centre).sum() if is_point else 1)
+        gui, size = host.server.gui, host.capture_info.radius * host.scale
         self._folder = gui.add_folder(f"{'Point' if is_point else 'Directional'} light {number}")
         with self._folder:
             self._colour = gui.add_rgb("Colour", (255, 255, 255))
             self._stops = gui.add_slider("Brightness", -6.0, 6.0, 0.1, 0.0, hint="In stops")
-            step = 10.0 ** np.floor(np.log10(host.setting.radius / 50))
+            step = 10.0 ** np.floor(np.log10(host.capture_info.radius / 50))
             self._position = gui.add_vector3(
                 "Position" if is_point else "Shines from", tuple(place.tolist()), step=float(step)
             )
@@ -58,7 +58,9 @@ class LampControls:
         self._host.rerender()
 
     def turn(self, degrees: float) -> None:
-        self.move_to(self._centre + turn_about(self._host.setting.up, degrees).numpy() @ (self._place - self._centre))
+        self.move_to(
+            self._centre + turn_about(self._host.capture_info.up, degrees).numpy() @ (self._place - self._centre)
+        )
 
     def light(self) -> Lamp:
         rgb = (from_srgb(torch.tensor(self._colour.value) / 255) * self._white * 2**self._stops.value).tolist()
@@ -91,11 +93,11 @@ class LampPanel:
         return [lamp.light() for lamp in self._lamps]
 
     def add(self, is_point: bool) -> None:
-        setting = self._host.setting
+        capture_info = self._host.capture_info
         with self._editing, self._folder:
             if len(self._lamps) < _MOST_LAMPS:
                 lamp = LampControls(
-                    self._host, next(self._numbers), is_point, np.array(key_light(setting).position), self._remove
+                    self._host, next(self._numbers), is_point, np.array(key_light(capture_info).position), self._remove
                 )
                 lamp.turn(-100 * len(self._lamps))
                 self._lamps += (lamp,)

@@ -52,8 +52,10 @@ class MapPanel:
     def lights(self) -> list[EnvironmentLight]:
         if (chosen := self._map) is None:
             return []
-        scale = 2**self._stops.value * white_irradiance(self._host.setting) / _MAP_IRRADIANCE
-        return [dataclasses.replace(chosen, rotation_deg=self._rotation.value, scale=scale, up=self._host.setting.up)]
+        scale = 2**self._stops.value * white_irradiance(self._host.capture_info) / _MAP_IRRADIANCE
+        return [
+            dataclasses.replace(chosen, rotation_deg=self._rotation.value, scale=scale, up=self._host.capture_info.up)
+        ]
 
     def _choose(self, event: Any) -> None:
         try:
@@ -88,7 +90,7 @@ class MapPanel:
         self._draw_coverage()
 
     def _draw_coverage(self) -> None:
-        upright = EnvironmentLight(torch.full((1, 2, 3), 0.3), up=self._host.setting.up)
+        upright = EnvironmentLight(torch.full((1, 2, 3), 0.3), up=self._host.capture_info.up)
         directions = map_directions(64, 128) @ map_to_world(upright).T
         with self._host.scene_lock:
             covered = self._host.scene().lit_share(directions.flatten(0, 1)).view(64, 128, 1)

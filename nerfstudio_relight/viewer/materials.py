@@ -5,9 +5,9 @@ from typing import Any
 import torch
 
 from nerfstudio_relight.ops.image import from_srgb, to_srgb
-from nerfstudio_relight.scenes.prtgs.scene import PrtScene
-from nerfstudio_relight.scenes.scene import Latest
+from nerfstudio_relight.scenes.cache import LastValueCache
 from nerfstudio_relight.scenes.io.storage import scene_bytes
+from nerfstudio_relight.scenes.prtgs.scene import PrtScene
 from nerfstudio_relight.viewer.host import Host, Picture, reporting
 
 Edit = tuple[tuple[float, ...] | None, tuple[tuple[str, Any], ...]]
@@ -18,7 +18,7 @@ class MaterialPanel:
     def __init__(self, host: Host) -> None:
         self._host, gui = host, host.server.gui
         self._kept: tuple[Edit, ...] = ()
-        self._edited: Latest[PrtScene] = Latest()
+        self._edited: LastValueCache[PrtScene] = LastValueCache()
         with gui.add_folder("Materials", expand_by_default=False):
             self._part = gui.add_checkbox("Only a part", False, hint="What is near the gizmo")
             self._reach = gui.add_slider("Part's radius", 0.02, 1.0, 0.01, 0.25, hint="In scene radii")
@@ -35,7 +35,7 @@ class MaterialPanel:
         with gui.add_folder("Recovered light", expand_by_default=False):
             self._picture = Picture(gui)
             gui.add_button("Refresh", hint="While training goes on").on_click(lambda _: self._show_light())
-        size, place = 0.4 * host.setting.radius * host.scale, host.to_viser(host.setting.centre)
+        size, place = 0.4 * host.capture_info.radius * host.scale, host.to_viser(host.capture_info.centre)
         self._gizmo = host.server.scene.add_transform_controls(
             "/relight/part", scale=size, disable_rotations=True, depth_test=False, position=place, visible=False
         )
@@ -61,7 +61,10 @@ class MaterialPanel:
         values = {name: control.value for name, (wanted, control) in self._controls.items() if wanted.value}
         if "albedo" in values:
             values["albedo"] = tuple(from_srgb(torch.tensor(values["albedo"]) / 255).clamp(0, 1).tolist())
-        sphere = *self._host.from_viser(self._gizmo.position).tolist(), self._reach.value * self._host.setting.radius
+        sphere = (
+            *self._host.from_viser(self._gizmo.position).tolist(),
+            self._reach.value * self._host.capture_info.radius,
+        )
         return sphere if self._part.value else None, tuple(values.items())
 
     def _keep_or_undo(self, event: Any) -> None:

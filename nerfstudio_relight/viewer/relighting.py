@@ -6,13 +6,13 @@ from typing import Any
 
 from torch import Tensor
 
+from nerfstudio_relight.geometry.camera import View
 from nerfstudio_relight.lighting.environment import Light
 from nerfstudio_relight.lighting.lights import shifted
 from nerfstudio_relight.lighting.storage import lighting_json
+from nerfstudio_relight.scenes.display import DisplaySettings, ToneCurve, component_names, develop
 from nerfstudio_relight.scenes.plenoctree.base import BakedScene
-from nerfstudio_relight.scenes.display import Look, ToneCurve, component_names, develop
 from nerfstudio_relight.scenes.prtgs.scene import PrtScene
-from nerfstudio_relight.geometry.camera import View
 from nerfstudio_relight.viewer.baked import BakedPanel
 from nerfstudio_relight.viewer.host import Host, notify, reporting
 from nerfstudio_relight.viewer.lamps import LampPanel
@@ -55,7 +55,7 @@ class RelightPanel(Panel):
     def _outputs(self, scene: Any, view: View, background: Sequence[float]) -> dict[str, Tensor]:
         if self._uncertainty and (heat_map := self._uncertainty.outputs(view)):
             return heat_map
-        look = Look(
+        look = DisplaySettings(
             self._component.value, self._exposure.value, self._tone_curve.value, self._maps.show_map.value, background
         )
         return develop(self._materials.applied_to(scene) if self._materials else scene, view, self._lights(), look)
@@ -65,5 +65,5 @@ class RelightPanel(Panel):
             return notify(event.client, "Nothing to save", "The capture's own light is what commands use by default.")
         event.client.send_file_download(
             "lighting.json",
-            lighting_json((shifted(light, self._host.setting.origin) for light in lights), None).encode(),
+            lighting_json((shifted(light, self._host.capture_info.origin) for light in lights), None).encode(),
         )

@@ -5,9 +5,9 @@ from typing import Any
 import torch
 
 from nerfstudio_relight.dataparsers.capture import read_photograph
-from nerfstudio_relight.lighting.lights import Lamp, lamps_of
-from nerfstudio_relight.ops.image import to_srgb
 from nerfstudio_relight.geometry.camera import View
+from nerfstudio_relight.lighting.lights import Lamp, lights_from_table
+from nerfstudio_relight.ops.image import to_srgb
 from nerfstudio_relight.viewer.host import Host, Picture, reporting
 
 
@@ -17,7 +17,7 @@ class ReplayPanel:
     def __init__(self, host: Host) -> None:
         self._host, gui = host, host.server.gui
         self._lamps = [frame.light for frame in host.frames] or list[Lamp | None](
-            lamps_of(torch.tensor(host.setting.lights))
+            lights_from_table(torch.tensor(host.capture_info.lights))
         )
         with gui.add_folder("Captured lights", expand_by_default=False, visible=bool(self._lamps)):
             self.active = gui.add_checkbox("Replay", False, hint="In place of the lights above")

@@ -33,9 +33,9 @@ class SceneViewer:
             dark_mode=True, control_layout="collapsible", show_logo=False, show_share_button=False
         )
         self._changed, self._sides = threading.Event(), sides
-        scale = _VISER_RADIUS / scene.setting.radius
+        scale = _VISER_RADIUS / scene.capture_info.radius
         self._host = Host(
-            self.server, lambda: scene, self._changed.set, scale, scene.setting.centre, frames, map_folder
+            self.server, lambda: scene, self._changed.set, scale, scene.capture_info.centre, frames, map_folder
         )
         self._panel = panel_for(self._host)
         self.server.on_client_connect(self._follow)

@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 from viser.transforms import SO3
 
-from nerfstudio_relight.scenes.prtgs.scene import PrtScene
-from nerfstudio_relight.scenes.splats.geometry import Canvas
 from nerfstudio_relight.geometry.camera import View
+from nerfstudio_relight.scenes.prtgs.scene import PrtScene
+from nerfstudio_relight.scenes.splats.geometry import ProjectedSplats
 from nerfstudio_relight.uncertainty.page import heat_colours
 from nerfstudio_relight.uncertainty.study import study
 from nerfstudio_relight.viewer.host import Host, reporting
@@ -38,7 +38,9 @@ class UncertaintyPanel:
         if not self._show.value or (found := self._found) is None:
             return None
         with torch.no_grad():
-            image, coverage, depth = Canvas(found[0].splats, view.to(torch.device("cpu"))).draw_with_depth(found[1])
+            image, coverage, depth = ProjectedSplats(found[0].splats, view.to(torch.device("cpu"))).draw_with_depth(
+                found[1]
+            )
         return {"rgb": image.clamp(0, 1), "accumulation": coverage, "depth": depth}
 
     def _changed(self) -> None:
@@ -60,10 +62,10 @@ class UncertaintyPanel:
             name, pose = f"/relight/next_views/{rank}", np.array(view["camera_to_world"])
             placing: dict[str, Any] = {
                 "wxyz": SO3.from_matrix(pose[:, :3] * (1, -1, -1)).wxyz,
-                "position": host.to_viser(pose[:, 3] - host.setting.origin),
+                "position": host.to_viser(pose[:, 3] - host.capture_info.origin),
             }
             host.server.scene.add_camera_frustum(
-                name, 0.6, 1.0, 0.15 * host.setting.radius * host.scale, (255, 80, 80), **placing
+                name, 0.6, 1.0, 0.15 * host.capture_info.radius * host.scale, (255, 80, 80), **placing
             )
             host.server.scene.add_label(f"{name}/rank", f"next {rank}")
         self._found, self._advice.content = (

@@ -6,8 +6,8 @@ from pathlib import Path
 import numpy as np
 import scipy.io
 
-from nerfstudio_relight.dataparsers import diligent
 from nerfstudio_relight.dataparsers.capture import Capture, Frame, Intrinsics, from_opencv, hold_out, in_world
+from nerfstudio_relight.dataparsers.layouts import diligent
 from nerfstudio_relight.errors import InputError
 from nerfstudio_relight.files.text import fields_of, finite_array
 

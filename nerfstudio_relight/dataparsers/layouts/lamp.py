@@ -5,8 +5,8 @@ import functools
 from pathlib import Path
 from typing import Any
 
-from nerfstudio_relight.dataparsers import nerfstudio
 from nerfstudio_relight.dataparsers.capture import Capture, Frame
+from nerfstudio_relight.dataparsers.layouts import nerfstudio
 from nerfstudio_relight.dataparsers.mirror_ball import measured_light
 from nerfstudio_relight.errors import InputError
 from nerfstudio_relight.files.text import find_file, read_text

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from nerfstudio_relight.dataparsers import nerfstudio
 from nerfstudio_relight.dataparsers.capture import Capture, Frame, Relit
+from nerfstudio_relight.dataparsers.layouts import nerfstudio
 from nerfstudio_relight.dataparsers.layouts.transforms import read_frames
 
 LOOKED_FOR = "transforms_train.json and train_mask/"

@@ -8,21 +8,21 @@ from nerfstudio.cameras.cameras import Cameras
 from nerfstudio.engine.optimizers import Optimizers
 
 from nerfstudio_relight.errors import InputError
+from nerfstudio_relight.geometry.camera import View
 from nerfstudio_relight.methods.bigs.flash import hold_what_is_unseen, is_flash
+from nerfstudio_relight.methods.bigs.initialization import capture_info_for, initial_parameters
 from nerfstudio_relight.methods.bigs.plan import Schedule, default_budget, default_steps
-from nerfstudio_relight.methods.bigs.smoothing import Sharing
-from nerfstudio_relight.methods.bigs.initialization import first_parameters, setting_for
-from nerfstudio_relight.training.calibration import Calibration
-from nerfstudio_relight.training.framing import is_single_view
-from nerfstudio_relight.training.densification import Growth
-from nerfstudio_relight.training.initialization import carve, relief
+from nerfstudio_relight.methods.bigs.smoothing import NeighbourSmoothing
 from nerfstudio_relight.methods.splat_model import SplatModel
 from nerfstudio_relight.ops.image import to_srgb
-from nerfstudio_relight.scenes.bigs.scene import BigsScene
+from nerfstudio_relight.scenes.bigs.base import OlatScene, ShadingTerms
 from nerfstudio_relight.scenes.bigs.paper import BigsPaperScene
-from nerfstudio_relight.scenes.bigs.base import Bands, OlatScene
-from nerfstudio_relight.scenes.splats.geometry import Canvas
-from nerfstudio_relight.geometry.camera import View
+from nerfstudio_relight.scenes.bigs.scene import BigsScene
+from nerfstudio_relight.scenes.splats.geometry import ProjectedSplats
+from nerfstudio_relight.training.calibration import Calibration
+from nerfstudio_relight.training.densification import BudgetDensifier
+from nerfstudio_relight.training.framing import is_single_view
+from nerfstudio_relight.training.initialization import photometric_stereo_points, visual_hull_points
 
 
 class BigsModel(SplatModel):
@@ -33,27 +33,31 @@ class BigsModel(SplatModel):
             raise InputError(
                 f"{self._frames[0].image.parent}: the dataparser gave no lights. Name none, or use ns-train prtgs."
             )
-        self._single_view, self._bands = is_single_view(self._frames), Bands()
-        self._sharing = Sharing()
+        self._single_view, self._bands = is_single_view(self._frames), ShadingTerms()
+        self._sharing = NeighbourSmoothing()
         self.calibration = Calibration(self._frames)
         self.calibration.lights.requires_grad_(getattr(self.config, "refine_lights", False))
         self.calibration.cameras.requires_grad_(self.config.refine_cameras)
 
     def start(self) -> None:
         self._budget = self._checked_budget(default_budget(self.config.kind, self.means.is_cuda, self._single_view))
-        seeds = relief(self._frames, self._budget) if self._single_view else carve(self._frames, self._budget // 3)
-        self._setting = self._located(setting_for(self._kind, self._frames, seeds))
-        room = {"room": torch.full_like(seeds.points, -4)} if self.config.room_light else {}
-        self._replace(first_parameters(self._kind, seeds, self._setting) | room)
+        initial_points = (
+            photometric_stereo_points(self._frames, self._budget)
+            if self._single_view
+            else visual_hull_points(self._frames, self._budget // 3)
+        )
+        self._capture_info = self._located(capture_info_for(self._kind, self._frames, initial_points))
+        room = {"room": torch.full_like(initial_points.points, -4)} if self.config.room_light else {}
+        self._replace(initial_parameters(self._kind, initial_points, self._capture_info) | room)
 
     def plan(self, steps: int | None) -> int:
         self._steps = self._planned_steps(steps, default_steps(self.config.kind, self.means.is_cuda, len(self._frames)))
-        self._flash = self._kind is BigsScene and is_flash(self._frames, self._setting.centre)
+        self._flash = self._kind is BigsScene and is_flash(self._frames, self._capture_info.centre)
         self._schedule = Schedule(
             self.config.kind, self._steps, self.config.geometry_share, self._single_view, self._flash
         )
-        self._growth = Growth(
-            self._budget, *self._schedule.growth_steps(), self._setting.radius, self._schedule.widest()
+        self._growth = BudgetDensifier(
+            self._budget, *self._schedule.growth_steps(), self._capture_info.radius, self._schedule.widest()
         )
         return self._steps
 
@@ -78,19 +82,23 @@ class BigsModel(SplatModel):
         return self._schedule.rate_factor(group, self.step)
 
     def _build_scene(self) -> OlatScene:
-        lights = self.calibration.light_rows(self.means.new_tensor(self._setting.centre)).tolist()
-        setting = dataclasses.replace(self._setting, lights=tuple(map(tuple, lights)))
-        return self._kind({name: self.gauss_params[name].detach() for name in self._kind.shapes}, setting, self._bands)
+        lights = self.calibration.light_rows(self.means.new_tensor(self._capture_info.centre)).tolist()
+        capture_info = dataclasses.replace(self._capture_info, lights=tuple(map(tuple, lights)))
+        return self._kind(
+            {name: self.gauss_params[name].detach() for name in self._kind.shapes}, capture_info, self._bands
+        )
 
     def get_outputs(self, camera: Cameras) -> dict[str, Any]:  # type: ignore[override]
         outputs = super().get_outputs(camera)
         if self.config.room_light and "linear" in outputs:  # a held-out photograph has the room's light too
-            room = Canvas(self.scene().splats, View.of(camera)).draw(self.gauss_params["room"].detach().exp())[0]
+            room = ProjectedSplats(self.scene().splats, View.of(camera)).draw(self.gauss_params["room"].detach().exp())[
+                0
+            ]
             outputs["rgb"] = to_srgb(outputs["linear"] + room)
         return outputs
 
     def _training_outputs(self, view: View, frame_index: int) -> dict[str, Any]:
-        scene = self._kind(dict(self.gauss_params), self._setting, self._bands)
+        scene = self._kind(dict(self.gauss_params), self._capture_info, self._bands)
         splats = scene.splats
         if self.config.refine_cameras:
             view = self.calibration.view_of(frame_index, view, splats.centre, splats.radius)

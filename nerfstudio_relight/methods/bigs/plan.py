@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass
 
-from nerfstudio_relight.scenes.bigs.base import Bands
+from nerfstudio_relight.scenes.bigs.base import ShadingTerms
 
 _GEOMETRY = ("means", "scales", "quats")
 
@@ -46,17 +46,19 @@ class Schedule:
         """A splat has one shadow value, so its size is the blur of a shadow's edge. The paper has no such limit."""
         return math.inf if self.kind == "bigs-paper" else 1.5
 
-    def bands(self, step: int) -> Bands:
+    def bands(self, step: int) -> ShadingTerms:
         done = (step - self.relighting_start) / max(self.steps - self.relighting_start, 1)
         if self.kind == "bigs-paper":
             # The paper adds a band every 2,000 of its 100,000 steps, and holds T_ind at zero for 70% of them.
             degree = min(int(done / 0.02), 4)
-            return Bands(2, -1, -1) if done < 0 else Bands(max(degree, 2), 4 if done >= 0.7 else -1, degree)
+            return (
+                ShadingTerms(2, -1, -1) if done < 0 else ShadingTerms(max(degree, 2), 4 if done >= 0.7 else -1, degree)
+            )
         if self.flash:
-            return Bands(1, -1, -1, shadows=done >= 0)
+            return ShadingTerms(1, -1, -1, shadows=done >= 0)
         if done < 0:
-            return Bands(1, 1, -1, shadows=step >= 0.25 * self.relighting_start)
-        return Bands(min(1 + int(done / 0.15), 3), min(2 + int(done / 0.15), 3))
+            return ShadingTerms(1, 1, -1, shadows=step >= 0.25 * self.relighting_start)
+        return ShadingTerms(min(1 + int(done / 0.15), 3), min(2 + int(done / 0.15), 3))
 
     def rate_factor(self, group: str, step: int) -> float:
         """What a group's learning rate is multiplied by."""

@@ -9,7 +9,7 @@ _EVERY, _NEIGHBOURS, _STEPS_BETWEEN_SEARCHES = 8, 8, 400
 _RATE, _NORMAL_RATE = 0.04, 0.002
 
 
-class Sharing:
+class NeighbourSmoothing:
     """Moves each splat's shading a little towards a neighbour's, which costs far less than the same in the loss."""
 
     def __init__(self) -> None:

@@ -11,19 +11,19 @@ from nerfstudio.utils.rich_utils import CONSOLE
 from torch import Tensor, nn
 
 from nerfstudio_relight.errors import InputError
-from nerfstudio_relight.training.framing import looked_at, setting_of, spread_over, view_of
+from nerfstudio_relight.geometry.camera import View
 from nerfstudio_relight.methods.plenoctree.grid_refinement import cells_for, occupancy, refined
 from nerfstudio_relight.methods.scene_model import SceneModel
-from nerfstudio_relight.training.metrics import psnr
-from nerfstudio_relight.training.initialization import carve, stands_alone
 from nerfstudio_relight.ops.octree import Octree
+from nerfstudio_relight.scenes.cache import LastValueCache
 from nerfstudio_relight.scenes.plenoctree.base import BakedScene
 from nerfstudio_relight.scenes.plenoctree.conversion import check_conversion, to_octree
-from nerfstudio_relight.scenes.plenoctree.fields import FIELDS
 from nerfstudio_relight.scenes.plenoctree.field_scene import FieldScene
+from nerfstudio_relight.scenes.plenoctree.fields import FIELDS
 from nerfstudio_relight.scenes.plenoctree.octree_scene import OctreeScene
-from nerfstudio_relight.scenes.scene import Latest
-from nerfstudio_relight.geometry.camera import View
+from nerfstudio_relight.training.framing import capture_info_of, evenly_spaced, looked_at, view_of
+from nerfstudio_relight.training.initialization import stands_alone, visual_hull_points
+from nerfstudio_relight.training.metrics import psnr
 
 _REFINEMENTS = {
     0.0: 0.25,
@@ -56,7 +56,7 @@ class PlenOctreeModel(SceneModel, Model):
         self.tables = nn.ParameterDict({name: torch.zeros(0) for name in names})
         for name, dtype in (("box", torch.float32), ("occupied", torch.uint8), ("nodes", torch.int32)):
             self.register_buffer(name, torch.zeros(0, dtype=dtype))
-        self._tree: Latest[Octree] = Latest()
+        self._tree: LastValueCache[Octree] = LastValueCache()
 
     def _resizable(self) -> dict[str, Tensor]:
         return {f"tables.{name}": values for name, values in self.tables.items()} | dict(self.named_buffers())
@@ -65,7 +65,7 @@ class PlenOctreeModel(SceneModel, Model):
         return kind in ("nerf-sh", self.config.kind)
 
     def _loaded(self, options: dict[str, Any]) -> None:
-        self._degree, self._tree = options.get("degree", self._degree), Latest()
+        self._degree, self._tree = options.get("degree", self._degree), LastValueCache()
 
     def _replace(self, tensors: dict[str, Tensor]) -> None:
         self._resize({f"tables.{name}" if name in self.tables else name: values for name, values in tensors.items()})
@@ -79,17 +79,19 @@ class PlenOctreeModel(SceneModel, Model):
         if not 8 <= self._resolution <= 1000 or not 0 <= getattr(self.config, "fine_tuning_share", 0) < 1:
             raise InputError("expected a grid-resolution from 8 to 1000, and a fine-tuning-share from 0 to under 1")
         if stands_alone(self._frames):
-            seeds = carve(self._frames, 20_000)
-            centre, radius = seeds.bounds()
-            box = torch.stack([seeds.points.amin(0) - 0.08 * radius, seeds.points.amax(0) + 0.08 * radius])
+            initial_points = visual_hull_points(self._frames, 20_000)
+            centre, radius = initial_points.bounds()
+            box = torch.stack(
+                [initial_points.points.amin(0) - 0.08 * radius, initial_points.points.amax(0) + 0.08 * radius]
+            )
         else:
-            centre, radius = looked_at([view_of(frame) for frame in spread_over(self._frames, 48)])
+            centre, radius = looked_at([view_of(frame) for frame in evenly_spaced(self._frames, 48)])
             box = centre + torch.tensor([[-1.2], [1.2]]) * radius
-        self._setting, cells = (
-            self._located(setting_of(self._frames, centre, radius)),
+        self._capture_info, cells = (
+            self._located(capture_info_of(self._frames, centre, radius)),
             cells_for(box, self._resolution * _REFINEMENTS[0]),
         )
-        parameters = FIELDS[self.config.field].first_parameters(self._degree, tuple(side + 1 for side in cells))
+        parameters = FIELDS[self.config.field].initial_parameters(self._degree, tuple(side + 1 for side in cells))
         self._replace(parameters | {"box": box, "occupied": torch.ones(cells, dtype=torch.uint8)})
 
     def plan(self, steps: int | None) -> int:
@@ -122,7 +124,7 @@ class PlenOctreeModel(SceneModel, Model):
     def _field(self) -> FieldScene:
         tables = {name: values for name, values in self.tables.items() if name != "leaves"}
         return FieldScene(
-            tables | {"box": self.box, "occupied": self.occupied}, self._setting, self.config.field, self._degree
+            tables | {"box": self.box, "occupied": self.occupied}, self._capture_info, self.config.field, self._degree
         )
 
     def _octree(self) -> Octree:
@@ -130,7 +132,7 @@ class PlenOctreeModel(SceneModel, Model):
 
     def _build_scene(self) -> BakedScene:
         return (
-            OctreeScene(self._octree(), self.tables["leaves"].detach(), self._setting)
+            OctreeScene(self._octree(), self.tables["leaves"].detach(), self._capture_info)
             if self._has_octree()
             else self._field()
         )
@@ -191,13 +193,13 @@ class PlenOctreeModel(SceneModel, Model):
         else:
             field = self._field()
             out = field.traced(origins, directions, self._degree, jitter=True)
-            densities = field.density(torch.rand(_SPARSITY_POINTS, 3, device=out.device)) * self._setting.radius
+            densities = field.density(torch.rand(_SPARSITY_POINTS, 3, device=out.device)) * self._capture_info.radius
             losses = {
                 "sparsity_loss": self.config.sparsity_weight * (1 - torch.exp(-_SPARSITY_LENGTH * densities)).mean()
             }
             # Thin surfaces make a small, quick octree.
             alpha, first, second = out[:, 3:].unbind(-1)
-            spread = ((alpha * second - first * first).clamp(min=0) / self._setting.radius**2 + 1e-6).sqrt()
+            spread = ((alpha * second - first * first).clamp(min=0) / self._capture_info.radius**2 + 1e-6).sqrt()
             losses["spread_loss"] = _SPREAD_WEIGHT * spread.mean()
         return {"rgb": out[:, :3], "accumulation": out[:, 3:4], "losses": losses}
 

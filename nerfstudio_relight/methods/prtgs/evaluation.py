@@ -15,10 +15,10 @@ from nerfstudio_relight.errors import InputError
 from nerfstudio_relight.files.images import read_image, resized, write_png
 from nerfstudio_relight.lighting.environment import MAPS_VARIABLE, EnvironmentLight, radiance_along
 from nerfstudio_relight.lighting.patches import map_directions
-from nerfstudio_relight.training.framing import view_of
-from nerfstudio_relight.training.metrics import psnr
 from nerfstudio_relight.ops.image import to_srgb
 from nerfstudio_relight.scenes.prtgs.scene import PrtScene
+from nerfstudio_relight.training.framing import view_of
+from nerfstudio_relight.training.metrics import psnr
 
 
 def maps_folder(named: Path | None, capture: Path) -> Path | None:

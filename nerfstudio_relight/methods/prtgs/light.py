@@ -6,18 +6,18 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import normalize
 
+from nerfstudio_relight.geometry.sh_fitting import bands_of
 from nerfstudio_relight.lighting.environment import UpAxis, up_frame
 from nerfstudio_relight.lighting.patches import map_directions, row_solid_angles
 from nerfstudio_relight.ops.sh import Y0, sh_basis
 from nerfstudio_relight.scenes.prtgs.scene import ENVIRONMENT_SHAPE
-from nerfstudio_relight.geometry.sh_fitting import bands_of
 
 _DEGREE = 8
 _SUN_REACH = math.radians(25)
 _DIRECTION_LENGTH = 4.0  # so that one learning rate suits the sun's direction and its logarithmic irradiance
 
 
-class OwnLight(nn.Module):
+class LearnedEnvironment(nn.Module):
     """A sky whose logarithm is SH, so that it is never negative; and a sun, whose sharp shadow SH cannot hold."""
 
     _basis: Tensor

@@ -5,10 +5,10 @@ from jaxtyping import Float, Int
 from torch import Tensor
 from torch.nn.functional import normalize
 
-from nerfstudio_relight.ops.reference.surface import Surface
-from nerfstudio_relight.scenes.splats.normals import depth_normals
-from nerfstudio_relight.scenes.splats.geometry import Splats
 from nerfstudio_relight.geometry.camera import View
+from nerfstudio_relight.ops.records import Surface
+from nerfstudio_relight.scenes.splats.geometry import Splats
+from nerfstudio_relight.scenes.splats.normals import depth_normals
 
 _THICKNESS = 0.3
 

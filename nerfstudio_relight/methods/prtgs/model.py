@@ -8,19 +8,19 @@ from nerfstudio.engine.optimizers import Optimizers
 from torch import Tensor
 from torch.nn.functional import normalize
 
-from nerfstudio_relight.training import distributed as team
-from nerfstudio_relight.training.densification import Growth
-from nerfstudio_relight.methods.prtgs.light import OwnLight
+from nerfstudio_relight.geometry.camera import View
+from nerfstudio_relight.methods.prtgs.initialization import initial_scene, inside_box
+from nerfstudio_relight.methods.prtgs.light import LearnedEnvironment
 from nerfstudio_relight.methods.prtgs.losses import ground_loss, material_loss, surface_channels, surface_loss
-from nerfstudio_relight.methods.prtgs.initialization import first_scene, inside_box
 from nerfstudio_relight.methods.splat_model import SplatModel
 from nerfstudio_relight.ops.image import to_srgb
 from nerfstudio_relight.ops.sh import sh_basis
-from nerfstudio_relight.scenes.splats.normals import neighbours
 from nerfstudio_relight.scenes.prtgs.scene import Precomputed, PrtScene
+from nerfstudio_relight.scenes.prtgs.transfer import TransferOptions, VisibilityRays
 from nerfstudio_relight.scenes.splats.geometry import GEOMETRY_SHAPES, Splats
-from nerfstudio_relight.scenes.prtgs.transfer import Sight, TransferOptions
-from nerfstudio_relight.geometry.camera import View
+from nerfstudio_relight.scenes.splats.normals import neighbours
+from nerfstudio_relight.training import distributed
+from nerfstudio_relight.training.densification import BudgetDensifier
 from nerfstudio_relight.uncertainty.analysis import CERTAIN, Analysis, lent
 from nerfstudio_relight.uncertainty.study import photographs
 
@@ -40,17 +40,17 @@ class PrtgsModel(SplatModel):
         self._options = TransferOptions(
             self.config.transfer_degree, self.config.bounces, self.config.directions, self.config.glossy
         )
-        self.own_light = OwnLight()
+        self.own_light = LearnedEnvironment()
         self.register_buffer("frozen", torch.tensor(False))
         self._traced = Precomputed()
         self._bounce_transfer: Tensor | None = None
 
     def start(self) -> None:
         self._budget = self._checked_budget(500_000 if self.means.is_cuda else self._budget_for_pixels())
-        parameters, setting, self._alone = first_scene(
+        parameters, capture_info, self._alone = initial_scene(
             self._frames, self.kwargs["metadata"]["points"], self.config.start_from, self._budget
         )
-        self._setting = self._located(setting)
+        self._capture_info = self._located(capture_info)
         self._replace(parameters | {"view_dependence": torch.zeros(len(parameters["means"]), 3, 8)})
 
     def _budget_for_pixels(self) -> int:
@@ -60,7 +60,9 @@ class PrtgsModel(SplatModel):
         self._steps = self._planned_steps(steps, 40_000 if self.means.is_cuda else 4000)
         self._materials_start = min(round(self._steps * self.config.geometry_share), self._steps - 1)
         growing = self._materials_start // 20, self._materials_start * 3 // 4
-        self._growth = Growth(self._budget, *growing, self._setting.radius, widest=_WIDEST if self._alone else math.inf)
+        self._growth = BudgetDensifier(
+            self._budget, *growing, self._capture_info.radius, widest=_WIDEST if self._alone else math.inf
+        )
         return self._steps
 
     def stage_name(self) -> str:
@@ -70,7 +72,7 @@ class PrtgsModel(SplatModel):
         if step >= self._materials_start and not self.frozen:
             self._freeze(optimizers)
         if self._materials_done(step) >= _SUN_START:
-            self.own_light.raise_sun(self._setting.up)
+            self.own_light.raise_sun(self._capture_info.up)
         if self.config.spectral_start and step == round(0.7 * self._materials_start + 0.3 * self._steps):
             self._use_analysis(lend=False)
         if self.config.lend_materials and step == self._steps - 1:
@@ -92,14 +94,14 @@ class PrtgsModel(SplatModel):
             if lend
             else {name: values.logit(0.02).where(certain, scene.parameters[name]) for name, values in fitted.items()}
         )
-        team.follow_the_first(self.gauss_params.values())  # processors of different kinds round differently
+        distributed.broadcast_parameters(self.gauss_params.values())  # processors of different kinds round differently
 
     @torch.no_grad()
     def _freeze(self, optimizers: Optimizers) -> None:
         stored = self.gauss_params
         normals = normalize(stored["normals"], dim=-1)
         stored["normals"].copy_(normalize(normals + normals[neighbours(self.means, 8)].mean(1), dim=-1))
-        stored["blocks"].copy_(inside_box(self.means, self.config.crop_box, self._setting, self._alone)[:, None])
+        stored["blocks"].copy_(inside_box(self.means, self.config.crop_box, self._capture_info, self._alone)[:, None])
         self.frozen.fill_(True)
         self._revision += 1
         # Start from the even light under which a bright splat has albedo 0.7, less the shade that is now known.
@@ -121,7 +123,7 @@ class PrtgsModel(SplatModel):
 
     def _scene_of(self, parameters: dict[str, Tensor], traced: Precomputed) -> PrtScene:
         own = {name: parameters[name] for name in PrtScene.shapes}
-        return PrtScene(own | self.own_light(), self._setting, self._options, traced)
+        return PrtScene(own | self.own_light(), self._capture_info, self._options, traced)
 
     def _build_scene(self) -> PrtScene:
         parameters = {name: values.detach() for name, values in self.gauss_params.items()}
@@ -129,7 +131,9 @@ class PrtgsModel(SplatModel):
             return self._scene_of(parameters, self._traced)
         # Tracing moving splats for each picture would stall training, so until they are frozen nothing is shadowed.
         untraced = Precomputed()
-        untraced.sight.get(self._options.directions, lambda: Sight.unblocked(self.means, self._options.directions))
+        untraced.sight.get(
+            self._options.directions, lambda: VisibilityRays.unblocked(self.means, self._options.directions)
+        )
         return self._scene_of(parameters, untraced)
 
     def _training_outputs(self, view: View, frame_index: int) -> dict[str, Any]:
@@ -138,7 +142,7 @@ class PrtgsModel(SplatModel):
     def _geometry_outputs(self, view: View) -> dict[str, Any]:
         stored = self.gauss_params
         splats, normals = (
-            Splats.of(dict(stored), self._setting.centre, self._setting.radius),
+            Splats.of(dict(stored), self._capture_info.centre, self._capture_info.radius),
             normalize(stored["normals"], dim=-1),
         )
         basis = sh_basis(splats.means.detach() - view.eye, 2)[:, None, 1:]

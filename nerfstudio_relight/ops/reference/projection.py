@@ -1,34 +1,10 @@
 """Projection of 3D Gaussians by gsplat's rules."""
 
-from typing import NamedTuple
-
 import torch
-from jaxtyping import Float, Int
+from jaxtyping import Float
 from torch import Tensor
 
-
-class Lens(NamedTuple):
-    """All that a projection needs besides tensors."""
-
-    width: int
-    height: int
-    blur: float = 0.3
-    orthographic: bool = False
-    near: float = 0.01
-    far: float = 1e10
-    radius_clip: float = 0.0
-
-
-class Footprints(NamedTuple):
-    """Projected Gaussians. A culled one has radius 0 and zeros everywhere else."""
-
-    radii: Int[Tensor, " N"]
-    means2d: Float[Tensor, "N 2"]
-    depths: Float[Tensor, " N"]
-    conics: Float[Tensor, "N 3"]
-    compensations: Float[Tensor, " N"]
-    depth_deviations: Float[Tensor, " N"]
-    """The standard deviation along the camera's axis. It carries no gradient."""
+from nerfstudio_relight.ops.records import ProjectedGaussians, ProjectionOptions
 
 
 def rotation_matrices(wxyz: Float[Tensor, "N 4"]) -> Float[Tensor, "N 3 3"]:
@@ -38,7 +14,9 @@ def rotation_matrices(wxyz: Float[Tensor, "N 4"]) -> Float[Tensor, "N 3 3"]:
     return torch.eye(3, dtype=w.dtype, device=w.device) + 2 * w[:, None, None] * cross + 2 * cross @ cross
 
 
-def project(means: Tensor, quats: Tensor, scales: Tensor, viewmat: Tensor, K: Tensor, lens: Lens) -> Footprints:
+def project(
+    means: Tensor, quats: Tensor, scales: Tensor, viewmat: Tensor, K: Tensor, lens: ProjectionOptions
+) -> ProjectedGaussians:
     positions = means @ viewmat[:3, :3].T + viewmat[:3, 3]
     axes = viewmat[:3, :3] @ rotation_matrices(quats) * scales[:, None, :]
     depths = positions[:, 2]
@@ -61,7 +39,7 @@ def project(means: Tensor, quats: Tensor, scales: Tensor, viewmat: Tensor, K: Te
     radii = (3 * (middle + (middle**2 - det).clamp(min=0.01).sqrt()).sqrt()).clamp(max=1e9).ceil()
     on_screen = ((means2d + radii[:, None] > 0) & (means2d - radii[:, None] < size)).all(-1)
     seen = in_range & on_screen & (det > 0) & (radii > lens.radius_clip)
-    return Footprints(
+    return ProjectedGaussians(
         torch.where(seen, radii, 0).int(),
         torch.where(seen[:, None], means2d, 0),
         torch.where(seen, depths, 0),

@@ -1,31 +1,17 @@
 """Shading of splats that have a normal and a Disney material: the part of PRTGS that depends on the viewer."""
 
 import math
-from typing import NamedTuple
 
 import torch
 from jaxtyping import Float
 from torch import Tensor
 from torch.nn.functional import grid_sample, normalize
 
+from nerfstudio_relight.ops.records import Surface
 from nerfstudio_relight.ops.reference.sh import sh_basis
 from nerfstudio_relight.ops.reference.shading import arrivals
 
 MIN_ALPHA = 0.004
-
-
-class Surface(NamedTuple):
-    means: Float[Tensor, "N 3"]
-    normals: Float[Tensor, "N 3"]
-    albedo: Float[Tensor, "N 3"]
-    roughness: Float[Tensor, "N 1"]
-    metallic: Float[Tensor, "N 1"]
-
-    def specular_colour(self) -> Float[Tensor, "N 3"]:
-        return 0.04 + (self.albedo - 0.04) * self.metallic
-
-    def diffuse_colour(self) -> Float[Tensor, "N 3"]:
-        return self.albedo * (1 - self.metallic)
 
 
 def ggx_lobe(

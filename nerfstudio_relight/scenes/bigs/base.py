@@ -15,14 +15,15 @@ from nerfstudio_relight.lighting.environment import EnvironmentLight, Light, wor
 from nerfstudio_relight.lighting.lights import light_table, scaled, seen_from
 from nerfstudio_relight.lighting.patches import Patches, group_directions
 from nerfstudio_relight.ops.shading import transfer
-from nerfstudio_relight.scenes.scene import Latest, Setting
+from nerfstudio_relight.scenes.cache import LastValueCache
+from nerfstudio_relight.scenes.capture_info import CaptureInfo
 from nerfstudio_relight.scenes.splats.scene import SplatScene
 
 _MOST_OWN_LIGHTS = 512
 
 
 @dataclass(frozen=True)
-class Bands:
+class ShadingTerms:
     """The highest SH degree of each term that takes part, or -1 for none. Training raises them; a finished scene uses
     all that it stores."""
 
@@ -32,7 +33,7 @@ class Bands:
     shadows: bool = True
 
 
-class Incident(NamedTuple):
+class BigsLighting(NamedTuple):
     """The light that reaches each primitive from a group of lights."""
 
     lights: Float[Tensor, "L 8"]
@@ -44,32 +45,34 @@ class Incident(NamedTuple):
     """What a model has summed over the lights ahead of time."""
 
 
-class OlatScene(SplatScene[Incident]):
+class OlatScene(SplatScene[BigsLighting]):
     components = ("albedo", "direct", "indirect", "scattering")
 
-    def __init__(self, parameters: Mapping[str, Tensor], setting: Setting, bands: Bands | None = None) -> None:
-        super().__init__(parameters, setting)
-        if not setting.lights:
+    def __init__(
+        self, parameters: Mapping[str, Tensor], capture_info: CaptureInfo, bands: ShadingTerms | None = None
+    ) -> None:
+        super().__init__(parameters, capture_info)
+        if not capture_info.lights:
             raise ValueError("it lists no training lights")
-        self.bands = bands or Bands()
+        self.bands = bands or ShadingTerms()
         self.albedo = parameters["albedo"].sigmoid()
-        self._coverage: Latest[Coverage] = Latest()
+        self._coverage: LastValueCache[Coverage] = LastValueCache()
 
     @abc.abstractmethod
     def shade_for_training(self, lights: Float[Tensor, "L 8"], eye: Tensor) -> tuple[Float[Tensor, "N 3"], Tensor]:
         """Differentiable radiance under training lights, and the model's penalty for being unphysical."""
 
     @abc.abstractmethod
-    def _from_lamps(self, lights: Float[Tensor, "L 8"]) -> Incident: ...
+    def _from_lamps(self, lights: Float[Tensor, "L 8"]) -> BigsLighting: ...
 
     @abc.abstractmethod
-    def _from_sky(self, patches: Patches) -> Incident: ...
+    def _from_sky(self, patches: Patches) -> BigsLighting: ...
 
     @abc.abstractmethod
-    def _reflected(self, incident: Incident, eye: Tensor) -> Float[Tensor, "N 3"]: ...
+    def _reflected(self, incident: BigsLighting, eye: Tensor) -> Float[Tensor, "N 3"]: ...
 
     def training_lights(self) -> Float[Tensor, "L 8"]:
-        return self.splats.centre.new_tensor(self.setting.lights)
+        return self.splats.centre.new_tensor(self.capture_info.lights)
 
     def lit_share(self, directions: Tensor) -> Tensor:
         coverage = self._coverage.get(None, lambda: Coverage(seen_from(self.splats.centre, self.training_lights())[0]))
@@ -81,8 +84,8 @@ class OlatScene(SplatScene[Incident]):
         indirect_used = min((self.bands.indirect + 1) ** 2, indirect.shape[-1])
         return transfer(self.splats.means, direct, direct_used, indirect, indirect_used, lights)
 
-    def _incident(self, light: Light | None) -> Incident:
-        centre, gain = self.splats.centre, self.setting.gain
+    def _incident(self, light: Light | None) -> BigsLighting:
+        centre, gain = self.splats.centre, self.capture_info.gain
         if light is None:
             return self._from_lamps(scaled(self._mean_of_training_lights(), gain))
         if isinstance(light, EnvironmentLight):
@@ -93,7 +96,7 @@ class OlatScene(SplatScene[Incident]):
         return self._from_lamps(scaled(table, gain * self.lit_share(seen_from(centre, table)[0])[:, None]))
 
     def _mean_of_training_lights(self) -> Tensor:
-        table = scaled(self.training_lights(), 1 / len(self.setting.lights))
+        table = scaled(self.training_lights(), 1 / len(self.capture_info.lights))
         if len(table) <= _MOST_OWN_LIGHTS:
             return table
         # Neighbours are merged, since time and memory grow with the number of lights.
@@ -104,10 +107,10 @@ class OlatScene(SplatScene[Incident]):
         total = irradiance.new_zeros(len(counts), 3).index_add(0, labels, irradiance)
         return scaled(merged, total / seen_from(self.splats.centre, merged)[1].clamp(min=1e-30))
 
-    def _radiance(self, incident: Incident, eye: Tensor) -> Tensor:
+    def _radiance(self, incident: BigsLighting, eye: Tensor) -> Tensor:
         return self._reflected(incident, eye) + incident.indirect
 
-    def _component(self, name: str, incidents: list[Incident], eye: Tensor) -> Tensor:
+    def _component(self, name: str, incidents: list[BigsLighting], eye: Tensor) -> Tensor:
         if name == "albedo":
             return self.albedo
         if name == "indirect":
@@ -117,7 +120,7 @@ class OlatScene(SplatScene[Incident]):
             return direct
         return self._total([self._reflected(group, eye) for group in incidents]) - self.albedo * direct
 
-    def _direct_radiance(self, incident: Incident) -> Tensor:
+    def _direct_radiance(self, incident: BigsLighting) -> Tensor:
         """What a white primitive with no scattering would send out."""
         total = torch.zeros_like(self.albedo)
         for light, share in zip(incident.lights, incident.direct):

@@ -9,7 +9,7 @@ from nerfstudio_relight.lighting.lights import scaled
 from nerfstudio_relight.lighting.patches import Patches
 from nerfstudio_relight.ops.sh import Y0, sh_basis
 from nerfstudio_relight.ops.shading import apply_triangle, reflect_triangle, triangle_size
-from nerfstudio_relight.scenes.bigs.base import Incident, OlatScene
+from nerfstudio_relight.scenes.bigs.base import BigsLighting, OlatScene
 from nerfstudio_relight.scenes.splats.geometry import GEOMETRY_SHAPES
 
 
@@ -23,7 +23,7 @@ class BigsPaperScene(OlatScene):
     }
 
     def shade_for_training(self, lights: Tensor, eye: Tensor) -> tuple[Tensor, Tensor]:
-        lights = scaled(lights, self.setting.gain)
+        lights = scaled(lights, self.capture_info.gain)
         direct, indirect = self._transfer(lights)
         probes = torch.randn(2, *self.albedo.shape, device=eye.device) if self.bands.scattering >= 0 else None
         radiance, penalties = self._reflect(lights, direct.clamp(min=0), eye, probes)
@@ -36,11 +36,11 @@ class BigsPaperScene(OlatScene):
             scattering, degree = self.parameters["scattering"], self.bands.scattering
         return reflect_triangle(self.splats.means, self.albedo, scattering, degree, direct, lights, eye, probes)
 
-    def _from_lamps(self, lights: Tensor) -> Incident:
+    def _from_lamps(self, lights: Tensor) -> BigsLighting:
         direct, indirect = self._transfer(lights)
-        return Incident(lights, direct.clamp(min=0), indirect)
+        return BigsLighting(lights, direct.clamp(min=0), indirect)
 
-    def _from_sky(self, patches: Patches) -> Incident:
+    def _from_sky(self, patches: Patches) -> BigsLighting:
         """Sums the map ahead of time into SH of the view direction, which moves the clamp to after the sum."""
         incident = self._from_lamps(patches.light_table())
         weighted_basis = incident.lights[:, 4:7, None] * sh_basis(incident.lights[:, :3], 4)[:, None]
@@ -49,7 +49,7 @@ class BigsPaperScene(OlatScene):
         outgoing[..., 0] += self.albedo * arriving[..., 0] / Y0**2
         return incident._replace(gathered=outgoing)
 
-    def _reflected(self, incident: Incident, eye: Tensor) -> Tensor:
+    def _reflected(self, incident: BigsLighting, eye: Tensor) -> Tensor:
         if incident.gathered is None:
             return self._reflect(incident.lights, incident.direct, eye, None)[0]
         return torch.einsum("nck,nk->nc", incident.gathered, sh_basis(eye - self.splats.means, 4)).clamp(min=0)

@@ -8,14 +8,15 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 
+from nerfstudio_relight.geometry.sphere import fibonacci_directions
 from nerfstudio_relight.lighting.lights import DirectionalLight, light_table, scaled
 from nerfstudio_relight.lighting.patches import Patches
 from nerfstudio_relight.ops.shading import reflect_lobes
-from nerfstudio_relight.scenes.bigs.base import Bands, Incident, OlatScene
-from nerfstudio_relight.scenes.scene import Latest, Setting
-from nerfstudio_relight.scenes.splats.shadows import visibility
+from nerfstudio_relight.scenes.bigs.base import BigsLighting, OlatScene, ShadingTerms
+from nerfstudio_relight.scenes.cache import LastValueCache
+from nerfstudio_relight.scenes.capture_info import CaptureInfo
 from nerfstudio_relight.scenes.splats.geometry import GEOMETRY_SHAPES
-from nerfstudio_relight.geometry.sphere import fibonacci_directions
+from nerfstudio_relight.scenes.splats.shadows import visibility
 
 _SKY_SAMPLES = 256
 
@@ -31,16 +32,18 @@ class BigsScene(OlatScene):
         "shadowing": (1,),
     }
 
-    def __init__(self, parameters: Mapping[str, Tensor], setting: Setting, bands: Bands | None = None) -> None:
-        super().__init__(parameters, setting, bands)
+    def __init__(
+        self, parameters: Mapping[str, Tensor], capture_info: CaptureInfo, bands: ShadingTerms | None = None
+    ) -> None:
+        super().__init__(parameters, capture_info, bands)
         # The highlight's normal is the direction in which direct transfer grows, so no surface has to be assumed.
         self._normals = parameters["direct"] @ _band_one_to_vector(parameters["direct"])
         self._highlight = parameters["highlight"].sigmoid()
         self._leak = parameters["shadowing"].sigmoid().T
-        self._sky: Latest[tuple[Tensor, Tensor]] = Latest()
+        self._sky: LastValueCache[tuple[Tensor, Tensor]] = LastValueCache()
 
     def shade_for_training(self, lights: Tensor, eye: Tensor) -> tuple[Tensor, Tensor]:
-        incident = self._from_lamps(scaled(lights, self.setting.gain))
+        incident = self._from_lamps(scaled(lights, self.capture_info.gain))
         radiance, penalties = self._reflect(incident, eye)
         return radiance + incident.indirect, penalties.mean() / 3
 
@@ -49,10 +52,10 @@ class BigsScene(OlatScene):
             return self.albedo.new_ones(len(lights), len(self.albedo))
         return torch.stack([visibility(self.splats, light) for light in lights])
 
-    def _from_lamps(self, lights: Tensor) -> Incident:
+    def _from_lamps(self, lights: Tensor) -> BigsLighting:
         return self._shadowed(lights, self._visibilities(lights))
 
-    def _from_sky(self, patches: Patches) -> Incident:
+    def _from_sky(self, patches: Patches) -> BigsLighting:
         """Each sun casts its own shadow. The other patches share shadows that were cast once, from fixed directions."""
         lights = patches.light_table()
         lit = lights[:, 4:7].sum(-1) > 0
@@ -68,12 +71,12 @@ class BigsScene(OlatScene):
             light_table(map(DirectionalLight, directions.tolist())).to(directions.device)
         )
 
-    def _shadowed(self, lights: Tensor, visibilities: Tensor) -> Incident:
+    def _shadowed(self, lights: Tensor, visibilities: Tensor) -> BigsLighting:
         direct, indirect = self._transfer(lights)
         shadow = torch.addcmul(visibilities, self._leak, 1 - visibilities)
-        return Incident(lights, direct.clamp(min=0) * shadow, indirect * (self.albedo + 0.05) * 0.25)
+        return BigsLighting(lights, direct.clamp(min=0) * shadow, indirect * (self.albedo + 0.05) * 0.25)
 
-    def _reflect(self, incident: Incident, eye: Tensor) -> tuple[Tensor, Tensor]:
+    def _reflect(self, incident: BigsLighting, eye: Tensor) -> tuple[Tensor, Tensor]:
         scattering = self.parameters["scattering"]
         material = (
             self.albedo,
@@ -83,10 +86,10 @@ class BigsScene(OlatScene):
         )
         return reflect_lobes(self.splats.means, *material, incident.direct, incident.lights, eye)
 
-    def _reflected(self, incident: Incident, eye: Tensor) -> Tensor:
+    def _reflected(self, incident: BigsLighting, eye: Tensor) -> Tensor:
         return self._reflect(incident, eye)[0]
 
-    def _direct_radiance(self, incident: Incident) -> Tensor:
+    def _direct_radiance(self, incident: BigsLighting) -> Tensor:
         return super()._direct_radiance(incident) / math.pi
 
 

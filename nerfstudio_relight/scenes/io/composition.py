@@ -12,26 +12,26 @@ from torch import Tensor
 
 from nerfstudio_relight.errors import InputError
 from nerfstudio_relight.files.text import fields_of, find_file, finite_array, read_json
-from nerfstudio_relight.lighting.environment import UpAxis, up_frame
-from nerfstudio_relight.scenes.splats.normals import seen_normals
-from nerfstudio_relight.scenes.io.plain_splats import read_plain_splats
-from nerfstudio_relight.scenes.prtgs.scene import PrtScene, even_light
-from nerfstudio_relight.scenes.scene import Setting, setting_around
-from nerfstudio_relight.scenes.splats.geometry import GEOMETRY_SHAPES, Splats, placed
-from nerfstudio_relight.scenes.io.storage import load
-from nerfstudio_relight.scenes.prtgs.transfer import TransferOptions
 from nerfstudio_relight.geometry.camera import View
+from nerfstudio_relight.lighting.environment import UpAxis, up_frame
+from nerfstudio_relight.scenes.capture_info import CaptureInfo, capture_info_around
+from nerfstudio_relight.scenes.io.plain_splats import read_plain_splats
+from nerfstudio_relight.scenes.io.storage import load
+from nerfstudio_relight.scenes.prtgs.scene import PrtScene, uniform_environment
+from nerfstudio_relight.scenes.prtgs.transfer import TransferOptions
+from nerfstudio_relight.scenes.splats.geometry import GEOMETRY_SHAPES, Splats, placed
+from nerfstudio_relight.scenes.splats.normals import seen_normals
 
 COMPOSITION_VERSION = 1
 _MOST_PARTS = 256
 _CURE = "docs/formats.md describes a composition file."
 
 
-def _setting_for(means: Tensor, up: UpAxis) -> Setting:
+def _capture_info_for(means: Tensor, up: UpAxis) -> CaptureInfo:
     """Leaves stray splats out of the bounds."""
     low, high = (means.kthvalue(max(1, math.ceil(share * len(means))), 0).values for share in (0.002, 0.998))
     centre = (low + high) / 2
-    return setting_around(
+    return capture_info_around(
         centre, 1.15 * float((means - centre).norm(dim=-1).kthvalue(math.ceil(0.998 * len(means))).values) or 1.0, up
     )
 
@@ -51,14 +51,14 @@ def with_materials(
 
 def imported(path: Path, up: UpAxis, roughness: float = 0.6, metallic: float = 0.0) -> PrtScene:
     plain = read_plain_splats(path)
-    setting = _setting_for(plain["means"], up)
+    capture_info = _capture_info_for(plain["means"], up)
     normals = seen_normals(
-        Splats.of(plain, setting.centre, setting.radius),
-        [View.from_numbers(view) for view in setting.views],
+        Splats.of(plain, capture_info.centre, capture_info.radius),
+        [View.from_numbers(view) for view in capture_info.views],
         up_frame(up)[2],
     )
-    parameters = with_materials(plain, normals, roughness, metallic) | even_light()
-    return PrtScene(parameters, setting, TransferOptions())
+    parameters = with_materials(plain, normals, roughness, metallic) | uniform_environment()
+    return PrtScene(parameters, capture_info, TransferOptions())
 
 
 def composed(path: Path) -> PrtScene:
@@ -82,8 +82,10 @@ def composed(path: Path) -> PrtScene:
     }
     blocking = parameters["means"][parameters["blocks"][:, 0] > 0]
     with fields_of(path, _CURE):
-        setting = _setting_for(blocking if len(blocking) else parameters["means"], content.get("up", first.setting.up))
-        return PrtScene.restore(parameters, setting, dataclasses.asdict(first.options))
+        capture_info = _capture_info_for(
+            blocking if len(blocking) else parameters["means"], content.get("up", first.capture_info.up)
+        )
+        return PrtScene.restore(parameters, capture_info, dataclasses.asdict(first.options))
 
 
 def _part(
@@ -105,4 +107,4 @@ def _part(
     rotation = Rotation.from_euler("xyz", finite_array(rotation_deg, "rotation_deg", (3,)), degrees=True).as_matrix()
     shift = torch.tensor(finite_array(position, "position", (3,))).float()
     moved = placed(source.edited(**material).parameters, torch.tensor(rotation).float(), shift, scale)
-    return PrtScene(moved, source.setting, source.options)
+    return PrtScene(moved, source.capture_info, source.options)

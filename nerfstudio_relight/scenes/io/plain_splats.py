@@ -16,9 +16,9 @@ from nerfstudio_relight.files.ply import read_elements
 from nerfstudio_relight.files.text import fields_of, finite_array, read_json
 from nerfstudio_relight.ops.image import from_srgb
 from nerfstudio_relight.ops.sh import Y0
+from nerfstudio_relight.scenes.io.storage import latest_checkpoint
 from nerfstudio_relight.scenes.scene import checked_tensors
 from nerfstudio_relight.scenes.splats.geometry import GEOMETRY_SHAPES, placed
-from nerfstudio_relight.scenes.io.storage import latest_checkpoint
 
 _SPLATS_IN_A_CHUNK = 256
 

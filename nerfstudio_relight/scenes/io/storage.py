@@ -17,13 +17,14 @@ from nerfstudio_relight.files.atomic import write_bytes
 from nerfstudio_relight.files.text import fields_of, finite_array
 from nerfstudio_relight.lighting.environment import UpAxis
 from nerfstudio_relight.ops.blending import MAX_IMAGE_SIDE
-from nerfstudio_relight.scenes.bigs.scene import BigsScene
 from nerfstudio_relight.scenes.bigs.paper import BigsPaperScene
+from nerfstudio_relight.scenes.bigs.scene import BigsScene
+from nerfstudio_relight.scenes.capture_info import CaptureInfo
+from nerfstudio_relight.scenes.io.svox import read_npz
 from nerfstudio_relight.scenes.plenoctree.field_scene import FieldScene
 from nerfstudio_relight.scenes.plenoctree.octree_scene import OctreeScene
 from nerfstudio_relight.scenes.prtgs.scene import PrtScene
-from nerfstudio_relight.scenes.scene import Scene, Setting
-from nerfstudio_relight.scenes.io.svox import read_npz
+from nerfstudio_relight.scenes.scene import Scene
 
 FORMAT_VERSION = 1
 RECORD_KEY = "nerfstudio_relight"
@@ -38,14 +39,14 @@ def header_of(scene: Scene) -> str:
         {
             "format_version": FORMAT_VERSION,
             "kind": scene.kind,
-            **dataclasses.asdict(scene.setting),
+            **dataclasses.asdict(scene.capture_info),
             "options": scene.stored_options(),
         },
         separators=(",", ":"),
     )
 
 
-def read_header(text: str, source: object) -> tuple[type[Scene], Setting, dict[str, Any]]:
+def read_header(text: str, source: object) -> tuple[type[Scene], CaptureInfo, dict[str, Any]]:
     with fields_of(source, _CURE):
         header = json.loads(text)
         if header["format_version"] != FORMAT_VERSION or header["kind"] not in _KINDS:
@@ -62,7 +63,7 @@ def read_header(text: str, source: object) -> tuple[type[Scene], Setting, dict[s
         if views[:, 12:14].min() <= 0 or not 1 <= views[:, 16:].min() <= views[:, 16:].max() <= MAX_IMAGE_SIDE:
             raise ValueError("a camera's size or focal length is out of range")
         lights = finite_array(header["lights"], "lights", (len(header["lights"]), 8), (0,)).tolist()
-        setting = Setting(
+        capture_info = CaptureInfo(
             tuple(centre.tolist()),
             radius,
             header["up"],
@@ -71,7 +72,7 @@ def read_header(text: str, source: object) -> tuple[type[Scene], Setting, dict[s
             gain,
             tuple(finite_array(header.get("origin", (0, 0, 0)), "origin", (3,)).tolist()),
         )
-        return _KINDS[header["kind"]], setting, dict(header["options"])
+        return _KINDS[header["kind"]], capture_info, dict(header["options"])
 
 
 def record_of(scene: Scene) -> dict[str, Any]:
@@ -112,11 +113,13 @@ def load(path: str | PathLike[str], device: str | torch.device = "cpu") -> Scene
     else:
         record = _read_scene_file(path)
     header, tensors = record["header"], record["tensors"]
-    kind, setting, options = read_header(header, path)
+    kind, capture_info, options = read_header(header, path)
     with fields_of(path, _CURE):
         if not all(values.is_contiguous() for values in tensors.values()):  # or a few bytes could claim any size
             raise ValueError("a tensor is not stored whole")
-        return kind.restore({name: values.to(device, copy=True) for name, values in tensors.items()}, setting, options)
+        return kind.restore(
+            {name: values.to(device, copy=True) for name, values in tensors.items()}, capture_info, options
+        )
 
 
 def latest_checkpoint(run: Path) -> Path:

@@ -15,8 +15,8 @@ from nerfstudio_relight.files.atomic import replacing
 from nerfstudio_relight.files.text import fields_of, finite_array
 from nerfstudio_relight.ops.octree import Octree
 from nerfstudio_relight.ops.sh import Y0
+from nerfstudio_relight.scenes.capture_info import capture_info_around
 from nerfstudio_relight.scenes.plenoctree.octree_scene import OctreeScene
-from nerfstudio_relight.scenes.scene import setting_around
 
 MAX_BYTES = 2**33
 _FIELDS = "child offset invradius3 invradius data data_format sigma quant_colors quant_map data_retained".split()  # noqa: SIM905
@@ -46,8 +46,8 @@ def read_npz(path: Path, device: str | torch.device) -> OctreeScene:
             raise ValueError("invradius3 is not positive")
         box = torch.from_numpy((np.array([[0], [1]]) - finite_array(arrays["offset"], "offset", (3,))) / scale).float()
         tensors = {"nodes": torch.from_numpy(targets).int(), "leaves": torch.from_numpy(leaves), "box": box}
-        setting = setting_around(box.mean(0), float((box[1] - box[0]).max()) * 0.6, "+z")
-        return OctreeScene.restore({name: values.to(device) for name, values in tensors.items()}, setting, {})
+        capture_info = capture_info_around(box.mean(0), float((box[1] - box[0]).max()) * 0.6, "+z")
+        return OctreeScene.restore({name: values.to(device) for name, values in tensors.items()}, capture_info, {})
 
 
 def _arrays(path: Path) -> dict[str, np.ndarray]:

@@ -8,10 +8,10 @@ from jaxtyping import Float
 from torch import Tensor
 
 from nerfstudio_relight.errors import InputError
+from nerfstudio_relight.geometry.camera import View
 from nerfstudio_relight.lighting.environment import Light
 from nerfstudio_relight.ops.image import from_srgb
 from nerfstudio_relight.scenes.scene import Scene
-from nerfstudio_relight.geometry.camera import View
 
 
 class BakedScene(Scene):

@@ -8,10 +8,10 @@ from jaxtyping import Float, Int
 from torch import Tensor
 
 from nerfstudio_relight.errors import InputError
+from nerfstudio_relight.geometry.camera import View
 from nerfstudio_relight.ops.octree import Octree, morton_codes
 from nerfstudio_relight.scenes.plenoctree.field_scene import POINTS_AT_ONCE, FieldScene
 from nerfstudio_relight.scenes.plenoctree.octree_scene import OctreeScene
-from nerfstudio_relight.geometry.camera import View
 
 _FAINTEST_ALPHA, _LEAST_WEIGHT = 1e-3, 5e-3
 
@@ -67,7 +67,7 @@ def to_octree(
         ).flatten(0, 1)
         values = torch.cat([scene.field.coefficients(points).flatten(1), scene.density(points)[:, None]], -1)
         rows.copy_(values.unflatten(0, (len(chunk), samples)).mean(1))
-    return OctreeScene(Octree.of_cells(cells, depth, box), leaves, scene.setting)
+    return OctreeScene(Octree.of_cells(cells, depth, box), leaves, scene.capture_info)
 
 
 def _dense_cells(

@@ -10,9 +10,10 @@ from torch import Tensor
 
 from nerfstudio_relight.ops.grid import march
 from nerfstudio_relight.ops.sh import MAX_KERNEL_DEGREE, sh_basis
+from nerfstudio_relight.scenes.capture_info import CaptureInfo
 from nerfstudio_relight.scenes.plenoctree.base import BakedScene
 from nerfstudio_relight.scenes.plenoctree.fields import FIELDS
-from nerfstudio_relight.scenes.scene import Setting, checked_tensors
+from nerfstudio_relight.scenes.scene import checked_tensors
 
 _STEP = 0.7  # in cells
 _FAINTEST_ALPHA, _FAINTEST_WEIGHT, _EARLY_STOP = 1e-3, 1e-3, 2e-3
@@ -25,13 +26,18 @@ class FieldScene(BakedScene):
 
     kind = "nerf-sh"
 
-    def __init__(self, parameters: Mapping[str, Tensor], setting: Setting, field: str, degree: int) -> None:
-        self.parameters, self.setting, self.degree, self._field_name = dict(parameters), setting, degree, field
+    def __init__(self, parameters: Mapping[str, Tensor], capture_info: CaptureInfo, field: str, degree: int) -> None:
+        self.parameters, self.capture_info, self.degree, self._field_name = (
+            dict(parameters),
+            capture_info,
+            degree,
+            field,
+        )
         self.field, self.box, self.occupied = FIELDS[field](parameters), parameters["box"], parameters["occupied"]
         self.step = _STEP * float(((self.box[1] - self.box[0]) / self.box.new_tensor(self.occupied.shape)).mean())
 
     @classmethod
-    def restore(cls, tensors: Mapping[str, Tensor], setting: Setting, options: dict[str, Any]) -> "FieldScene":
+    def restore(cls, tensors: Mapping[str, Tensor], capture_info: CaptureInfo, options: dict[str, Any]) -> "FieldScene":
         field, degree, occupied = options["field"], options["degree"], tensors["occupied"]
         if (
             degree not in range(MAX_KERNEL_DEGREE + 1)
@@ -45,7 +51,7 @@ class FieldScene(BakedScene):
         )
         if (checked["box"][1] <= checked["box"][0]).any():
             raise ValueError("its box is empty")
-        return cls(checked | {"occupied": occupied}, setting, field, int(degree))
+        return cls(checked | {"occupied": occupied}, capture_info, field, int(degree))
 
     def stored_options(self) -> dict[str, Any]:
         return {"field": self._field_name, "degree": self.degree}
@@ -53,7 +59,7 @@ class FieldScene(BakedScene):
     def density(self, points: Float[Tensor, "N 3"]) -> Float[Tensor, " N"]:
         """For each unit of world length, at points in the box's unit cube."""
         parts = [points] if torch.is_grad_enabled() else points.split(POINTS_AT_ONCE)
-        return torch.cat([self.field.density(part) for part in parts]) / self.setting.radius
+        return torch.cat([self.field.density(part) for part in parts]) / self.capture_info.radius
 
     def along(self, origins: Tensor, directions: Tensor, degree: int) -> Tensor:
         return torch.cat(

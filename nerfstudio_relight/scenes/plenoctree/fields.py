@@ -32,7 +32,7 @@ class Field:
         raise NotImplementedError
 
     @classmethod
-    def first_parameters(cls, degree: int, vertices: tuple[int, ...]) -> dict[str, Tensor]:
+    def initial_parameters(cls, degree: int, vertices: tuple[int, ...]) -> dict[str, Tensor]:
         shapes = cls.shapes(degree, vertices).items()
         return {
             name: torch.randn(shape) / math.sqrt(shape[-1]) if "weight" in name else torch.zeros(shape)

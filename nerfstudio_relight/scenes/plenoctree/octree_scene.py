@@ -7,11 +7,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from nerfstudio_relight.geometry.camera import View
 from nerfstudio_relight.ops.octree import Octree, morton_codes
 from nerfstudio_relight.ops.sh import MAX_KERNEL_DEGREE, Y0
+from nerfstudio_relight.scenes.capture_info import CaptureInfo
 from nerfstudio_relight.scenes.plenoctree.base import BakedScene
-from nerfstudio_relight.scenes.scene import Setting, checked_tensors
-from nerfstudio_relight.geometry.camera import View
+from nerfstudio_relight.scenes.scene import checked_tensors
 
 EARLY_STOP = 0.01
 
@@ -19,18 +20,20 @@ EARLY_STOP = 0.01
 class OctreeScene(BakedScene):
     kind = "plenoctree"
 
-    def __init__(self, tree: Octree, leaves: Tensor, setting: Setting) -> None:
-        self.tree, self.leaves, self.setting = tree, leaves, setting
+    def __init__(self, tree: Octree, leaves: Tensor, capture_info: CaptureInfo) -> None:
+        self.tree, self.leaves, self.capture_info = tree, leaves, capture_info
         self.parameters = {"nodes": tree.nodes, "leaves": leaves, "box": tree.box}
         self.degree = math.isqrt(leaves.shape[1] // 3) - 1
         if not 0 <= self.degree <= MAX_KERNEL_DEGREE or leaves.shape[1] != 3 * (self.degree + 1) ** 2 + 1:
             raise ValueError(f"expected leaves with SH of degree 0 to 4, got {leaves.shape[1]} values in each")
 
     @classmethod
-    def restore(cls, tensors: Mapping[str, Tensor], setting: Setting, options: dict[str, Any]) -> "OctreeScene":
+    def restore(
+        cls, tensors: Mapping[str, Tensor], capture_info: CaptureInfo, options: dict[str, Any]
+    ) -> "OctreeScene":
         count, width = tensors["leaves"].shape
         checked = checked_tensors(tensors, {"leaves": (count, width), "box": (2, 3)})
-        return cls(Octree(tensors["nodes"], count, checked["box"]), checked["leaves"], setting)
+        return cls(Octree(tensors["nodes"], count, checked["box"]), checked["leaves"], capture_info)
 
     def along(self, origins: Tensor, directions: Tensor, degree: int) -> Tensor:
         out = self.tree.render(self.leaves, origins, directions, EARLY_STOP, degree)
@@ -56,4 +59,4 @@ class OctreeScene(BakedScene):
             )
             tints[~entries[entries < 0].long()] = (hashed / 1009 - 0.5) * 3 / Y0
         colours = 0.5 * self.leaves[:, : -1 : (self.degree + 1) ** 2] + tints
-        return OctreeScene(self.tree, torch.cat([colours, self.leaves[:, -1:]], -1), self.setting)
+        return OctreeScene(self.tree, torch.cat([colours, self.leaves[:, -1:]], -1), self.capture_info)

@@ -22,24 +22,33 @@ from nerfstudio_relight.lighting.environment import (
 from nerfstudio_relight.lighting.glossy import lobe_responses, prefilter
 from nerfstudio_relight.lighting.lights import light_table, seen_from, triple
 from nerfstudio_relight.lighting.patches import BLOCKS, map_directions, row_solid_angles
-from nerfstudio_relight.ops.reference.surface import Surface
+from nerfstudio_relight.ops.records import Surface
 from nerfstudio_relight.ops.sh import sh_basis
 from nerfstudio_relight.ops.surface import apply_transfer, reflect_lamps, reflect_sky
-from nerfstudio_relight.scenes.scene import Latest, Setting, checked_tensors
-from nerfstudio_relight.scenes.splats.shadows import visibility
-from nerfstudio_relight.scenes.splats.scene import SplatScene
+from nerfstudio_relight.scenes.cache import LastValueCache
+from nerfstudio_relight.scenes.capture_info import CaptureInfo
+from nerfstudio_relight.scenes.prtgs.transfer import (
+    SLAB,
+    Transfer,
+    TransferOptions,
+    VisibilityRays,
+    glossy_matrices,
+    self_transfer,
+)
+from nerfstudio_relight.scenes.scene import checked_tensors
 from nerfstudio_relight.scenes.splats.geometry import GEOMETRY_SHAPES
-from nerfstudio_relight.scenes.prtgs.transfer import SLAB, Sight, Transfer, TransferOptions, glossy_matrices, self_transfer
+from nerfstudio_relight.scenes.splats.scene import SplatScene
+from nerfstudio_relight.scenes.splats.shadows import visibility
 
 ENVIRONMENT_SHAPE = (24, 48, 3)
 
 
-def even_light() -> dict[str, Tensor]:
+def uniform_environment() -> dict[str, Tensor]:
     """A scene's own light is a small map, and a sun: a world direction and an irradiance."""
     return {"environment": torch.ones(ENVIRONMENT_SHAPE), "sun": torch.tensor([0.0, 0, 1, 0, 0, 0])}
 
 
-class Incident(NamedTuple):
+class PrtLighting(NamedTuple):
     """What one light gives each splat."""
 
     lamps: Float[Tensor, "L 8"]
@@ -58,11 +67,11 @@ class Precomputed:
     """The parts of a scene that take long, which an edited copy or a training step can inherit."""
 
     def __init__(self) -> None:
-        self.sight: Latest[Sight] = Latest()
-        self.transfer: Latest[Transfer] = Latest()
+        self.sight: LastValueCache[VisibilityRays] = LastValueCache()
+        self.transfer: LastValueCache[Transfer] = LastValueCache()
 
 
-class PrtScene(SplatScene[Incident]):
+class PrtScene(SplatScene[PrtLighting]):
     """Besides `render`, its public methods are `edited`, `with_transfer`, `environment` and `positions`."""
 
     kind = "prtgs"
@@ -78,26 +87,26 @@ class PrtScene(SplatScene[Incident]):
     def __init__(
         self,
         parameters: Mapping[str, Tensor],
-        setting: Setting,
+        capture_info: CaptureInfo,
         options: TransferOptions,
         shared: Precomputed | None = None,
     ) -> None:
-        super().__init__(parameters, setting)
+        super().__init__(parameters, capture_info)
         self.options, self._shared = options, shared or Precomputed()
         material = (parameters[name].sigmoid() for name in ("albedo", "roughness", "metallic"))
         self.surface = Surface(self.splats.means, normalize(parameters["normals"], dim=-1), *material)
         self._blocks = parameters["blocks"][:, 0] > 0
-        self._bounces: Latest[Tensor] = Latest()
-        self._matrices: Latest[Tensor] = Latest()
+        self._bounces: LastValueCache[Tensor] = LastValueCache()
+        self._matrices: LastValueCache[Tensor] = LastValueCache()
 
     @classmethod
-    def restore(cls, tensors: Mapping[str, Tensor], setting: Setting, options: dict[str, Any]) -> "PrtScene":
+    def restore(cls, tensors: Mapping[str, Tensor], capture_info: CaptureInfo, options: dict[str, Any]) -> "PrtScene":
         environment = checked_tensors(tensors, {"environment": ENVIRONMENT_SHAPE, "sun": (6,)})
         values = torch.cat([environment["environment"].flatten(), environment["sun"][3:]])
         if not (0 <= values.min() <= values.max() < 1e20 and abs(environment["sun"][:3].norm() - 1) < 1e-3):
             raise ValueError("its environment is out of range")
         try:
-            return cls(cls._checked(tensors) | environment, setting, TransferOptions(**options))
+            return cls(cls._checked(tensors) | environment, capture_info, TransferOptions(**options))
         except InputError as error:
             raise ValueError(error) from error
 
@@ -106,16 +115,20 @@ class PrtScene(SplatScene[Incident]):
 
     def positions(self) -> Float[Tensor, "N 3"]:
         """The splats' centres, from which to make a selection for `edited`."""
-        means, origin = self.splats.means, self.setting.origin
+        means, origin = self.splats.means, self.capture_info.origin
         return means.double() + means.new_tensor(origin, dtype=torch.float64) if any(origin) else means.clone()
 
     def environment(self) -> EnvironmentLight:
         """The light that was recovered from the photographs."""
         sky, sun = (self.parameters[name].detach().cpu() for name in ("environment", "sun"))
         radiance = interpolate(sky.permute(2, 0, 1)[None], scale_factor=8, mode="bilinear")[0].permute(1, 2, 0)
-        disc = map_directions(*radiance.shape[:2]) @ up_frame(self.setting.up) @ sun[:3] > math.cos(math.radians(1.5))
+        disc = map_directions(*radiance.shape[:2]) @ up_frame(self.capture_info.up) @ sun[:3] > math.cos(
+            math.radians(1.5)
+        )
         solid_angle = row_solid_angles(*radiance.shape[:2]) @ disc.sum(1).float()
-        return EnvironmentLight((radiance + disc[..., None] * sun[3:] / solid_angle).contiguous(), up=self.setting.up)
+        return EnvironmentLight(
+            (radiance + disc[..., None] * sun[3:] / solid_angle).contiguous(), up=self.capture_info.up
+        )
 
     def edited(
         self,
@@ -145,18 +158,18 @@ class PrtScene(SplatScene[Incident]):
                 if not (values.dim() == (name == "albedo") and 0 <= values.min() <= values.max() <= 1):
                     raise InputError(f"expected {name} from 0 to 1, got {value}")
                 parameters[name] = values.logit(1e-6).where(chosen[:, None], parameters[name])
-        return PrtScene(parameters, self.setting, self.options, self._shared)
+        return PrtScene(parameters, self.capture_info, self.options, self._shared)
 
     def with_transfer(self, **options: Any) -> "PrtScene":
         """A copy with another sh_degree, bounces, directions, glossy or occlusion."""
-        return PrtScene(self.parameters, self.setting, dataclasses.replace(self.options, **options), self._shared)
+        return PrtScene(self.parameters, self.capture_info, dataclasses.replace(self.options, **options), self._shared)
 
     def on_cpu(self, copy: bool = False) -> "PrtScene":
         if self.device.type == "cpu" and not copy:
             return self
         return PrtScene(
             {name: values.detach().to("cpu", copy=True) for name, values in self.parameters.items()},
-            self.setting,
+            self.capture_info,
             self.options,
         )
 
@@ -170,10 +183,10 @@ class PrtScene(SplatScene[Incident]):
             + ((self.surface.normals @ directions.T).clamp(min=0) * incident.shadows.T) @ irradiance
         )
 
-    def sight(self) -> Sight:
+    def sight(self) -> VisibilityRays:
         count = self.options.directions
         return self._shared.sight.get(
-            count, lambda: Sight.trace(self.splats, self.surface.normals.detach(), self._blocks, count)
+            count, lambda: VisibilityRays.trace(self.splats, self.surface.normals.detach(), self._blocks, count)
         )
 
     def transfer(self) -> Transfer:
@@ -191,10 +204,10 @@ class PrtScene(SplatScene[Incident]):
         self._bounces.get(None, lambda: bounce_transfer)
         return self._radiance(self._incident(None), eye)
 
-    def _incident(self, light: Light | None) -> Incident:
+    def _incident(self, light: Light | None) -> PrtLighting:
         no_lamps = self.splats.centre.new_empty(0, 8)
         if light is None:
-            to_world = up_frame(self.setting.up).T.to(self.device)
+            to_world = up_frame(self.capture_info.up).T.to(self.device)
             rows, columns = ENVIRONMENT_SHAPE[:2]
             irradiance = self.parameters["environment"] * row_solid_angles(rows, columns).to(self.device)[:, None, None]
             directions = map_directions(rows, columns).flatten(0, 1).to(self.device) @ to_world.T
@@ -227,7 +240,7 @@ class PrtScene(SplatScene[Incident]):
 
     def _lit(
         self, lamps: Tensor, directions: Tensor, irradiance: Tensor, prefiltered: Tensor, to_world: Tensor
-    ) -> Incident:
+    ) -> PrtLighting:
         sky = self._projected(directions, irradiance)
         bounces = self.bounce_transfer()
         everything = (sky + self._projected(*seen_from(self.splats.centre, lamps)) if len(lamps) else sky)[
@@ -236,7 +249,7 @@ class PrtScene(SplatScene[Incident]):
         indirect = apply_transfer(bounces.flatten(1), torch.block_diag(*everything.split(1, -1)))
         direct = apply_transfer(self.transfer().direct, sky) if len(directions) else torch.zeros_like(indirect)
         shadows = torch.stack([self._shadow(lamp) for lamp in lamps]) if len(lamps) else lamps.new_empty(0, len(direct))
-        return Incident(lamps, shadows, direct, indirect, prefiltered, to_world.to(self.device))
+        return PrtLighting(lamps, shadows, direct, indirect, prefiltered, to_world.to(self.device))
 
     def _shadow(self, lamp: Tensor) -> Float[Tensor, " N"]:
         casters = dataclasses.replace(self.splats, opacities=self.splats.opacities * self._blocks)
@@ -251,7 +264,7 @@ class PrtScene(SplatScene[Incident]):
         scale, constant = (matrices @ sky).mT.unbind(1)
         return torch.addcmul(constant, scale, self.surface.specular_colour()[..., None])
 
-    def _radiance(self, incident: Incident, eye: Tensor) -> Tensor:
+    def _radiance(self, incident: PrtLighting, eye: Tensor) -> Tensor:
         surface, transfer = self.surface, self.transfer()
         bounced = incident.indirect / (math.pi * transfer.occlusion.clamp(min=0.02))
         tables = incident.prefiltered, incident.to_map, lobe_responses().to(self.device)
@@ -266,7 +279,7 @@ class PrtScene(SplatScene[Incident]):
             radiance = radiance + (incident.glossy @ basis[..., None])[..., 0].clamp(min=0)
         return radiance
 
-    def _component(self, name: str, incidents: list[Incident], eye: Tensor) -> Tensor:
+    def _component(self, name: str, incidents: list[PrtLighting], eye: Tensor) -> Tensor:
         if name in ("direct", "indirect"):
             direct = self._total([self._radiance(each._replace(indirect=0 * each.indirect), eye) for each in incidents])
             return (

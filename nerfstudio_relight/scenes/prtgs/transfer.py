@@ -10,12 +10,13 @@ from torch import Tensor
 from torch.nn.functional import embedding_bag
 
 from nerfstudio_relight.errors import InputError
+from nerfstudio_relight.geometry.sphere import fibonacci_directions
 from nerfstudio_relight.lighting.glossy import octahedron_directions
-from nerfstudio_relight.ops.reference.surface import Surface, ggx_lobe, to_octahedron
+from nerfstudio_relight.ops.records import Surface
 from nerfstudio_relight.ops.sh import sh_basis
+from nerfstudio_relight.ops.surface import ggx_lobe, to_octahedron
 from nerfstudio_relight.ops.tracing import Bvh
 from nerfstudio_relight.scenes.splats.geometry import Splats
-from nerfstudio_relight.geometry.sphere import fibonacci_directions
 
 SLAB = 0.03  # in scene radii: how thick a surface made of splats may be
 _CHUNK = 8192
@@ -44,7 +45,7 @@ class TransferOptions:
             raise InputError("expected glossy to be prefiltered or matrix, and occlusion directional or ambient")
 
 
-class Sight(NamedTuple):
+class VisibilityRays(NamedTuple):
     """What tracing found. It depends on the geometry and the normals alone."""
 
     directions: Float[Tensor, "D 3"]
@@ -59,7 +60,7 @@ class Sight(NamedTuple):
     """Which row is each splat's."""
 
     @classmethod
-    def trace(cls, splats: Splats, normals: Tensor, blocks: Tensor, count: int) -> "Sight":
+    def trace(cls, splats: Splats, normals: Tensor, blocks: Tensor, count: int) -> "VisibilityRays":
         """Only the splats for which `blocks` is set stop light or pass it on."""
         directions = fibonacci_directions(count).to(normals.device)
         bvh = Bvh(splats.means, splats.quats, splats.scales, splats.opacities * blocks, normals)
@@ -82,7 +83,7 @@ class Sight(NamedTuple):
         )
 
     @classmethod
-    def unblocked(cls, means: Tensor, count: int) -> "Sight":
+    def unblocked(cls, means: Tensor, count: int) -> "VisibilityRays":
         zeros = means.new_zeros(len(means), dtype=torch.int32)
         blocked = means.new_zeros(len(means), count, dtype=torch.uint8)
         return cls(fibonacci_directions(count).to(means.device), blocked, zeros[:0], means[:0, 0], zeros, zeros)
@@ -110,7 +111,7 @@ class Transfer(NamedTuple):
     """The share of a uniform sky's irradiance that is blocked."""
 
     @classmethod
-    def of(cls, sight: Sight, normals: Tensor, options: TransferOptions) -> "Transfer":
+    def of(cls, sight: VisibilityRays, normals: Tensor, options: TransferOptions) -> "Transfer":
         weighted = sh_basis(sight.directions, max(options.sh_degree, 3)) * (4 * math.pi / len(sight.directions))
         parts = []
         for facing, rows in zip(normals.split(_CHUNK), sight.blocked.split(_CHUNK)):
@@ -128,7 +129,7 @@ class Transfer(NamedTuple):
         return cls(*map(torch.cat, zip(*parts)))
 
 
-def self_transfer(sight: Sight, direct: Tensor, albedo: Tensor, bounces: int) -> Float[Tensor, "N 3 K"]:
+def self_transfer(sight: VisibilityRays, direct: Tensor, albedo: Tensor, bounces: int) -> Float[Tensor, "N 3 K"]:
     """Irradiance by way of other splats. They reflect diffusely, and a metal with its specular colour."""
     arriving = direct[:, None, :_BOUNCE_FUNCTIONS].expand(-1, 3, -1)
     total = torch.zeros_like(arriving, memory_format=torch.contiguous_format)
@@ -138,7 +139,7 @@ def self_transfer(sight: Sight, direct: Tensor, albedo: Tensor, bounces: int) ->
     return total
 
 
-def glossy_matrices(sight: Sight, surface: Surface, degree: int) -> Float[Tensor, "N 2 K K"]:
+def glossy_matrices(sight: VisibilityRays, surface: Surface, degree: int) -> Float[Tensor, "N 2 K K"]:
     """From SH of the light to SH of the view direction: a factor of the specular colour, and a constant."""
     incoming = sh_basis(sight.directions, degree) * (4 * math.pi / len(sight.directions))
     views = fibonacci_directions(3 * (degree + 1) ** 2 + 16).to(incoming.device)

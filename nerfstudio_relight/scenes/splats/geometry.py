@@ -10,12 +10,12 @@ from jaxtyping import Float
 from scipy.spatial.transform import Rotation
 from torch import Tensor
 
+from nerfstudio_relight.geometry.camera import View
 from nerfstudio_relight.ops import rasterization
 from nerfstudio_relight.ops.blending import SortedSplats
 from nerfstudio_relight.ops.image import split_depth
 from nerfstudio_relight.ops.projection import project
-from nerfstudio_relight.ops.reference.projection import Footprints, Lens
-from nerfstudio_relight.geometry.camera import View
+from nerfstudio_relight.ops.records import ProjectedGaussians, ProjectionOptions
 
 GEOMETRY_SHAPES: dict[str, tuple[int, ...]] = {"means": (3,), "scales": (3,), "quats": (4,), "opacities": (1,)}
 
@@ -44,7 +44,7 @@ class Splats:
     def near(self) -> float:
         return 0.01 * self.radius
 
-    def project(self, viewmat: Tensor, K: Tensor, lens: Lens) -> Footprints:
+    def project(self, viewmat: Tensor, K: Tensor, lens: ProjectionOptions) -> ProjectedGaussians:
         return project(self.means, self.quats, self.scales, viewmat, K, lens)
 
     def rasterize(self, colors: Tensor, view: View, **options: Any) -> tuple[Tensor, Tensor, dict]:
@@ -56,7 +56,7 @@ class Splats:
         return image.squeeze(0), alpha.squeeze(0), meta
 
 
-class Canvas:
+class ProjectedSplats:
     """Splats projected and sorted for one view, ready to be drawn in any colours."""
 
     def __init__(self, splats: Splats, view: View) -> None:
@@ -65,7 +65,7 @@ class Canvas:
         self._depths = (view.eye - splats.means) @ view.camera_to_world[:, 2:3]
         if not splats.means.is_cuda:  # gsplat sorts again for each picture
             seen = splats.project(
-                view.viewmat(), view.intrinsics(), Lens(view.width, view.height, _BLUR, near=splats.near)
+                view.viewmat(), view.intrinsics(), ProjectionOptions(view.width, view.height, _BLUR, near=splats.near)
             )
             self._sorted = SortedSplats(
                 seen.means2d,

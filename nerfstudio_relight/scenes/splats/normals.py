@@ -8,9 +8,9 @@ from scipy.spatial import KDTree
 from torch import Tensor
 from torch.nn.functional import normalize, pad
 
-from nerfstudio_relight.ops.reference.projection import rotation_matrices
-from nerfstudio_relight.scenes.splats.geometry import Canvas, Splats
 from nerfstudio_relight.geometry.camera import View
+from nerfstudio_relight.geometry.rotations import rotation_matrices
+from nerfstudio_relight.scenes.splats.geometry import ProjectedSplats, Splats
 
 _STEEPEST = 0.12  # a smaller cosine to the ray is taken for an edge between two surfaces
 
@@ -43,7 +43,7 @@ def seen_normals(splats: Splats, views: Sequence[View], up: Float[Tensor, "3"]) 
         axes * torch.where((axes * (splats.means - splats.centre)).sum(-1, keepdim=True) < 0, -1, 1)
     )
     for view in views:
-        canvas, colours = Canvas(splats, view), torch.zeros_like(totals, requires_grad=True)
+        canvas, colours = ProjectedSplats(splats, view), torch.zeros_like(totals, requires_grad=True)
         _, coverage, depth = canvas.draw_with_depth(splats.means)
         normals, trusted = depth_normals(depth, coverage, view)
         weights = trusted * (1 + 0.5 * view.camera_to_world[:, 2] @ up)

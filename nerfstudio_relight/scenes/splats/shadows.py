@@ -6,11 +6,11 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 
-from nerfstudio_relight.ops.reference.projection import Lens
-from nerfstudio_relight.ops.shadows import transmittance
-from nerfstudio_relight.scenes.splats.geometry import Splats
 from nerfstudio_relight.geometry.camera import world_to_camera
 from nerfstudio_relight.geometry.sphere import frame_around
+from nerfstudio_relight.ops.records import ProjectionOptions
+from nerfstudio_relight.ops.shadows import transmittance
+from nerfstudio_relight.scenes.splats.geometry import Splats
 
 # These decide how a stored scene looks, so they are part of its format.
 _SIZE = 512  # of the light's view, which matters only through the blur of 0.3 px^2
@@ -43,7 +43,7 @@ def _through(
     splats: Splats, lift: Tensor | float, forward: Tensor, eye: Tensor, focal: float, orthographic: bool = False
 ) -> Tensor:
     K = eye.new_tensor([[focal, 0, _SIZE / 2], [0, focal, _SIZE / 2], [0, 0, 1]])
-    lens = Lens(_SIZE, _SIZE, orthographic=orthographic, near=splats.near)
+    lens = ProjectionOptions(_SIZE, _SIZE, orthographic=orthographic, near=splats.near)
     seen = splats.project(world_to_camera(frame_around(forward), eye), K, lens)
     # A shadow starts only behind the whole of its caster, so neighbours on one surface never shade each other,
     # and it fades in, so that nothing pops as the light moves.

@@ -1,0 +1,107 @@
+"""The records that operations take and give. A packed one names the columns of the tensor that a kernel reads."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any, ClassVar, NamedTuple
+
+import torch
+from jaxtyping import Float, Int
+from torch import Tensor
+
+
+@dataclass(frozen=True)
+class LightTable:
+    """Point and distant lights in the world frame, one a row, in the layout of `Light` in include/light.h."""
+
+    packed: Float[Tensor, "L 8"]
+    COLUMNS: ClassVar[int] = 8
+
+    @classmethod
+    def pack(cls, vector: Tensor, is_point: Tensor, colour: Tensor, spread: Tensor) -> "LightTable":
+        """The table with these fields, through which gradients flow."""
+        return cls(torch.cat([vector, is_point, colour, spread], -1))
+
+    @property
+    def vector(self) -> Float[Tensor, "L 3"]:
+        """A point light's position, or the unit direction towards a distant light."""
+        return self.packed[:, :3]
+
+    @property
+    def is_point(self) -> Float[Tensor, "L 1"]:
+        """1 for a point light and 0 for a distant one."""
+        return self.packed[:, 3:4]
+
+    @property
+    def colour(self) -> Float[Tensor, "L 3"]:
+        """Linear RGB: a point light's intensity, or a distant light's irradiance."""
+        return self.packed[:, 4:7]
+
+    @property
+    def spread(self) -> Float[Tensor, "L 1"]:
+        """What the light's angular size adds to a highlight's GGX alpha^2."""
+        return self.packed[:, 7:]
+
+    def __len__(self) -> int:
+        return len(self.packed)
+
+    def __getitem__(self, rows: Any) -> "LightTable":
+        """The table of the chosen rows. An integer gives a table of one light."""
+        return LightTable(self.packed[rows].reshape(-1, self.COLUMNS))
+
+    def __iter__(self) -> Iterator["LightTable"]:
+        return (self[index] for index in range(len(self)))
+
+    def to(self, device: torch.device | str) -> "LightTable":
+        return LightTable(self.packed.to(device))
+
+    def rows(self) -> tuple[tuple[float, ...], ...]:
+        """The table as plain numbers, which is its form in files."""
+        return tuple(tuple(row) for row in self.packed.tolist())
+
+    def scaled(self, factor: Tensor | float) -> "LightTable":
+        """The same lights, brighter by `factor`, which is a number or has shape [L, 1] or [L, 3]."""
+        return LightTable.pack(self.vector, self.is_point, self.colour * factor, self.spread)
+
+    def seen_from(self, point: Float[Tensor, "3"]) -> tuple[Float[Tensor, "L 3"], Float[Tensor, "L 3"]]:
+        """The unit direction from one point towards each light, and each light's irradiance there."""
+        offsets = self.vector - self.is_point * point
+        distances = offsets.norm(dim=-1, keepdim=True).clamp(min=1e-12)
+        return offsets / distances, self.colour / distances ** (2 * self.is_point)
+
+
+class ProjectionOptions(NamedTuple):
+    """All that a projection needs besides tensors."""
+
+    width: int
+    height: int
+    blur: float = 0.3
+    orthographic: bool = False
+    near: float = 0.01
+    far: float = 1e10
+    radius_clip: float = 0.0
+
+
+class ProjectedGaussians(NamedTuple):
+    """Projected Gaussians. A culled one has radius 0 and zeros everywhere else."""
+
+    radii: Int[Tensor, " N"]
+    means2d: Float[Tensor, "N 2"]
+    depths: Float[Tensor, " N"]
+    conics: Float[Tensor, "N 3"]
+    compensations: Float[Tensor, " N"]
+    depth_deviations: Float[Tensor, " N"]
+    """The standard deviation along the camera's axis. It carries no gradient."""
+
+
+class Surface(NamedTuple):
+    means: Float[Tensor, "N 3"]
+    normals: Float[Tensor, "N 3"]
+    albedo: Float[Tensor, "N 3"]
+    roughness: Float[Tensor, "N 1"]
+    metallic: Float[Tensor, "N 1"]
+
+    def specular_colour(self) -> Float[Tensor, "N 3"]:
+        return 0.04 + (self.albedo - 0.04) * self.metallic
+
+    def diffuse_colour(self) -> Float[Tensor, "N 3"]:
+        return self.albedo * (1 - self.metallic)
