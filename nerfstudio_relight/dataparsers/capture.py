@@ -5,7 +5,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import cv2
 import numpy as np
@@ -16,12 +16,15 @@ from torch import Tensor
 from nerfstudio_relight.errors import InputError
 from nerfstudio_relight.files.images import LINEAR_SUFFIXES, image_size, read_image, read_mask, resized
 from nerfstudio_relight.files.text import finite_array
+from nerfstudio_relight.geometry.camera import View
 from nerfstudio_relight.lighting.lights import DirectionalLight, Lamp, shifted
 from nerfstudio_relight.ops.image import from_srgb
 
 HOLD_OUT_EVERY = 8
 SINGLE_VIEW_DISTANCE = 30.0
 _FARTHEST = 30  # from the origin, in spreads of the cameras
+
+_Item = TypeVar("_Item")
 
 
 @dataclass(frozen=True)
@@ -86,6 +89,10 @@ class Frame:
         """Its camera, as `View.from_numbers` takes it."""
         return *self.camera_to_world, *self.intrinsics.in_pixels(*self.size), *self.size
 
+    def view(self) -> View:
+        """Its pinhole camera, at the size at which it is used."""
+        return View.from_numbers(self.view_numbers())
+
 
 @dataclass(frozen=True)
 class Capture:
@@ -117,6 +124,17 @@ class Photograph:
     coverage: Float[Tensor, "H W 1"] | None
     coverage_is_alpha: bool
     """An alpha channel gives the true coverage. A mask says only where there is none."""
+
+
+def is_single_view(frames: Sequence[Frame]) -> bool:
+    """Whether all the frames have the same pose, as in an RTI capture."""
+    return len({frame.camera_to_world for frame in frames}) == 1
+
+
+def evenly_spaced(items: Sequence[_Item], most: int) -> list[_Item]:
+    """At most `most` of the items, in order, starting with the first."""
+    count = min(most, len(items))
+    return [items[index * len(items) // count] for index in range(count)]
 
 
 def pose(matrix: Any) -> tuple[float, ...]:
