@@ -69,6 +69,55 @@ class LightTable:
         return offsets / distances, self.colour / distances ** (2 * self.is_point)
 
 
+@dataclass(frozen=True)
+class Highlight:
+    """Each splat's GGX highlight in compact BiGS. The fields are views of `packed`."""
+
+    packed: Float[Tensor, "N 5"]
+    COLUMNS: ClassVar[int] = 5
+
+    @property
+    def colour(self) -> Float[Tensor, "N 3"]:
+        """Linear RGB reflectance at normal incidence: F0 in Schlick's approximation."""
+        return self.packed[:, :3]
+
+    @property
+    def grazing(self) -> Float[Tensor, "N 1"]:
+        """The reflectance that is added at grazing angles."""
+        return self.packed[:, 3:4]
+
+    @property
+    def roughness(self) -> Float[Tensor, "N 1"]:
+        """Perceptual roughness. GGX's alpha is 0.01 + roughness^2."""
+        return self.packed[:, 4:]
+
+
+@dataclass(frozen=True)
+class Scattering:
+    """Each splat's directional scattering in compact BiGS. The fields are views of `packed`.
+
+    s(in, out) = sum_l phase_l P_l(in . out) + tint u(in) u(out).
+    """
+
+    packed: Float[Tensor, "N 15"]
+    COLUMNS: ClassVar[int] = 15
+
+    @property
+    def phase(self) -> Float[Tensor, "N 4"]:
+        """The coefficients of the Legendre polynomials P_1 to P_4."""
+        return self.packed[:, :4]
+
+    @property
+    def factor(self) -> Float[Tensor, "N 8"]:
+        """The coefficients of u, in SH bands 1 and 2 of the world frame."""
+        return self.packed[:, 4:12]
+
+    @property
+    def tint(self) -> Float[Tensor, "N 3"]:
+        """The RGB weight of u(in) u(out)."""
+        return self.packed[:, 12:]
+
+
 class ProjectionOptions(NamedTuple):
     """All that a projection needs besides tensors."""
 
