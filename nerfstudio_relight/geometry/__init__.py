@@ -1,1 +1,1 @@
-"""Cameras, rotations, directions on the sphere, and fitting of spherical harmonics (SH)."""
+"""Cameras, rotations, points, directions on the sphere, photometric stereo, and fitting of spherical harmonics (SH)."""

@@ -1,53 +1,34 @@
-"""Where a capture's cameras look, and which way is up."""
+"""What a scene keeps of its capture's cameras: which way is up, and some views to show it from."""
 
 import math
 import typing
-from typing import Any
 
-import numpy as np
 import torch
+from jaxtyping import Float
 from torch import Tensor
 from torch.nn.functional import normalize
 
-from nerfstudio_relight.dataparsers.capture import Frame
-from nerfstudio_relight.geometry.camera import View
+from nerfstudio_relight.dataparsers.capture import Frame, evenly_spaced, is_single_view
 from nerfstudio_relight.lighting.environment import UpAxis
 from nerfstudio_relight.scenes.capture_info import CaptureInfo
 
-
-def view_of(frame: Frame) -> View:
-    return View.from_numbers(frame.view_numbers())
-
-
-def evenly_spaced(items: list[Any], most: int) -> list[Any]:
-    return [items[index * len(items) // min(most, len(items))] for index in range(min(most, len(items)))]
+_MAX_STORED_VIEWS = 128
+_HOME_ELEVATION_DEG = 25
 
 
-def is_single_view(frames: list[Frame]) -> bool:
-    return len({frame.camera_to_world for frame in frames}) == 1
+def capture_info_of(frames: list[Frame], centre: Float[Tensor, "3"], radius: float) -> CaptureInfo:
+    """The record of these frames' cameras, for an object inside the given world sphere. It lists no lights."""
+    stored_frames = [_home_frame(frames), *evenly_spaced(frames, _MAX_STORED_VIEWS)]
+    distinct_views = tuple(dict.fromkeys(frame.view().numbers() for frame in stored_frames))
+    return CaptureInfo(tuple(centre.tolist()), radius, up=_up_axis(frames), views=distinct_views, lights=(), gain=1.0)
 
 
-def looked_at(views: list[View]) -> tuple[Tensor, float]:
-    """The point nearest to all the optical axes, and how far from it the pictures reach."""
-    eyes = torch.stack([view.eye for view in views]).double()
-    axes = torch.stack([view.camera_to_world[:, 2] for view in views]).double()
-    across = torch.eye(3) - axes[:, :, None] * axes[:, None]
-    # The pseudo-inverse leaves a single view, whose axis says nothing of depth, looking at the origin's depth.
-    centre = torch.linalg.pinv(across.sum(0), rtol=1e-4) @ (across @ eyes[..., None]).sum(0)[:, 0]
-    reach = [float((view.eye - centre).norm()) * max(view.width / view.fx, view.height / view.fy) / 2 for view in views]
-    return centre.float(), float(np.median(reach))
+def _poses(frames: list[Frame]) -> Float[Tensor, "F 3 4"]:
+    return torch.tensor([frame.camera_to_world for frame in frames], dtype=torch.float32).view(-1, 3, 4)
 
 
-def capture_info_of(frames: list[Frame], centre: Tensor, radius: float) -> CaptureInfo:
-    shown = [frames[0] if is_single_view(frames) else _three_quarter_view(frames), *evenly_spaced(frames, 128)]
-    views = tuple(dict.fromkeys(view_of(frame).numbers() for frame in shown))
-    return CaptureInfo(tuple(centre.tolist()), radius, _up_axis(frames), views, (), 1.0)
-
-
-def _mean_up(frames: list[Frame]) -> Tensor:
-    return (
-        torch.tensor([frame.camera_to_world for frame in frames], dtype=torch.float32).view(-1, 3, 4)[:, :, 1].mean(0)
-    )
+def _mean_up(frames: list[Frame]) -> Float[Tensor, "3"]:
+    return _poses(frames)[:, :, 1].mean(0)
 
 
 def _up_axis(frames: list[Frame]) -> UpAxis:
@@ -55,10 +36,15 @@ def _up_axis(frames: list[Frame]) -> UpAxis:
         return "+z"  # towards the camera, as for an object that lies under a dome of lights
     up = _mean_up(frames)
     axis = int(up.abs().argmax())
-    return typing.cast(UpAxis, ("+" if up[axis] > 0 else "-") + "xyz"[axis])
+    sign = "+" if up[axis] > 0 else "-"
+    return typing.cast(UpAxis, sign + "xyz"[axis])
 
 
-def _three_quarter_view(frames: list[Frame]) -> Frame:
-    """The camera that looks down by nearest to 25 degrees."""
-    backs = torch.tensor([frame.camera_to_world[2::4] for frame in frames], dtype=torch.float32)
-    return frames[int((backs @ normalize(_mean_up(frames), dim=0) - math.sin(math.radians(25))).abs().argmin())]
+def _home_frame(frames: list[Frame]) -> Frame:
+    """The frame that a scene is first shown from: the one that looks down by nearest to the home elevation."""
+    if is_single_view(frames):
+        return frames[0]
+    back_directions = _poses(frames)[:, :, 2].contiguous()
+    elevation_sines = back_directions @ normalize(_mean_up(frames), dim=0)
+    errors = (elevation_sines - math.sin(math.radians(_HOME_ELEVATION_DEG))).abs()
+    return frames[int(errors.argmin())]

@@ -1,178 +1,95 @@
-"""Where training starts when a capture comes with no points: its visual hull, or for one view its relief."""
+"""The geometry of the first splats, and the initial points of a capture that has only one view."""
 
+import dataclasses
 import math
-from dataclasses import dataclass
 
-import numpy as np
-import scipy.fft
-import scipy.ndimage
 import torch
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 from torch import Tensor
-from torch.nn.functional import normalize
 
-from nerfstudio_relight.dataparsers.capture import Frame, read_photograph
+from nerfstudio_relight.dataparsers.capture import Frame, evenly_spaced, read_photograph
 from nerfstudio_relight.errors import InputError
-from nerfstudio_relight.geometry.camera import View
-from nerfstudio_relight.lighting.lights import light_table, seen_from
-from nerfstudio_relight.training.framing import evenly_spaced, looked_at, view_of
+from nerfstudio_relight.geometry.camera import View, look_at_point
+from nerfstudio_relight.geometry.photometric_stereo import MIN_NORMAL_Z, integrate_slopes, photometric_stereo
+from nerfstudio_relight.geometry.points import InitialPoints
+from nerfstudio_relight.geometry.rotations import quaternions_from_z_to
+from nerfstudio_relight.lighting.lights import light_table
 
-_MOST_VIEWS, _VOXELS = 48, 80
-_BLACK = 0.002  # of the brightest pixel
-_PIXEL_SCALE = 0.35
-
-
-@dataclass(frozen=True)
-class InitialPoints:
-    points: Float[Tensor, "N 3"]
-    normals: Float[Tensor, "N 3"]
-    """Of length 1 on a surface, and shorter where there may be none."""
-    size: float
-    """The splats' standard deviation."""
-    opacity: float
-    reflectance: Float[Tensor, "N 3"] | None = None
-    """Radiance over irradiance at normal incidence, where it is known."""
-
-    def bounds(self) -> tuple[Tensor, float]:
-        """The centre and radius of a sphere around the points."""
-        centre = (self.points.amin(0) + self.points.amax(0)) / 2
-        return centre, 1.1 * float((self.points - centre).norm(dim=-1).max()) + self.size
+_MAX_PHOTOGRAPHS = 96
+_MIN_COVERAGE = 0.25  # for a pixel to get a point
+_SPLAT_SIZE_PIXELS = 0.35  # standard deviation
 
 
 def initial_geometry(initial_points: InitialPoints) -> dict[str, Tensor]:
-    """Splatfacto's parameters: round splats in a volume, and flat ones on a surface."""
-    (x, y, z), on_surface = initial_points.normals.unbind(-1), initial_points.normals.norm(dim=-1)
-    scales = torch.full_like(initial_points.points, math.log(initial_points.size))
-    scales[:, 2] -= on_surface
-    quats = normalize(torch.stack([on_surface + z + 1e-4, -y, x, torch.zeros_like(x)], -1), dim=-1)  # +z to the normal
+    """Splats at the points: round inside a volume, and flattened along the normal on a surface.
+
+    Returns:
+        Splatfacto's parameters: "means" [N, 3], log "scales" [N, 3], wxyz "quats" [N, 4] and logit "opacities" [N, 1].
+    """
+    log_scales = torch.full_like(initial_points.points, math.log(initial_points.size))
+    log_scales[:, 2] -= initial_points.normals.norm(dim=-1)
     return {
         "means": initial_points.points.clone(),
-        "scales": scales,
-        "quats": quats,
-        "opacities": torch.full((len(x), 1), initial_points.opacity).logit(),
+        "scales": log_scales,
+        "quats": quaternions_from_z_to(initial_points.normals),
+        "opacities": torch.full((len(initial_points.normals), 1), initial_points.opacity).logit(),
     }
 
 
-def stands_alone(frames: list[Frame]) -> bool:
-    """Whether masks, or a black background, leave only the object."""
-    photographs = [read_photograph(frame) for frame in evenly_spaced(frames, 4)]
-    return all(
-        each.coverage is not None or (each.linear.amax(-1) <= _BLACK * each.linear.max()).float().mean() > 0.3
-        for each in photographs
-    )
-
-
-def visual_hull_points(frames: list[Frame], count: int) -> InitialPoints:
-    """Points throughout the visual hull, or without masks the space that most views do not see black.
-
-    Points on the hull's surface alone would stay there, and bridge every hollow.
-    """
-    by_view: dict[tuple[float, ...], list[Frame]] = {}
-    for frame in frames:
-        by_view.setdefault(frame.camera_to_world, []).append(frame)
-    groups = evenly_spaced(list(by_view.values()), _MOST_VIEWS)
-    views = [view_of(group[0]) for group in groups]
-    centre, reach = looked_at(views)
-    outlines, masked = zip(*map(_outline, groups))
-    side = min(max(max(frames[0].size) // 2, 32), _VOXELS)
-    low, voxel = centre - 1.3 * reach, 2.6 * reach / side
-    for refined in (False, True):  # the second pass spends its voxels on what the first one found
-        points = low + voxel * (torch.cartesian_prod(*[torch.arange(side)] * 3) + 0.5)
-        solid = _inside(points, views, outlines, 0.97 if all(masked) else 0.6)
-        if not solid.any():
-            raise InputError(
-                f"{frames[0].image.parent}: no point in space lies on the object in most of the images. Check that the "
-                "cameras are camera-to-world in OpenGL axes, and that the masks are white on the object."
-            )
-        if not refined:
-            low = points[solid].amin(0) - 2 * voxel
-            voxel = float((points[solid].amax(0) + 2 * voxel - low).max()) / side
-    grid = solid.view(side, side, side).numpy()
-    slopes = np.stack(np.gradient(scipy.ndimage.gaussian_filter(grid.astype(np.float32), 1.5, mode="constant")), -1)
-    normals = -torch.from_numpy(slopes).flatten(0, 2)
-    candidates = solid.nonzero()[:, 0]
-    chosen = candidates[torch.randperm(max(count, len(candidates)))[:count] % len(candidates)]
-    spacing = voxel * (len(candidates) / count) ** (1 / 3)
-    jittered = points[chosen] + voxel * (torch.rand(count, 3) - 0.5)
-    return InitialPoints(jittered, normalize(normals[chosen], dim=-1, eps=0.1), 0.7 * spacing, 0.1)
-
-
-def _outline(frames: list[Frame]) -> tuple[Tensor, bool]:
-    """Where one view may see the object, and whether a mask says so."""
-    first = read_photograph(frames[0])
-    if first.coverage is not None:
-        return first.coverage[..., 0] > 0.02, True
-    brightest = torch.stack([read_photograph(frame).linear for frame in evenly_spaced(frames, 4)]).amax((0, 3))
-    return brightest > _BLACK * brightest.max(), False
-
-
-def _inside(points: Tensor, views: list[View], outlines: tuple[Tensor, ...], agreement: float) -> Tensor:
-    seen, misses = torch.zeros(len(points)), torch.zeros(len(points))
-    alive = torch.arange(len(points))
-    for view, outline in zip(views, outlines):
-        pixels, depths = view.to_pixels(points[alive])
-        x, y = pixels.floor().long().unbind(-1)
-        framed = (depths > 0) & (x >= 0) & (x < view.width) & (y >= 0) & (y < view.height)
-        seen[alive] += framed
-        misses[alive] += framed & ~outline[y.clamp(0, view.height - 1), x.clamp(0, view.width - 1)]
-        alive = alive[misses[alive] <= (1 - agreement) * len(views)]
-    return (seen >= 0.7 * len(views)) & (misses <= (1 - agreement) * seen)
-
-
 def photometric_stereo_points(frames: list[Frame], most: int) -> InitialPoints:
-    """One point for each pixel of a fixed view, or for each few, at the height that photometric stereo gives."""
-    view = view_of(frames[0])
-    centre, _ = looked_at([view])
-    coverage = read_photograph(frames[0]).coverage
-    step = max(1.0, math.sqrt((view.width * view.height if coverage is None else int((coverage > 0).sum())) / most))
-    small = view.resized(max(2, int(view.width / step)), max(2, int(view.height / step)))
-    used = [Frame(**{**vars(frame), "size": (small.width, small.height)}) for frame in evenly_spaced(frames, 96)]
-    directions, irradiance = seen_from(centre, light_table(frame.light for frame in used if frame.light))
-    ratios = torch.stack([read_photograph(frame).linear for frame in used]) / irradiance.clamp(min=1e-12)[:, None, None]
-    coverage = read_photograph(used[0]).coverage
-    inside = torch.ones(small.height, small.width, dtype=torch.bool) if coverage is None else coverage[..., 0] > 0.25
-    if not inside.any():
-        raise InputError(f"{frames[0].mask or frames[0].image}: the mask is empty. Make it white on the object.")
+    """One world point for each of the object's pixels in a fixed view, at the depth that photometric stereo gives.
 
-    normals, reflectance = photometric_stereo(ratios.flatten(1, 2), directions, small.camera_to_world[:, 2])
-    local = (normals @ small.camera_to_world[:, :3]).view(small.height, small.width, 3)
-    slopes = -local[..., :2] / local[..., 2:].clamp(min=0.3) * inside[..., None]
-    heights = _integrate(slopes[..., 0].numpy(), -slopes[..., 1].numpy())
-    distance = float((small.eye - centre).norm())
-    pixel = distance / small.fx
-    depths = distance - pixel * (heights - heights[inside].mean())
-    rays = small.rays()
-    points = small.eye + rays * (depths / -(rays @ small.camera_to_world[:, 2]))[..., None]
+    The photographs are first reduced until the object covers about `most` pixels or fewer.
+    """
+    centre, _ = look_at_point([frames[0].view()])
+    view = _reduced_view(frames[0], most)
+    size = (view.width, view.height)
+    reduced_frames = [dataclasses.replace(frame, size=size) for frame in evenly_spaced(frames, _MAX_PHOTOGRAPHS)]
+    lights = light_table(frame.light for frame in reduced_frames if frame.light)
+    directions, irradiance = lights.seen_from(centre)
+    images = torch.stack([read_photograph(frame).linear for frame in reduced_frames])
+    images /= irradiance.clamp(min=1e-12)[:, None, None]
+    mask = _object_mask(reduced_frames[0])
+    normals, reflectance = photometric_stereo(images.flatten(1, 2), directions, towards_eye=view.back)
+
+    heights = _height_field(normals, mask, view)
+    distance = float((view.eye - centre).norm())
+    pixel_size = distance / view.fx
+    depths = distance - pixel_size * (heights - heights[mask].mean())
+    rays = view.rays()
+    ray_lengths = depths / -(rays @ view.back)
+    points = view.eye + rays * ray_lengths[..., None]
     return InitialPoints(
-        points[inside], normals[inside.flatten()], _PIXEL_SCALE * pixel, 0.8, reflectance[inside.flatten()]
+        points[mask],
+        normals[mask.flatten()],
+        size=_SPLAT_SIZE_PIXELS * pixel_size,
+        opacity=0.8,
+        reflectance=reflectance[mask.flatten()],
     )
 
 
-def photometric_stereo(
-    ratios: Float[Tensor, "L P 3"], directions: Tensor, towards_eye: Tensor
-) -> tuple[Tensor, Tensor]:
-    """A Lambertian fit for each pixel, reweighted so that shadows and highlights count for little."""
-    grey = ratios.mean(-1).T
-    typical = grey.mean(-1, keepdim=True) + 1e-6 * grey.mean() + 1e-30
-    grey, weights = grey / typical, torch.ones_like(grey)
-    outer = (directions[:, :, None] * directions[:, None]).flatten(1)
-    for _ in range(4):
-        gram = (weights @ outer).view(-1, 3, 3) + 1e-2 * torch.eye(3)
-        scaled_normals = torch.linalg.solve(gram, (weights * grey) @ directions + 1e-2 * towards_eye)
-        weights = 1 / (1 + ((scaled_normals @ directions.T - grey) / 0.3) ** 2)
-    normals = normalize(scaled_normals, dim=-1)
-    cosines = (normals @ directions.T).clamp(min=0)
-    return normals, torch.einsum("pl,lpc->pc", weights, ratios) / (weights * cosines).sum(-1, keepdim=True).clamp(
-        min=1e-3
-    )
+def _reduced_view(frame: Frame, max_object_pixels: int) -> View:
+    view = frame.view()
+    coverage = read_photograph(frame).coverage
+    object_pixels = view.width * view.height if coverage is None else int((coverage > 0).sum())
+    reduction = max(1.0, math.sqrt(object_pixels / max_object_pixels))
+    return view.resized(max(2, int(view.width / reduction)), max(2, int(view.height / reduction)))
 
 
-def _integrate(across: np.ndarray, down: np.ndarray) -> Tensor:
-    """The height field whose slopes are nearest to the given ones: Poisson's equation with free edges."""
-    flow_x = np.pad((across[:, 1:] + across[:, :-1]) / 2, ((0, 0), (1, 1)))
-    flow_y = np.pad((down[1:] + down[:-1]) / 2, ((1, 1), (0, 0)))
-    rows, columns = (2 * np.cos(np.pi * np.arange(size) / size) - 2 for size in across.shape)
-    eigenvalues = rows[:, None] + columns
-    eigenvalues[0, 0] = np.inf
-    spectrum = scipy.fft.dctn(np.diff(flow_x, axis=1) + np.diff(flow_y, axis=0)) / eigenvalues
-    return torch.from_numpy(scipy.fft.idctn(spectrum)).float()
+def _object_mask(frame: Frame) -> Bool[Tensor, "H W"]:
+    coverage = read_photograph(frame).coverage
+    if coverage is None:
+        width, height = frame.size
+        return torch.ones(height, width, dtype=torch.bool)
+    mask = coverage[..., 0] > _MIN_COVERAGE
+    if not mask.any():
+        raise InputError(f"{frame.mask or frame.image}: the mask is empty. Make it white on the object.")
+    return mask
+
+
+def _height_field(normals: Float[Tensor, "P 3"], mask: Bool[Tensor, "H W"], view: View) -> Float[Tensor, "H W"]:
+    """Heights towards the camera, in pixels, from world normals."""
+    camera_normals = (normals @ view.rotation).view(view.height, view.width, 3)
+    slopes = -camera_normals[..., :2] / camera_normals[..., 2:].clamp(min=MIN_NORMAL_Z) * mask[..., None]
+    slopes_right, slopes_up = slopes.unbind(-1)
+    return integrate_slopes(across=slopes_right.numpy(), down=-slopes_up.numpy())
