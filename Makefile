@@ -21,9 +21,9 @@ test: install
 	OMP_NUM_THREADS=1 $(BIN)/pytest --numprocesses 2 --dist loadfile
 
 cuda-check: install
-	$(BIN)/python -m tests.cuda_compile sm_75 sm_86 sm_90
+	$(BIN)/python -m tests.support.cuda_compile sm_75 sm_86 sm_90
 	LD_PRELOAD="$$(c++ -print-file-name=libasan.so) $$(c++ -print-file-name=libstdc++.so)" ASAN_OPTIONS=detect_leaks=0 \
-		$(BIN)/pytest --capture=sys -k cuda_on_host tests/test_shading_ops.py tests/test_rasterization.py tests/test_tracing.py tests/test_octree_ops.py
+		$(BIN)/pytest --capture=sys -k cuda_on_host tests/ops tests/scenes/plenoctree
 
 bench: install
 	$(BIN)/python -m benchmarks.speed

@@ -6,15 +6,15 @@ import numpy as np
 import pytest
 
 from nerfstudio_relight.files.images import image_size, write_png
-from tests.commands import relight
-from tests.test_dataparsers import edit_json
+from tests.support.captures import edit_json
+from tests.support.commands import run_relight
 
 
 @pytest.fixture(scope="module")
 def synthetic(tmp_path_factory):
     folder = tmp_path_factory.mktemp("clean")
-    relight("synth", folder / "stage", "--layout", "bigs", "--images", 144, "--size", 48, "--samples", 4)
-    relight("synth", folder / "dome", "--layout", "diligent", "--images", 24, "--size", 96, "--samples", 4)
+    run_relight("synth", folder / "stage", "--layout", "bigs", "--images", 144, "--size", 48, "--samples", 4)
+    run_relight("synth", folder / "dome", "--layout", "diligent", "--images", 24, "--size", 96, "--samples", 4)
     return folder
 
 
@@ -32,12 +32,13 @@ def copy_of(request, tmp_path):
 
 def faults(folder, capsys, picture):
     try:
-        relight("check", folder, "--picture", picture)
+        run_relight("check", folder, "--picture", picture)
         code = 0
     except SystemExit as stop:
         code = stop.code
     found = [line for line in capsys.readouterr().out.splitlines() if line.startswith("Fault")]
-    assert code == bool(found) and image_size(picture)[0] > 500
+    assert code == bool(found)
+    assert image_size(picture)[0] > 500
     return found
 
 
@@ -47,7 +48,8 @@ def in_each_frame(folder, change):
 
 
 def change_lights(folder, change):
-    if (path := folder / "light_directions.txt").exists():
+    path = folder / "light_directions.txt"
+    if path.exists():
         np.savetxt(path, change(np.loadtxt(path)))
     in_each_frame(
         folder, lambda frame: frame["light"].update(position=change(np.array(frame["light"]["position"])).tolist())
@@ -57,13 +59,15 @@ def change_lights(folder, change):
 @pytest.mark.parametrize("name", ["stage", "dome", "spot-olat", "diligent-cat"])
 @pytest.mark.parametrize("signs, named", [((-1, 1, -1), "have x and z negated"), ((1, -1, 1), "have y negated")])
 def test_flipped_lights(copy_of, name, signs, named, capsys, tmp_path):
-    change_lights(folder := copy_of(name), lambda lights: lights * signs)
+    folder = copy_of(name)
+    change_lights(folder, lambda lights: lights * signs)
     (fault,) = faults(folder, capsys, tmp_path / "a.png")
     assert named in fault
 
 
 def test_swapped_lights(copy_of, capsys, tmp_path):
-    change_lights(folder := copy_of("dome"), lambda lights: lights[..., [1, 0, 2]])
+    folder = copy_of("dome")
+    change_lights(folder, lambda lights: lights[..., [1, 0, 2]])
     assert "by (y, x, z)" in faults(folder, capsys, tmp_path / "a.png")[0]
 
 
@@ -74,10 +78,15 @@ def test_opencv_axes_a_missing_image_and_a_wrong_mask(copy_of, name, capsys, tmp
         folder,
         lambda frame: frame.update(transform_matrix=(np.array(frame["transform_matrix"]) * (1, -1, -1, 1)).tolist()),
     )
-    (image := min(folder.glob("olat_2/*.exr"))).unlink()
-    write_png(mask := min(folder.rglob("*.png")), np.ones((20, 20)))
+    image = min(folder.glob("olat_2/*.exr"))
+    image.unlink()
+    mask = min(folder.rglob("*.png"))
+    write_png(mask, np.ones((20, 20)))
     missing, wrong_mask, axes = faults(folder, capsys, tmp_path / "a.png")
-    assert "missing" in missing and image.name in missing and mask.name in wrong_mask and "OpenCV axes" in axes
+    assert "missing" in missing
+    assert image.name in missing
+    assert mask.name in wrong_mask
+    assert "OpenCV axes" in axes
 
 
 def test_black_clipped_and_damaged_images(copy_of, capsys, tmp_path):
@@ -89,7 +98,9 @@ def test_black_clipped_and_damaged_images(copy_of, capsys, tmp_path):
     write_png(folder / "003.png", np.ones((96, 96, 3)))
     (folder / "004.png").write_bytes((folder / "004.png").read_bytes()[:300])
     black, white, damaged = faults(folder, capsys, tmp_path / "a.png")
-    assert "black, such as" in black and "003.png" in white and "004.png: is damaged" in damaged
+    assert "black, such as" in black
+    assert "003.png" in white
+    assert "004.png: is damaged" in damaged
 
 
 @pytest.mark.parametrize(
@@ -111,4 +122,5 @@ def test_black_clipped_and_damaged_images(copy_of, capsys, tmp_path):
 def test_clean_captures(request, name, capsys, tmp_path):
     folder = request.getfixturevalue("synthetic" if name in ("stage", "dome") else "shared_data") / name
     found = faults(folder, capsys, tmp_path / "a.png")
-    assert [fault[:34] for fault in found] == ["Fault: 17 of the files are missing"] * (name == "fox")
+    expected = ["Fault: 17 of the files are missing"] if name == "fox" else []
+    assert [fault[:34] for fault in found] == expected

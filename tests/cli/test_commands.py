@@ -1,51 +1,44 @@
 """`ns-relight render`, `export` and `synth`, and the files that they write."""
 
-import json
 import shutil
 import sys
 
 import av
 import numpy as np
 import pytest
-import safetensors.torch
 import torch
 from PIL import Image
 
 import nerfstudio_relight as nr
 from nerfstudio_relight.files.images import read_image
-from nerfstudio_relight.scenes.io.storage import RECORD_KEY, header_of, save_scene
-from tests.commands import refusal, relight
-from tests.made import VIEW, olat_scene, psnr
+from nerfstudio_relight.scenes.io.storage import header_of
+from tests.support.assertions import psnr
+from tests.support.commands import error_message, run_relight
+from tests.support.scenes import VIEW
 
 LAMP = nr.PointLight((1, -3, 3), (55, 40, 30))
-
-
-@pytest.fixture
-def scene_file(tmp_path):
-    save_scene(olat_scene(), tmp_path / "scene.safetensors")
-    return tmp_path / "scene.safetensors"
 
 
 def test_an_exported_scene_stands_alone_and_is_small(bigs_run, capture, tmp_path, monkeypatch):
     lights = [LAMP, nr.EnvironmentLight.built_in("dusk")]
     expected = [nr.load(bigs_run / "config.yml").render(VIEW, each)["linear"] for each in (lights, None)]
-    relight("export", bigs_run, "--output", tmp_path / "far/away.safetensors")
+    run_relight("export", bigs_run, "--output", tmp_path / "far/away.safetensors")
     shutil.copytree(bigs_run, tmp_path / "far/moved run")
     monkeypatch.chdir(tmp_path / "far")
     opened = []
     sys.addaudithook(lambda event, arguments: event == "open" and opened.append(str(arguments[0])))
     for scene in (nr.load("away.safetensors"), nr.load("moved run")):
         assert all(torch.equal(scene.render(VIEW, each)["linear"], e) for each, e in zip((lights, None), expected))
-    assert opened and not any(capture.name in path or str(bigs_run) in path for path in opened)
-    assert (tmp_path / "far/away.safetensors").stat().st_size < 400 * len(scene.splats.means) + len(
-        header_of(scene)
-    ) + 2000
+    assert opened
+    assert not any(capture.name in path or str(bigs_run) in path for path in opened)
+    most_bytes = 400 * len(scene.splats.means) + len(header_of(scene)) + 2000
+    assert (tmp_path / "far/away.safetensors").stat().st_size < most_bytes
 
 
 def test_stills_in_png_and_exr(scene_file, tmp_path):
     nr.save_lights(tmp_path / "lighting.json", [LAMP])
     for name in ("still.png", "still.exr"):
-        relight(
+        run_relight(
             "render", scene_file, "--lights", tmp_path / "lighting.json", "--size", 64, 64, "--output", tmp_path / name
         )
     expected = nr.load(scene_file).render(VIEW, [LAMP])
@@ -58,16 +51,17 @@ def test_stills_in_png_and_exr(scene_file, tmp_path):
 @pytest.mark.parametrize("motion", ["turntable", "light-orbit", "map-turn"])
 def test_each_motion_moves(scene_file, tmp_path, motion):
     options = "--envmap", "sunny", "--frames", 4, "--size", 65, 49, "--fps", 12, "--motion", motion
-    relight("render", scene_file, *options, "--output", tmp_path / "film.mp4")
+    run_relight("render", scene_file, *options, "--output", tmp_path / "film.mp4")
     with av.open(tmp_path / "film.mp4") as film:
         assert film.streams.video[0].average_rate == 12
         frames = [frame.to_ndarray(format="rgb24") / 255 for frame in film.decode(video=0)]
-    assert len(frames) == 4 and frames[0].shape == (50, 66, 3)
+    assert len(frames) == 4
+    assert frames[0].shape == (50, 66, 3)
     assert psnr(frames[0], frames[2]) < 35
 
 
 def test_a_looping_picture(scene_file, tmp_path):
-    relight(
+    run_relight(
         "render",
         scene_file,
         "--motion",
@@ -100,35 +94,10 @@ def test_a_looping_picture(scene_file, tmp_path):
 def test_bad_options_get_one_message_and_leave_nothing(scene_file, tmp_path, monkeypatch, options, cause):
     monkeypatch.chdir(tmp_path)
     command, *rest = options.split()
-    assert cause in refusal(command, scene_file, *rest)
+    assert cause in error_message(command, scene_file, *rest)
     assert list(tmp_path.iterdir()) == [scene_file]
 
 
 def test_synth_never_replaces_a_folder(scene_file, tmp_path):
-    assert "exists already" in refusal("synth", tmp_path)
+    assert "exists already" in error_message("synth", tmp_path)
     assert list(tmp_path.iterdir()) == [scene_file]
-
-
-@pytest.mark.parametrize(
-    "header_change, tensor_change, cause",
-    [
-        ({"format_version": 99}, {}, "Upgrade"),
-        ({"radius": -1}, {}, "radius"),
-        ({"lights": [[1, 2]]}, {}, "lights"),
-        ({}, {"albedo": torch.zeros(5, 3)}, "albedo"),
-        ({}, {"means": torch.tensor(1.0)}, ""),
-    ],
-)
-def test_an_inconsistent_scene_file_is_refused(tmp_path, header_change, tensor_change, cause):
-    scene = olat_scene()
-    header = json.dumps(json.loads(header_of(scene)) | header_change)
-    safetensors.torch.save_file(scene.parameters | tensor_change, tmp_path / "bad.safetensors", {RECORD_KEY: header})
-    with pytest.raises(nr.InputError, match=f"bad.safetensors.*{cause}"):
-        nr.load(tmp_path / "bad.safetensors")
-
-
-def test_what_is_not_a_scene_is_refused(scene_file, tmp_path):
-    scene_file.write_bytes(scene_file.read_bytes()[:-100])
-    for path, cause in ((scene_file, "damaged"), (tmp_path, "no checkpoint"), (tmp_path / "absent", "no such file")):
-        with pytest.raises(nr.InputError, match=cause):
-            nr.load(path)

@@ -1,3 +1,5 @@
+"""BiGS's shading kernels, against their twins and the laws of reflection."""
+
 import math
 
 import pytest
@@ -7,19 +9,30 @@ from hypothesis import strategies as st
 from torch.nn.functional import normalize
 
 from nerfstudio_relight.geometry.sphere import fibonacci_directions
-from nerfstudio_relight.ops import image, shading, shadows
-from tests.twins import assert_matches_twin, assert_near
+from nerfstudio_relight.ops import shading
+from nerfstudio_relight.ops.records import Highlight, LightTable, Scattering
+from tests.support.assertions import assert_matches_twin, assert_near, taking_packed
 
 COUNTS = [0, 1, 203]
+transfer = taking_packed(shading.transfer, lights=LightTable)
+reflect_lobes = taking_packed(shading.reflect_lobes, lights=LightTable, highlight=Highlight, scattering=Scattering)
+reflect_triangle = taking_packed(shading.reflect_triangle, lights=LightTable)
 
 
-def lights(count=3):
-    table = torch.rand(count, 8)
-    table[:, :3] = 4 * normalize(torch.randn(count, 3), dim=-1)
-    table[:, 3] = torch.arange(count) % 2 == 0
-    table[::2, 4:7] *= 16
-    table[:, 7] *= 0.02
-    return table
+def random_lights(count=3):
+    """A packed table in which point and distant lights alternate."""
+    table = LightTable(torch.rand(count, LightTable.COLUMNS))
+    table.vector[:] = 4 * normalize(torch.randn(count, 3), dim=-1)
+    table.is_point[:, 0] = torch.arange(count) % 2 == 0
+    table.colour[::2] *= 16
+    table.spread[:] *= 0.02
+    return table.packed
+
+
+def unit_lights(directions):
+    """A packed table of white distant lights with irradiance 1."""
+    zeros = torch.zeros(len(directions), 1)
+    return LightTable.pack(directions, is_point=zeros, colour=torch.ones_like(directions), spread=zeros).packed
 
 
 def lit(count):
@@ -27,7 +40,7 @@ def lit(count):
         "means": torch.randn(count, 3) * 0.5,
         "albedo": torch.rand(count, 3),
         "direct": torch.rand(3, count),
-        "lights": lights(),
+        "lights": random_lights(),
         "eye": torch.tensor([1.0, -2.0, 3.0]),
     }
 
@@ -40,14 +53,14 @@ def lobes(count):
 @pytest.mark.parametrize("used", [(25, 16), (4, 0), (9, 16)])
 def test_transfer_matches_its_twin(backend, count, used):
     inputs = {"means": torch.randn(count, 3), "direct": torch.randn(count, 25), "indirect": torch.randn(count, 3, 16)}
-    inputs |= {"direct_used": used[0], "indirect_used": used[1], "lights": lights()}
-    assert_matches_twin(shading.transfer, inputs, ["direct", "indirect", "lights"])
+    inputs |= {"direct_used": used[0], "indirect_used": used[1], "lights": random_lights()}
+    assert_matches_twin(transfer, inputs, ["direct", "indirect", "lights"])
 
 
 @pytest.mark.parametrize("count", COUNTS)
 def test_lobes_match_their_twin(backend, count):
     learned = ["albedo", "normals", "highlight", "scattering", "direct", "lights"]
-    assert_matches_twin(shading.reflect_lobes, lit(count) | lobes(count), learned, 1e-3)
+    assert_matches_twin(reflect_lobes, lit(count) | lobes(count), learned, 1e-3)
 
 
 @pytest.mark.parametrize("count", COUNTS)
@@ -55,7 +68,7 @@ def test_lobes_match_their_twin(backend, count):
 def test_triangle_matches_its_twin(backend, count, degree, probed):
     inputs = lit(count) | {"scattering": torch.randn(count, 3, 325) * 0.5, "degree": degree}
     inputs["probes"] = torch.randn(2, count, 3) if probed else None
-    assert_matches_twin(shading.reflect_triangle, inputs, ["albedo", "scattering", "direct"])
+    assert_matches_twin(reflect_triangle, inputs, ["albedo", "scattering", "direct"])
 
 
 @pytest.mark.parametrize("count", COUNTS)
@@ -64,22 +77,11 @@ def test_applying_a_triangle_matches_its_twin(backend, count):
     assert_matches_twin(shading.apply_triangle, inputs)
 
 
-@pytest.mark.parametrize("count", [*COUNTS, 900])
-def test_shadows_match_their_twin(backend, count):
-    shape = torch.randn(count, 2, 2) * 0.3
-    conics = (shape @ shape.mT + 0.01 * torch.eye(2)).flatten(1)[:, [0, 1, 3]]
-    depths = torch.rand(count)
-    inputs = {"means2d": torch.rand(count, 2) * 70 - 3, "conics": conics, "opacities": torch.rand(count)}
-    inputs |= {"radii": (torch.rand(count) > 0.1).int(), "cast_depths": depths + 0.05, "receive_depths": depths}
-    inputs |= {"fade_lengths": 0.01 + 0.1 * torch.rand(count), "size": 64}
-    assert_matches_twin(shadows.transmittance, inputs, ["means2d", "conics", "opacities"], 1e-3)
-
-
 def reflectance(model, material, to_light, to_eye):
     """Of primitives at the origin, summed over unit distant lights."""
     count = len(material["albedo"])
-    table = torch.cat([to_light, torch.tensor([0.0, 1, 1, 1, 0]).expand(len(to_light), 5)], 1)
-    return model(torch.zeros(count, 3), **material, direct=torch.ones(len(table), count), lights=table, eye=to_eye)[0]
+    direct = torch.ones(len(to_light), count)
+    return model(means=torch.zeros(count, 3), **material, direct=direct, lights=unit_lights(to_light), eye=to_eye)[0]
 
 
 @given(st.integers(0, 999))
@@ -88,7 +90,7 @@ def test_both_reflectances_are_reciprocal(seed):
     a, b = normalize(torch.randn(2, 3), dim=-1)
     paper = {"albedo": torch.rand(20, 3), "scattering": torch.randn(20, 3, 325), "degree": 4}
     compact = {"albedo": torch.rand(20, 3), **lobes(20)}
-    for model, material in ((shading.reflect_triangle, paper), (shading.reflect_lobes, compact)):
+    for model, material in ((reflect_triangle, paper), (reflect_lobes, compact)):
         forth = reflectance(model, material, a[None], b)
         assert_near(forth, reflectance(model, material, b[None], a), 1e-3)
         assert not torch.allclose(forth, reflectance(model, material, a[None], a), atol=1e-3)
@@ -99,7 +101,7 @@ def test_compact_scattering_moves_light_and_makes_none(seed):
     torch.manual_seed(seed)
     material = {"albedo": torch.rand(20, 3), **lobes(20), "highlight": torch.zeros(20, 5)}
     material["scattering"] *= 0.1
-    sphere = reflectance(shading.reflect_lobes, material, fibonacci_directions(2000), torch.randn(3)) / 2000
+    sphere = reflectance(reflect_lobes, material, fibonacci_directions(2000), torch.randn(3)) / 2000
     assert_near(sphere, material["albedo"] / math.pi, 1e-3)
 
 
@@ -108,29 +110,8 @@ def test_a_white_highlight_reflects_no_more_than_arrives(roughness):
     material = {"albedo": torch.zeros(1, 3), "normals": torch.tensor([[0.0, 0, 1]]), "scattering": torch.zeros(1, 15)}
     material["highlight"] = torch.tensor([[1, 1, 1, 0, roughness]])
     directions = fibonacci_directions(40000)
-    table = torch.cat([directions, torch.tensor([0.0, 1, 1, 1, 0]).expand(40000, 5)], 1)
+    table = unit_lights(directions)
     cosines = directions[:, 2:].clamp(min=0) * 4 * math.pi / 40000
     for eye in ([0.0, 0, 1], [1.0, 0, 1], [5.0, 0, 1]):
-        total = shading.reflect_lobes(
-            torch.zeros(1, 3), **material, direct=cosines, lights=table, eye=torch.tensor(eye)
-        )
+        total = reflect_lobes(means=torch.zeros(1, 3), **material, direct=cosines, lights=table, eye=torch.tensor(eye))
         assert 0.25 < total[0][0, 0] <= 1
-
-
-@pytest.mark.parametrize("size", [(11, 11), (40, 33), (5, 60)])
-def test_photometric_loss_matches_pytorch_msssim(backend, size):
-    target = (torch.rand(*size, 3) * 1.1).clamp(max=1)
-    inputs = {"predicted": target + 0.1 * torch.randn(*size, 3), "target": target, "ssim_weight": 0.4}
-    assert_matches_twin(image.photometric_loss, inputs, ["predicted"])
-
-
-@pytest.mark.parametrize("clip", [False, True])
-def test_srgb_matches_its_twin_and_inverts(backend, clip):
-    linear = torch.cat([torch.logspace(-5, 1, 203), torch.tensor([-0.1])])
-    assert_matches_twin(image.to_srgb, {"linear": linear, "clip": clip}, ["linear"], 1e-5)
-    assert_near(image.from_srgb(image.to_srgb(linear, clip)), linear.clamp(0, 1) if clip else linear, 1e-5)
-    assert image.to_srgb(torch.tensor(0.2140411)) == pytest.approx(0.5, abs=1e-5)
-
-
-def test_splitting_off_depth_matches_its_twin(backend):
-    assert_matches_twin(image.split_depth, {"image": torch.rand(7, 13, 4), "alpha": 0.1 + torch.rand(7, 13, 1)})

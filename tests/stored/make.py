@@ -12,8 +12,9 @@ import yaml
 import nerfstudio_relight as nr
 from nerfstudio_relight.files.images import write_exr
 from nerfstudio_relight.scenes.io.storage import FORMAT_VERSION, RECORD_KEY
-from tests.commands import relight, trainer_for
-from tests.test_promises import STORED, public_interface, recorded_picture
+from tests.support.commands import run_relight, trainer_for
+from tests.support.paths import STORED
+from tests.test_compatibility import public_interface, recorded_picture
 
 SMALL = {"max_primitives": 100}
 FIELD = {"grid_resolution": 8, "sh_degree": 1}
@@ -27,21 +28,23 @@ METHODS = {
 
 
 def make():
-    relight("synth", "capture", "--layout", "lamp", "--images", 12, "--size", 16)
+    """Writes one sample of each format into the current folder, and the pictures that they render."""
+    run_relight("synth", "capture", "--layout", "lamp", "--images", 12, "--size", 16)
     for method, options in METHODS.items():
         trainer = trainer_for(
             method, Path("capture"), Path("outputs"), 25 if method == "bigs-paper" else 100, **options
         )
         trainer.train()
         trainer.base_dir.rename(method)
-        trainer.config.max_num_iterations, trainer.config.output_dir = trainer._total, Path("outputs")
-        forget_this_machine(Path(method), trainer.config)
+        trainer.config.max_num_iterations = trainer._total
+        trainer.config.output_dir = Path("outputs")
+        remove_absolute_paths(Path(method), trainer.config)
         if method != "bigs-paper":
-            relight("export", method, "--output", f"{method}.safetensors")
+            run_relight("export", method, "--output", f"{method}.safetensors")
     shutil.rmtree("outputs")
-    relight("export", "plenoctree", "--output", "tree.npz")
-    relight("export", "plenoctree", "--output", "compressed.npz", "--compress")
-    relight("export", "prtgs", "--output", "splats.ply")
+    run_relight("export", "plenoctree", "--output", "tree.npz")
+    run_relight("export", "plenoctree", "--output", "compressed.npz", "--compress")
+    run_relight("export", "prtgs", "--output", "splats.ply")
     write_exr(Path("map.exr"), nr.EnvironmentLight.built_in("softboxes").radiance[::32, ::32].numpy())
     nr.save_lights(
         "lighting.json",
@@ -60,8 +63,8 @@ def make():
     np.savez_compressed("pictures.npz", **{path.name: recorded_picture(path).astype(np.float16) for path in scenes})
 
 
-def forget_this_machine(run, config):
-    """A run holds absolute paths."""
+def remove_absolute_paths(run, config):
+    """Replaces the absolute paths in a run's config and checkpoint by relative ones."""
     (run / "config.yml").write_text(yaml.dump(config))
     (path,) = run.glob("*/*.ckpt")
     content = torch.load(path)
@@ -71,7 +74,8 @@ def forget_this_machine(run, config):
 
 if __name__ == "__main__":
     (STORED / "public.txt").write_text("\n".join(public_interface()) + "\n")
-    if not (folder := STORED / f"v{FORMAT_VERSION}").exists():
+    folder = STORED / f"v{FORMAT_VERSION}"
+    if not folder.exists():
         folder.mkdir()
         os.chdir(folder)
         make()

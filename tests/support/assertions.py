@@ -1,14 +1,15 @@
-"""Assertions that compare an operation with its twin."""
+"""Comparing tensors, images, and an operation with its reference twin."""
 
 import torch
 
 from nerfstudio_relight.ops.agreement import both_versions
 
 DEVICE = "cpu"
+"""Where the kernels run. The `backend` fixture changes it on a machine with a GPU."""
 
 
 def assert_near(actual, expected, tolerance=2e-4, what=""):
-    """Within `tolerance` of the largest expected value."""
+    """Asserts equal shapes, and no error above `tolerance` times the largest expected magnitude."""
     assert actual.shape == expected.shape, what
     if expected.numel():
         error = (actual.double() - expected.double()).abs().max()
@@ -16,6 +17,23 @@ def assert_near(actual, expected, tolerance=2e-4, what=""):
 
 
 def assert_matches_twin(operation, inputs, differentiable=(), tolerance=2e-4):
+    """Asserts that kernel and twin agree on the outputs, and on the gradients of the inputs in `differentiable`."""
     actual, expected = both_versions(operation, inputs, differentiable, torch.device(DEVICE))
     for name in expected:
         assert_near(actual[name], expected[name], tolerance, name)
+
+
+def taking_packed(operation, **record_types):
+    """The operation, taking the named records as their packed tensors, which can be cast and differentiated."""
+
+    def call(**inputs):
+        records = {name: record_type(inputs[name]) for name, record_type in record_types.items()}
+        return operation(**inputs | records)
+
+    return call
+
+
+def psnr(first, second):
+    """The PSNR in dB between two tensors or arrays whose peak value is 1."""
+    difference = torch.as_tensor(first) - torch.as_tensor(second)
+    return float(-10 * difference.square().mean().log10())

@@ -1,4 +1,4 @@
-"""Running nerfstudio's own commands, and its trainer in this process."""
+"""Running nerfstudio's commands and ours, and the trainer in this process."""
 
 import copy
 import importlib.metadata
@@ -13,39 +13,48 @@ from nerfstudio_relight.cli.main import main
 
 
 def program(name):
+    """The path of a command that is installed beside this Python."""
     return str(Path(sys.executable).with_name(name))
 
 
-def offline():
+def offline_environment():
     """An environment in which LPIPS cannot make a folder for its weights, and so never tries to download them."""
     return os.environ | {"TORCH_HOME": os.devnull, "COLUMNS": "300"}
 
 
-def stock(command, *arguments, cwd=None, succeeds=True):
+def run_nerfstudio(command, *arguments, cwd=None, succeeds=True):
+    """Runs `ns-<command>` in a new process, checks whether it succeeds, and gives all that it printed."""
     line = [program(f"ns-{command}"), *map(str, arguments)]
-    done = subprocess.run(line, cwd=cwd, env=offline(), capture_output=True, text=True, timeout=600)
+    done = subprocess.run(line, cwd=cwd, env=offline_environment(), capture_output=True, text=True, timeout=600)
     assert (done.returncode == 0) == succeeds, done.stdout[-3000:] + done.stderr[-3000:]
     return done.stdout + done.stderr
 
 
-def relight(*arguments):
+def run_relight(*arguments):
+    """Runs `ns-relight` in this process."""
     main(list(map(str, arguments)))
 
 
-def refusal(*arguments):
+def error_message(*arguments):
     """The message with which `ns-relight` ends."""
     with pytest.raises(SystemExit) as stop:
-        relight(*arguments)
+        run_relight(*arguments)
     assert str(stop.value).startswith("error: ")
     return str(stop.value)
 
 
 def trainer_for(method, data, output, steps, load_dir=None, cache_megabytes=1024, device="cpu", **model_options):
+    """A trainer that is set up as `ns-train METHOD` would, with no viewer, and has not yet trained."""
     (entry,) = importlib.metadata.entry_points(group="nerfstudio.method_configs", name=method)
     config = copy.deepcopy(entry.load().config)
-    config.pipeline.datamanager.data, config.output_dir, config.load_dir = data, output, load_dir
-    config.max_num_iterations, config.vis, config.timestamp = steps, "none", "t"
-    config.pipeline.datamanager.cache_megabytes, config.machine.device_type = cache_megabytes, device
+    config.pipeline.datamanager.data = data
+    config.output_dir = output
+    config.load_dir = load_dir
+    config.max_num_iterations = steps
+    config.vis = "none"
+    config.timestamp = "t"
+    config.pipeline.datamanager.cache_megabytes = cache_megabytes
+    config.machine.device_type = device
     for name, value in model_options.items():
         assert hasattr(config.pipeline.model, name)
         setattr(config.pipeline.model, name, value)
@@ -56,4 +65,5 @@ def trainer_for(method, data, output, steps, load_dir=None, cache_megabytes=1024
 
 
 def held_out_psnr(trainer):
+    """The mean PSNR over the held-out images, as `ns-eval` reports it."""
     return trainer.pipeline.get_average_eval_image_metrics()["psnr"]

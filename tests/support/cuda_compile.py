@@ -1,10 +1,14 @@
-"""`python -m tests.cuda_compile sm_86 ...`: compiles with warnings as errors, and lists registers and spills."""
+"""Compiles the CUDA sources with warnings as errors, and lists each kernel's registers and spills.
+
+Usage: python -m tests.support.cuda_compile sm_75 sm_86
+"""
 
 import re
 import subprocess
 import sys
 import tempfile
 from concurrent.futures import ThreadPoolExecutor
+from typing import NamedTuple
 
 from nerfstudio_relight.binding import INCLUDE
 from nerfstudio_relight.cuda.library import FLAGS, SOURCES, find_nvcc
@@ -13,8 +17,17 @@ STRICT = "-Werror all-warnings -Xcompiler -Wall,-Werror,-Wno-unknown-pragmas -Xp
 REPORT = r"entry function '(\w+)'.*?(\d+) bytes stack frame, (\d+) bytes spill stores.*?Used (\d+) registers"
 
 
+class KernelResources(NamedTuple):
+    """What ptxas reports for one kernel."""
+
+    name: str
+    registers: int
+    spilled_bytes: int
+    local_bytes: int
+
+
 def resources(architecture):
-    """For each kernel, its registers, the bytes that it spills, and the bytes of its local arrays."""
+    """The `KernelResources` of every kernel, for an architecture such as sm_86."""
 
     def compile_one(source):
         with tempfile.TemporaryDirectory() as folder:
@@ -26,10 +39,11 @@ def resources(architecture):
     with ThreadPoolExecutor(2) as pool:
         rows = [row for found in pool.map(compile_one, sorted(SOURCES.glob("*.cu"))) for row in found]
     names = subprocess.run(["c++filt", *(row[0] for row in rows)], capture_output=True, text=True).stdout.splitlines()
-    short = (re.search(r"nr_\w+|\w+(<\w+>)?(?=\()", name.replace("(anonymous namespace)", "")) for name in names)
-    return [
-        (name[0], int(registers), int(spills), int(stack)) for name, (_, stack, spills, registers) in zip(short, rows)
-    ]
+    kernels = []
+    for name, (_, stack, spills, registers) in zip(names, rows):
+        short_name = re.search(r"nr_\w+|\w+(<\w+>)?(?=\()", name.replace("(anonymous namespace)", ""))[0]
+        kernels.append(KernelResources(short_name, int(registers), int(spills), int(stack)))
+    return kernels
 
 
 if __name__ == "__main__":

@@ -2,15 +2,15 @@
 
 import os
 import subprocess
-from pathlib import Path
 
 from nerfstudio_relight.binding import INCLUDE
 from nerfstudio_relight.cpu.library import CpuKernels, supported_builds
 from nerfstudio_relight.cuda.library import SOURCES, CudaKernels
+from tests.support.paths import TESTS
 
 
 class CudaOnHost(CudaKernels):
-    """What a GPU leaves to gsplat, nerfacc or torch is left to the CPU kernels."""
+    """The CUDA kernels, built in `folder`. The CPU kernels do what a GPU would leave to gsplat, nerfacc or torch."""
 
     def __init__(self, folder, sources=SOURCES, files="*.cu"):
         sanitized = ["-fsanitize=address", "-g"] if "libasan" in os.environ.get("LD_PRELOAD", "") else []
@@ -25,7 +25,7 @@ class CudaOnHost(CudaKernels):
             "-fno-gnu-unique",
             *sanitized,
         ]
-        includes = [f"-I{path}" for path in (Path(__file__).with_name("shim"), INCLUDE)]
+        includes = [f"-I{path}" for path in (TESTS / "shim", INCLUDE)]
         whole = "".join(f'#include "{path}"\n' for path in sorted(sources.glob(files)))
         subprocess.run(["c++", *flags, *includes, "-", "-o", folder / "on_host.so"], input=whole.encode(), check=True)
         super().__init__(folder / "on_host.so", "cpu")

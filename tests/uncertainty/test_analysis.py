@@ -1,31 +1,24 @@
 """The frequency analysis, on Mitsuba's pictures of spheres whose materials are known."""
 
-import json
 import math
 
 import numpy as np
-import plyfile
 import pytest
 import torch
-from hypothesis import given
-from hypothesis import strategies as st
 from torch.nn.functional import normalize
 
 import nerfstudio_relight as nr
-from nerfstudio_relight.geometry import sh_fitting as fitting
 from nerfstudio_relight.geometry.sphere import fibonacci_directions
 from nerfstudio_relight.lighting.patches import map_directions
-from nerfstudio_relight.ops.reference.projection import rotation_matrices
-from nerfstudio_relight.ops.sh import sh_basis
 from nerfstudio_relight.synth.stage import looking_at_origin, material, photograph
 from nerfstudio_relight.uncertainty.analysis import Analysis, lent
 from nerfstudio_relight.uncertainty.planning import Planner
 from nerfstudio_relight.uncertainty.reflection import principled
-from tests.commands import refusal, relight, trainer_for
-from tests.made import olat_scene, prt_scene
-from tests.twins import assert_near
+from tests.support.assertions import assert_near
+from tests.support.scenes import prt_scene
 
-RADIUS, COLOUR = 0.9, (0.25, 0.2, 0.15)
+RADIUS = 0.9
+COLOUR = (0.25, 0.2, 0.15)
 LAMPS = normalize(torch.tensor([[1.0, 0.3, 0.8], [-0.8, 0.6, 0.1], [-0.1, -0.9, -0.5]]), dim=-1)
 
 
@@ -90,7 +83,8 @@ def test_a_roughness_under_the_sampling_bound_is_flagged(glossy):
 def test_entropy_follows_the_lights_sharpness_and_the_highlights_strength(glossy):
     even = nr.EnvironmentLight(torch.ones(8, 16, 3))
     point, blurred, uniform = (analysed(light, 0.4).entropy.mean() for light in (sky(3), sky(35), even))
-    assert point + 0.1 < blurred < uniform - 0.05 and uniform > 0.97
+    assert point + 0.1 < blurred < uniform - 0.05
+    assert uniform > 0.97
     assert analysed(sky(3), 0.4, colour=(0.9, 0.9, 0.9)).entropy.mean() > point + 0.1
     assert glossy[0.4].entropy.mean() < point
 
@@ -100,9 +94,11 @@ def test_exposure_changes_nothing_and_few_views_settle_nothing():
     once, twice = (
         Analysis(sphere(), [(view, gain * image) for view, image in photographs], sky(3)).estimate for gain in (1, 2)
     )
-    assert torch.allclose(once.entropy, twice.entropy, atol=1e-3) and once.entropy.min() < 0.6
+    assert torch.allclose(once.entropy, twice.entropy, atol=1e-3)
+    assert once.entropy.min() < 0.6
     few = Analysis(sphere(), photographs[::6], sky(3)).estimate
-    assert not few.known.any() and (few.entropy == 1).all()
+    assert not few.known.any()
+    assert (few.entropy == 1).all()
 
 
 def test_a_hidden_splat_is_not_seen():
@@ -111,11 +107,13 @@ def test_a_hidden_splat_is_not_seen():
     views = Analysis(
         nested, photographs_of(sky(3), 0.5, 0.0, views_from(fibonacci_directions(12))), None
     ).estimate.views
-    assert views[:1500].min() >= 2 and views[1500:].max() == 0
+    assert views[:1500].min() >= 2
+    assert views[1500:].max() == 0
 
 
 def test_suggested_views_beat_random_ones():
-    light, gains = sky(3), []
+    light = sky(3)
+    gains = []
     for seed in range(3):
         torch.manual_seed(seed)
         start = photographs_of(
@@ -142,87 +140,20 @@ def test_the_advice_depends_on_the_light():
     assert sharper_over_more(sky(50)) > 3 * sharper_over_more(sky(3))
 
 
-def test_certain_splats_lend_to_uncertain_ones(glossy):
-    scene, estimate = sphere(), glossy[0.5]
+def test_materials_propagate_from_certain_splats_to_uncertain_ones(glossy):
+    scene = sphere()
+    estimate = glossy[0.5]
     doubtful = torch.arange(1500) % 3 == 0
     scene = scene.edited(roughness=0.9, where=doubtful).edited(albedo=(0, 0, 1), where=torch.arange(1500) == 0)
-    roughness = lent(scene, type(estimate)(**vars(estimate) | {"entropy": doubtful.float()}))["roughness"].sigmoid()[
-        :, 0
-    ]
-    assert roughness[0] == pytest.approx(0.9, abs=1e-3) and (roughness[1:] - 0.5).abs().max() < 1e-3
-
-
-def test_the_three_regularizers():
-    """The appendix's figure 1: 88 samples of a hemisphere, and a lobe of width 0.2 read off the spectra."""
-    errors = {name: [] for name in ("none", "constant", "exponential")}
-    directions = fibonacci_directions(100, lowest=0)
-    for _ in range(20):
-        light = sh_basis(normalize(torch.randn(4, 3) + torch.tensor([0, 0, 2.0]), dim=-1), 14).T @ torch.rand(4, 1)
-        signals = torch.cat([fitting.convolved(light, 0.12), fitting.convolved(light, math.hypot(0.12, 0.2))], -1)
-        kept = directions[(directions @ directions[torch.randint(100, ())]).argsort()[:88]]
-        samples = sh_basis(kept, 14) @ signals + 0.01 * torch.randn(88, 2)
-        for name, found in errors.items():
-            spectra = fitting.power_spectrum(fitting.fit(kept, samples, kept[:, 2], 9, name))[1:7]
-            found.append(
-                ((spectra[:, 1] / spectra[:, 0]).sqrt() - torch.exp(-((0.2 * torch.arange(1, 7)) ** 2))).abs().mean()
-            )
-    none, constant, exponential = (np.mean(found) for found in errors.values())
-    assert exponential < 0.5 * constant < 0.5 * none
-
-
-@given(st.integers(0, 999))
-def test_a_fit_recovers_coefficients_whose_spectrum_ignores_rotation(seed):
-    torch.manual_seed(seed)
-    truth, directions, turn = torch.randn(2, 16, 3), torch.randn(2, 80, 3), rotation_matrices(torch.randn(1, 4))[0]
-    values, weights = sh_basis(directions, 3) @ truth, torch.rand(2, 80)
-    assert_near(fitting.fit(directions, values, weights, 3, strength=1e-7), truth, 2e-3)
-    assert_near(
-        fitting.power_spectrum(fitting.fit(directions @ turn, values, weights, 3, "none")),
-        fitting.power_spectrum(truth),
-        2e-3,
-    )
+    estimate = type(estimate)(**vars(estimate) | {"entropy": doubtful.float()})
+    roughness = lent(scene, estimate)["roughness"].sigmoid()[:, 0]
+    assert roughness[0] == pytest.approx(0.9, abs=1e-3)
+    assert (roughness[1:] - 0.5).abs().max() < 1e-3
 
 
 def test_the_mapping_to_principled_inverts():
-    base, metallic = 0.1 + 0.8 * torch.rand(50, 3), torch.rand(50, 1)
+    base = 0.1 + 0.8 * torch.rand(50, 3)
+    metallic = torch.rand(50, 1)
     found = principled((1 - metallic) * base, 0.04 + (base - 0.04) * metallic)
     assert_near(found[0], base, 1e-2)
     assert_near(found[1], metallic[:, 0], 1e-2)
-
-
-def test_the_command_writes_its_three_files(prtgs_run, photos, tmp_path):
-    (run := tmp_path / "<script>run").symlink_to(prtgs_run)
-    relight("uncertainty", run, "--envmap", photos / "envmaps/dusk.exr", "--output", tmp_path)
-    vertices, result = (
-        plyfile.PlyData.read(tmp_path / "splats.ply")["vertex"],
-        nr.material_uncertainty(run, photos / "envmaps/dusk.exr"),
-    )
-    assert np.allclose(vertices["entropy"], result.splats.entropy, atol=1e-4) and np.allclose(
-        vertices["x"], nr.load(run).positions()[:, 0]
-    )
-    assert vertices["roughness"].min() >= 0 and vertices["entropy"].min() < 0.5
-    report, page = json.loads((tmp_path / "report.json").read_text()), (tmp_path / "report.html").read_text()
-    assert len(report["next_views"]) == 10 and report["advice"][0] in page and "sharpness is unknown" not in page
-    assert page.count('src="data:image/png') == page.count("src=") == 2 and "<script" not in page
-    assert "sharpness is unknown" in nr.material_uncertainty(run).report["advice"][-1]
-    relight("export", run, "--output", tmp_path / "scene.safetensors")
-    assert "--data" in refusal("uncertainty", tmp_path / "scene.safetensors", "--output", tmp_path)
-
-
-def test_an_olat_scene_gets_its_next_lights(tmp_path):
-    nr.save_scene(olat_scene(lowest_light=0.6), path := tmp_path / "<b>scene.safetensors")
-    relight("uncertainty", path, "--output", tmp_path)
-    report = json.loads((tmp_path / "report.json").read_text())
-    assert report["widest_gap_deg"] > 35 and all(light["direction"][2] < 0.3 for light in report["next_lights"][:4])
-    assert "&lt;b&gt;scene" in (tmp_path / "report.html").read_text()
-
-
-@pytest.mark.parametrize("option, steps", [("spectral_start", 1470), ("lend_materials", 801)])
-def test_training_can_use_the_analysis(photos, prtgs_run, tmp_path, option, steps):
-    """Each option acts on the step after the stored run's last."""
-    trainer = trainer_for("prtgs", photos, tmp_path, steps, prtgs_run, geometry_share=0.3489, **{option: True})
-    model = trainer.pipeline.model
-    before = model.scene().surface.roughness
-    model.step_cb(trainer.optimizers, 800)
-    changed = (model.scene().surface.roughness - before).abs() > 0.01
-    assert 0.01 < changed.float().mean() < 0.95

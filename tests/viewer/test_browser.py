@@ -17,26 +17,28 @@ from nerfstudio_relight.files.images import read_image, write_exr
 from nerfstudio_relight.scenes.io.storage import save_scene
 from nerfstudio_relight.scenes.io.svox import write_npz
 from nerfstudio_relight.viewer.maps import MAX_UPLOAD_BYTES
-from tests.commands import offline, program
-from tests.made import ball_over_plate, octree_scene, olat_scene, prt_scene
+from tests.support.commands import offline_environment, program
+from tests.support.scenes import ball_over_plate, octree_scene, olat_scene, prt_scene
 
 CHROMIUM = next(filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))), None)
 pytestmark = pytest.mark.skipif(CHROMIUM is None, reason="Chromium is not installed")
 FLAGS = """--use-angle=swiftshader --enable-unsafe-swiftshader --disable-quic --no-first-run --disable-sync
     --disable-background-networking --disable-component-update"""
-PATIENCE = 90
-expect.set_options(timeout=1000 * PATIENCE)
+RED, GREEN, BLUE = range(3)
+TIMEOUT_SECONDS = 90
+expect.set_options(timeout=1000 * TIMEOUT_SECONDS)
 
 
 def eventually(check):
-    deadline = time.monotonic() + PATIENCE
-    while not (result := check()):
+    deadline = time.monotonic() + TIMEOUT_SECONDS
+    while not check():
         assert time.monotonic() < deadline, "it never happened"
         time.sleep(0.2)
-    return result
 
 
 class Viewer:
+    """A viewer's page, operated through its labels as a user would."""
+
     def __init__(self, page):
         self.page = page
 
@@ -69,19 +71,27 @@ class Viewer:
         png = self.page.screenshot(clip=clip | {"width": side, "height": side})
         return cv2.imdecode(np.frombuffer(png, np.uint8), cv2.IMREAD_COLOR)[..., ::-1] / 255
 
-    def left_less_right(self):
+    def channel_exceeds(self, channel, other, factor):
+        """Whether one colour channel's mean is over `factor` times another's."""
+        means = self.picture().mean((0, 1))
+        return means[channel] > factor * means[other]
+
+    def left_minus_right(self):
         left, right = np.array_split(self.picture(), 2, axis=1)
         return left.mean() - right.mean()
 
 
 @contextlib.contextmanager
 def opened(command, port_flag, folder, viewport=(1000, 620), **environment):
+    """Starts a viewer on a free local port, and gives its page. Its log must show no traceback of ours."""
     with socket.create_server(("127.0.0.1", 0)) as probe:
         port = probe.getsockname()[1]
     line = [program(command[0]), *map(str, command[1:]), port_flag, str(port)]
     log = folder / "viewer.log"
     with log.open("w") as output, sync_playwright() as playwright:
-        process = subprocess.Popen(line, cwd=folder, env=offline() | environment, stdout=output, stderr=output)
+        process = subprocess.Popen(
+            line, cwd=folder, env=offline_environment() | environment, stdout=output, stderr=output
+        )
 
         def listening():
             assert process.poll() is None, log.read_text()
@@ -92,12 +102,13 @@ def opened(command, port_flag, folder, viewport=(1000, 620), **environment):
             eventually(listening)
             browser = playwright.chromium.launch(executable_path=CHROMIUM, args=FLAGS.split())
             page = browser.new_page(viewport=dict(zip(("width", "height"), viewport)))
-            page.set_default_timeout(1000 * PATIENCE)
+            page.set_default_timeout(1000 * TIMEOUT_SECONDS)
             page.route(lambda url: not url.startswith(f"http://127.0.0.1:{port}"), lambda route: route.abort())
             page.goto(f"http://127.0.0.1:{port}")
             expect(page.get_by_text("Save picture")).to_be_visible()
             yield Viewer(page)
-            assert process.poll() is None and "nerfstudio_relight/" not in log.read_text(), log.read_text()
+            assert process.poll() is None, log.read_text()
+            assert "nerfstudio_relight/" not in log.read_text(), log.read_text()
         finally:
             process.kill()
             process.wait()
@@ -113,18 +124,19 @@ def test_ns_viewer_relights_live(bigs_run, tmp_path):
     write_exr(tmp_path / "maps/green.exr", np.ones((8, 16, 3)) * (0.02, 1, 0.02))
     command = "ns-viewer", "--load-config", bigs_run / "config.yml", "--viewer.websocket-host", "127.0.0.1"
     with opened(command, "--viewer.websocket-port", tmp_path, NERFSTUDIO_RELIGHT_MAPS="maps") as viewer:
-        page, scene = viewer.page, nr.load(bigs_run)
+        page = viewer.page
+        scene = nr.load(bigs_run)
         page.get_by_role("button", name="Hide Train Cams").click()
         viewer.type("Position", *beside(scene, -1))
-        eventually(lambda: viewer.left_less_right() > 0.05)
+        eventually(lambda: viewer.left_minus_right() > 0.05)
         viewer.type("Position", *beside(scene, 1))
-        eventually(lambda: viewer.left_less_right() < -0.05)
+        eventually(lambda: viewer.left_minus_right() < -0.05)
         (lamp,) = nr.load_lights(viewer.download("Save lighting", tmp_path / "lighting.json"))
         assert lamp.position == pytest.approx(beside(scene, 1))
 
         page.get_by_role("button", name="Remove").click()
         viewer.choose("Map", "green.exr")
-        eventually(lambda: (mean := viewer.picture().mean((0, 1)))[1] > 2.5 * mean[0])
+        eventually(lambda: viewer.channel_exceeds(GREEN, RED, factor=2.5))
         expect(page.get_by_text("open to the network")).to_have_count(0)
 
         page.get_by_text("Captured lights").click()
@@ -132,7 +144,8 @@ def test_ns_viewer_relights_live(bigs_run, tmp_path):
         expect(page.get_by_text("Left: the photograph")).to_be_visible()
         source = page.locator("img[src^='data:image/png']").last.get_attribute("src")
         pair = cv2.imdecode(np.frombuffer(base64.b64decode(source.split(",")[1]), np.uint8), cv2.IMREAD_COLOR) / 255
-        assert pair.mean() > 0.03 and np.abs(pair[:, :64] - pair[:, 64:]).mean() < 0.03
+        assert pair.mean() > 0.03
+        assert np.abs(pair[:, :64] - pair[:, 64:]).mean() < 0.03
 
 
 def test_ns_relight_view_survives_bad_uploads(tmp_path):
@@ -148,7 +161,7 @@ def test_ns_relight_view_survives_bad_uploads(tmp_path):
         viewer.upload(hostile)
         expect(page.get_by_text("{1+1}<b>bad.exr: is damaged")).to_be_visible()
         viewer.upload(tmp_path / "blue.exr")
-        eventually(lambda: (mean := viewer.picture().mean((0, 1)))[2] > 1.3 * mean[0])
+        eventually(lambda: viewer.channel_exceeds(BLUE, RED, factor=1.3))
         assert read_image(viewer.download("Save picture", tmp_path / "saved.png"))[0, 0, 2] > 0.5
 
         page.get_by_role("button", name="Directional").click()
@@ -169,7 +182,7 @@ def test_materials_are_edited_live(tmp_path):
         eventually(lambda: 0.1 < viewer.picture().mean() < 0.8)
         viewer.page.get_by_text("Materials", exact=True).click()
         viewer.page.get_by_label("Set albedo").check()
-        eventually(lambda: (mean := viewer.picture().mean((0, 1)))[0] > 1.6 * mean[2])
+        eventually(lambda: viewer.channel_exceeds(RED, BLUE, factor=1.6))
         viewer.page.get_by_label("Only a part").check()
         edited = nr.load(viewer.download("Save edited scene", tmp_path / "edited.safetensors"))
         assert 0.02 < (edited.surface.albedo[:, 2] < 0.1).float().mean() < 0.3

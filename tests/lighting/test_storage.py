@@ -1,0 +1,41 @@
+"""Saving and loading lighting files."""
+
+import json
+
+import numpy as np
+import pytest
+
+import nerfstudio_relight as nr
+from nerfstudio_relight.files.images import write_exr
+
+
+def test_a_lighting_file_moves_with_its_maps(tmp_path):
+    write_exr(tmp_path / "a/maps/forêt.exr", np.full((4, 8, 3), 2.0))
+    lights = [
+        nr.PointLight((1, -3, 3), (5, 6, 7)),
+        nr.DirectionalLight((0, 0, 2)),
+        nr.EnvironmentLight.built_in("dusk"),
+    ]
+    from_file = nr.EnvironmentLight.from_file(tmp_path / "a/maps/forêt.exr", 30, 2, "+y")
+    nr.save_lights(tmp_path / "a/lighting.json", [*lights, from_file])
+    (tmp_path / "a").rename(tmp_path / "b")
+    *same, sky = nr.load_lights(tmp_path / "b/lighting.json")
+    assert same == lights
+    assert (sky.rotation_deg, sky.scale, sky.up, sky.radiance.mean()) == (30, 2, "+y", 2)
+
+
+@pytest.mark.parametrize(
+    "content, cause",
+    [
+        ({"lights": []}, "format_version"),
+        ({"format_version": 2, "lights": []}, "Upgrade"),
+        ({"format_version": 1, "lights": [{"type": "spot"}]}, "light 0.*spot"),
+        ({"format_version": 1, "lights": [{"type": "point", "position": [1, 2, 3], "colour": 1}]}, "colour"),
+        ({"format_version": 1, "lights": [{"type": "point", "position": "far"}]}, "position"),
+        ({"format_version": 1, "lights": [{"type": "environment", "map": "gone.exr"}]}, "gone.exr"),
+    ],
+)
+def test_bad_lighting_files_are_named(tmp_path, content, cause):
+    (tmp_path / "bad.json").write_text(json.dumps(content))
+    with pytest.raises(nr.InputError, match=f"bad.json.*{cause}"):
+        nr.load_lights(tmp_path / "bad.json")

@@ -1,0 +1,1 @@
+"""What several test files share: scenes, captures, commands and assertions."""
