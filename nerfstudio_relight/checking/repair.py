@@ -1,4 +1,4 @@
-"""Pointing a moved run's config.yml at where it now is. The file is edited as text nodes, so no code in it runs."""
+"""Pointing a moved run's config.yml at where it now is. The file is edited as YAML nodes, so no code in it runs."""
 
 from pathlib import Path
 
@@ -11,37 +11,50 @@ from nerfstudio_relight.scenes.io.storage import latest_checkpoint
 
 
 def repair_run(run: Path, data: Path | None) -> Path:
+    """Rewrites a run's config.yml so that nerfstudio's commands find the run where it is, and gives the file's path.
+
+    Args:
+        run: The run's folder, or its config.yml.
+        data: Where the capture is now, or None if it has not moved.
+    """
     run = (run if run.is_dir() else run.parent).resolve()
-    latest_checkpoint(run)
+    latest_checkpoint(run)  # raises if the folder is not a run
     if data is not None and not data.exists():
         raise InputError(f"{data}: there is no such folder. Give --data the folder of the capture.")
-    with fields_of(path := run / "config.yml", "Copy the run again."):
+    path = run / "config.yml"
+    with fields_of(path, "Copy the run again."):
         try:
-            root = yaml.compose(read_text(path), yaml.SafeLoader)
+            config = yaml.compose(read_text(path), yaml.SafeLoader)
         except (yaml.YAMLError, RecursionError) as error:
             raise ValueError("it is not valid YAML") from error
-        # The stock commands look in output_dir/experiment_name/method_name/timestamp.
-        method = _entries(root)["method_name"].value
-        if not method.replace("-", "").isalnum():
-            raise ValueError(f"{method!r} is not a method")
-        if run.parent.name != method:
-            (run / method).mkdir(exist_ok=True)
-        base, timestamp = (run.parent.parent, run.name) if run.parent.name == method else (run, "..")
-        _set(root, output_dir=base, experiment_name=".", timestamp=timestamp)
+        _set_run_folder(config, run)
         if data is not None:
-            manager = _entries(_entries(root)["pipeline"])["datamanager"]
-            for node in (root, manager, _entries(manager)["dataparser"]):
-                _set(node, data=data.resolve())
-    write_bytes(path, yaml.serialize(root).encode())
+            datamanager = _entries(_entries(config)["pipeline"])["datamanager"]
+            for node in (config, datamanager, _entries(datamanager)["dataparser"]):
+                _replace_entries(node, data=data.resolve())
+    write_bytes(path, yaml.serialize(config).encode())
     return path
 
 
-def _entries(node: yaml.Node) -> dict[str, yaml.Node]:
-    return {key.value: value for key, value in node.value}
+def _set_run_folder(config: yaml.Node, run: Path) -> None:
+    """nerfstudio looks for a run in output_dir/experiment_name/method_name/timestamp."""
+    method = _entries(config)["method_name"].value
+    if not method.replace("-", "").isalnum():
+        raise ValueError(f"{method!r} is not a method")
+    if run.parent.name == method:
+        _replace_entries(config, output_dir=run.parent.parent, experiment_name=".", timestamp=run.name)
+    else:
+        # The path must pass through a folder named after the method: run/./method/.. is the run itself.
+        (run / method).mkdir(exist_ok=True)
+        _replace_entries(config, output_dir=run, experiment_name=".", timestamp="..")
 
 
-def _set(node: yaml.Node, **values: object) -> None:
-    node.value = [
-        (key, yaml.compose(yaml.dump(values[key.value]), yaml.SafeLoader) if key.value in values else old)
-        for key, old in node.value
-    ]
+def _entries(mapping: yaml.Node) -> dict[str, yaml.Node]:
+    return {key.value: value for key, value in mapping.value}
+
+
+def _replace_entries(mapping: yaml.Node, **new_values: object) -> None:
+    for index, (key, _) in enumerate(mapping.value):
+        if key.value in new_values:
+            new_node = yaml.compose(yaml.dump(new_values[key.value]), yaml.SafeLoader)
+            mapping.value[index] = (key, new_node)

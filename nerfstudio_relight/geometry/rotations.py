@@ -1,5 +1,7 @@
 """Rotations, as matrices and as quaternions. A quaternion has its real part first (wxyz), as in gsplat."""
 
+import itertools
+
 import torch
 from jaxtyping import Float
 from torch import Tensor
@@ -28,3 +30,12 @@ def frame_around(axis: Float[Tensor, "*batch 3"]) -> Float[Tensor, "*batch 3 3"]
     tangent = normalize(torch.linalg.cross(least_aligned, axis), dim=-1)
     bitangent = torch.linalg.cross(axis, tangent)
     return torch.stack([tangent, bitangent, axis], -2)
+
+
+def signed_permutations() -> list[Float[Tensor, "3 3"]]:
+    """The 48 rotations and reflections that only swap and negate axes. The first is the identity."""
+    return [
+        torch.eye(3)[list(order)] * torch.tensor(signs)[:, None]
+        for order in itertools.permutations(range(3))
+        for signs in itertools.product((1, -1), repeat=3)
+    ]

@@ -1,4 +1,4 @@
-"""Learned corrections to the training lights and cameras. Held-out frames have none, and never take part."""
+"""Learned corrections to the training lights and cameras. Held-out frames are never corrected."""
 
 import dataclasses
 from collections.abc import Hashable, Iterable
@@ -11,52 +11,69 @@ from torch import Tensor, nn
 from nerfstudio_relight.dataparsers.capture import Frame
 from nerfstudio_relight.geometry.camera import View
 from nerfstudio_relight.lighting.lights import light_table
+from nerfstudio_relight.ops.records import LightTable
 from nerfstudio_relight.ops.sh import sh_basis
 
+_MIN_LIGHTS_FOR_LINEAR_TREND = 12
 
-def _numbered(keys: Iterable[Hashable]) -> list[int]:
-    numbers: dict[Hashable, int] = {}
-    return [numbers.setdefault(key, len(numbers)) for key in keys]
+
+def _group_indices(keys: Iterable[Hashable]) -> list[int]:
+    """An index for each key, shared by equal keys and counted in order of first appearance."""
+    indices: dict[Hashable, int] = {}
+    return [indices.setdefault(key, len(indices)) for key in keys]
 
 
 class Calibration(nn.Module):
-    """Frames that share a light, or a camera, share its correction."""
+    """One correction for each distinct light and each distinct camera pose among the training frames."""
 
     table: Tensor
+    """The capture's distinct lights, uncorrected, as `LightTable.packed`."""
 
     def __init__(self, frames: list[Frame]) -> None:
         super().__init__()
-        self._light_of = _numbered(frame.light for frame in frames)
-        self._view_of = _numbered(frame.camera_to_world for frame in frames)
-        lights = dict.fromkeys(frame.light for frame in frames if frame.light)
-        self.register_buffer("table", light_table(lights), persistent=False)
-        self.lights = nn.Parameter(torch.zeros(len(lights), 4))
-        """A shift in units of the light's distance, and the logarithm of a gain."""
-        self.cameras = nn.Parameter(torch.zeros(max(self._view_of) + 1, 6))
-        """A shift in scene radii, and a turn about the scene's centre."""
+        self._light_indices = _group_indices(frame.light for frame in frames)
+        self._camera_indices = _group_indices(frame.camera_to_world for frame in frames)
+        distinct_lights = dict.fromkeys(frame.light for frame in frames if frame.light)
+        self.register_buffer("table", light_table(distinct_lights).packed, persistent=False)
+        self.lights = nn.Parameter(torch.zeros(len(distinct_lights), 4))
+        """For each light, a translation [3] in units of its distance, and the logarithm of a gain [1]."""
+        self.cameras = nn.Parameter(torch.zeros(max(self._camera_indices) + 1, 6))
+        """For each camera, a translation [3] in scene radii, and a rotation vector [3] about the scene's centre."""
 
-    def light_rows(self, centre: Tensor) -> Float[Tensor, "L 8"]:
-        """All the lights, corrected.
+    def light_rows(self, centre: Float[Tensor, "3"]) -> LightTable:
+        """All the distinct lights, corrected, for a scene whose centre is `centre`.
 
-        A correction that varies smoothly over the rig would trade against the learned transfer, and leave other lights
-        wrong. So the smooth part is taken out, and a change of distance keeps the irradiance at the centre.
+        The learned transfer could absorb a correction that varies smoothly over the rig, and would then be wrong under
+        other lights. So that trend is subtracted, and a change of distance keeps the irradiance at the centre.
         """
+        lights = LightTable(self.table)
         if not self.lights.requires_grad:
-            return self.table
-        vectors, is_point, rgb, spread = self.table.split([3, 1, 3, 1], -1)
-        offsets = vectors - is_point * centre
-        smooth = sh_basis(offsets, 0 if len(offsets) < 12 else 1)
-        shifts, gains = (self.lights - smooth @ (torch.linalg.pinv(smooth, rtol=1e-3) @ self.lights)).split([3, 1], -1)
-        lengths = offsets.norm(dim=-1, keepdim=True)
-        moved = offsets + shifts * lengths
-        gains = gains.exp() * (moved.norm(dim=-1, keepdim=True) / lengths) ** (2 * is_point)
-        return torch.cat([moved + is_point * centre, is_point, rgb * gains, spread], -1)
+            return lights
+        offsets = lights.vector - lights.is_point * centre
+        trend_degree = 0 if len(lights) < _MIN_LIGHTS_FOR_LINEAR_TREND else 1
+        basis = sh_basis(offsets, trend_degree)
+        trend = basis @ (torch.linalg.pinv(basis, rtol=1e-3) @ self.lights)
+        translations, log_gains = (self.lights - trend).split([3, 1], -1)
 
-    def light_of(self, frame_index: int, centre: Tensor) -> Float[Tensor, "1 8"]:
-        return self.light_rows(centre)[self._light_of[frame_index]][None]
+        distances = offsets.norm(dim=-1, keepdim=True)
+        new_offsets = offsets + translations * distances
+        gains = log_gains.exp()
+        distance_ratios = new_offsets.norm(dim=-1, keepdim=True) / distances
+        gains = gains * distance_ratios ** (2 * lights.is_point)
+        vectors = new_offsets + lights.is_point * centre
+        return LightTable.pack(vectors, lights.is_point, lights.colour * gains, lights.spread)
 
-    def view_of(self, frame_index: int, view: View, centre: Tensor, radius: float) -> View:
-        """The corrections average to none, so that the scene stays in the frame that held-out cameras use."""
-        motion = exp_map_SO3xR3((self.cameras[self._view_of[frame_index]] - self.cameras.mean(0))[None])[0]
-        pose = view.turned(motion[:, :3], centre).camera_to_world + nn.functional.pad(motion[:, 3:] * radius, (3, 0))
-        return dataclasses.replace(view, camera_to_world=pose)
+    def light_of(self, frame_index: int, centre: Float[Tensor, "3"]) -> LightTable:
+        """The corrected light of one training frame, as a table of one row."""
+        return self.light_rows(centre)[self._light_indices[frame_index]]
+
+    def view_of(self, frame_index: int, view: View, centre: Float[Tensor, "3"], radius: float) -> View:
+        """The corrected `view` of one training frame, for a scene inside the given world sphere.
+
+        The mean correction is subtracted, so that the scene stays in the world frame that held-out cameras use.
+        """
+        correction = self.cameras[self._camera_indices[frame_index]] - self.cameras.mean(0)
+        motion = exp_map_SO3xR3(correction[None])[0]
+        rotated_pose = view.turned(motion[:, :3], pivot=centre).camera_to_world
+        translation = motion[:, 3:] * radius
+        return dataclasses.replace(view, camera_to_world=rotated_pose + nn.functional.pad(translation, (3, 0)))

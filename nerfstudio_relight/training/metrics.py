@@ -2,31 +2,43 @@
 
 import functools
 import warnings
-from typing import Any
 
 import torch
 from jaxtyping import Float
 from pytorch_msssim import ssim
-from torch import Tensor
+from torch import Tensor, nn
+
+_MIN_SSIM_SIDE = 11  # pixels; the size of its window
+_MIN_LPIPS_SIDE = 32
 
 
-def psnr(predicted: Tensor, target: Tensor) -> Tensor:
-    return -10 * (predicted - target).square().mean().clamp(min=1e-10).log10()
+def psnr(predicted: Tensor, target: Tensor) -> Float[Tensor, ""]:
+    """The peak signal-to-noise ratio in dB, for a peak of 1. It is at most 100."""
+    mean_squared_error = (predicted - target).square().mean()
+    return -10 * mean_squared_error.clamp(min=1e-10).log10()
 
 
 def image_scores(predicted: Float[Tensor, "H W 3"], target: Float[Tensor, "H W 3"]) -> dict[str, float]:
-    pair = [image.permute(2, 0, 1)[None].clamp(0, 1) for image in (predicted, target)]
-    scores = {"psnr": float(psnr(*pair))}
-    if min(target.shape[:2]) >= 11:
-        scores["ssim"] = float(ssim(*pair, data_range=1.0))
-    if min(target.shape[:2]) >= 32 and (lpips := _lpips()) is not None:
+    """The "psnr", "ssim" and "lpips" of images clamped to [0, 1], leaving out any that cannot be computed."""
+    shortest_side = min(target.shape[:2])
+    predicted_batch = _as_batch(predicted)
+    target_batch = _as_batch(target)
+    scores = {"psnr": float(psnr(predicted_batch, target_batch))}
+    if shortest_side >= _MIN_SSIM_SIDE:
+        scores["ssim"] = float(ssim(predicted_batch, target_batch, data_range=1.0))
+    lpips = _lpips() if shortest_side >= _MIN_LPIPS_SIDE else None
+    if lpips is not None:
         with torch.no_grad():
-            scores["lpips"] = float(lpips.to(target.device)(*pair))
+            scores["lpips"] = float(lpips.to(target.device)(predicted_batch, target_batch))
     return scores
 
 
+def _as_batch(image: Float[Tensor, "H W 3"]) -> Float[Tensor, "1 3 H W"]:
+    return image.permute(2, 0, 1)[None].clamp(0, 1)
+
+
 @functools.cache
-def _lpips() -> Any:
+def _lpips() -> nn.Module | None:
     """Built on first use and kept out of the model, because it downloads AlexNet."""
     from torchmetrics.image.lpip import LearnedPerceptualImagePatchSimilarity
 
@@ -34,6 +46,6 @@ def _lpips() -> Any:
         return LearnedPerceptualImagePatchSimilarity(normalize=True)
     except (OSError, RuntimeError) as error:
         warnings.warn(
-            f"LPIPS is left out: AlexNet's weights could not be had ({error}). Run once online.", stacklevel=2
+            f"LPIPS is left out: AlexNet's weights could not be loaded ({error}). Run once online.", stacklevel=2
         )
         return None

@@ -1,4 +1,4 @@
-"""Which stage is running and how long is left: a bar on a terminal, and a line now and then elsewhere."""
+"""Which stage of training is running, and how long is left."""
 
 import time
 from datetime import timedelta
@@ -7,26 +7,43 @@ from nerfstudio.utils.rich_utils import CONSOLE
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn
 
 _SECONDS_BETWEEN_LINES = 15
+_WARM_UP_STEPS = 8  # until then, the estimate of the time left is too rough to print
+_MIN_AVERAGING_WEIGHT = 0.01  # the time per step is averaged over about the last 100 steps
 
 
 class TrainingProgress(Progress):
+    """A progress bar on a terminal. Elsewhere, such as in a log, it prints a line now and then."""
+
     def __init__(self, total: int) -> None:
-        columns = (
+        super().__init__(
             TextColumn("{task.description}"),
             BarColumn(),
             MofNCompleteColumn(),
             TextColumn("{task.fields[state]}"),
+            console=CONSOLE,
+            disable=not CONSOLE.is_terminal,
+            refresh_per_second=2,
         )
-        super().__init__(*columns, console=CONSOLE, disable=not CONSOLE.is_terminal, refresh_per_second=2)
-        self._task, self._total, self._taken = self.add_task("", total=total, state=""), total, 0
-        self._printed_at, self._step_seconds, self._stepped_at = 0.0, 0.0, time.monotonic()
+        self._task = self.add_task("", total=total, state="")
+        self._total_steps = total
+        self._steps_timed = 0
+        self._seconds_per_step = 0.0
+        self._last_step_time = time.monotonic()
+        self._last_print_time = 0.0
 
     def stepped(self, step: int, stage: str, size: str) -> None:
-        now, self._taken = time.monotonic(), self._taken + 1
-        self._step_seconds += max(1 / self._taken, 0.01) * (now - self._stepped_at - self._step_seconds)
-        self._stepped_at = now
-        state = f"{size}, {timedelta(seconds=round(self._step_seconds * (self._total - step - 1)))} left"
+        """Reports that `step`, counted from 0, is done. `stage` and the model's `size` are shown as given."""
+        now = time.monotonic()
+        self._steps_timed += 1
+        weight = max(1 / self._steps_timed, _MIN_AVERAGING_WEIGHT)
+        self._seconds_per_step += weight * (now - self._last_step_time - self._seconds_per_step)
+        self._last_step_time = now
+
+        steps_left = self._total_steps - step - 1
+        time_left = timedelta(seconds=round(self._seconds_per_step * steps_left))
+        state = f"{size}, {time_left} left"
         self.update(self._task, completed=step + 1, description=stage, state=state)
-        if self.disable and now - self._printed_at > _SECONDS_BETWEEN_LINES and self._taken > 8:
-            self._printed_at = now
-            CONSOLE.print(f"{stage}: step {step + 1} of {self._total}, {state}")
+        line_is_due = now - self._last_print_time > _SECONDS_BETWEEN_LINES and self._steps_timed > _WARM_UP_STEPS
+        if self.disable and line_is_due:
+            self._last_print_time = now
+            CONSOLE.print(f"{stage}: step {step + 1} of {self._total_steps}, {state}")
