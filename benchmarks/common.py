@@ -15,25 +15,39 @@ import tempfile
 import time
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 
 from nerfstudio_relight.cpu import library
 
 ROOT = Path(__file__).resolve().parents[1]
-RESULTS, RUNS = ROOT / "benchmarks/results.json", ROOT / "outputs/benchmarks"
+RESULTS = ROOT / "benchmarks/results.json"
+RUNS = ROOT / "outputs/benchmarks"
 DATA = Path(os.environ.get("NERFSTUDIO_RELIGHT_DATA", ROOT.parent / "shared/data"))
+FOCAL_OVER_HEIGHT = 1.2
+"""Of the camera that sees the sphere scene."""
+
+Figures = dict[str, Any]
+"""Named measurements, as they go into results.json."""
+
+
+class TrainedRun(NamedTuple):
+    """A finished run, with its scores and what it cost."""
+
+    folder: Path
+    figures: Figures
 
 
 def milliseconds(work: Callable[[], object], repeats: int = 30) -> float:
     """The median time of `work`, after it has warmed the caches."""
+    warm_ups = min(repeats, 3)
     times = []
-    for _ in range(repeats + min(repeats, 3)):
+    for _ in range(warm_ups + repeats):
         start = time.perf_counter()
         work()
         times.append(time.perf_counter() - start)
-    return round(1000 * statistics.median(times[-repeats:]), 2)
+    return round(1000 * statistics.median(times[warm_ups:]), 2)
 
 
 def sphere_scene(count: int, width: int, height: int) -> dict[str, Any]:
@@ -41,7 +55,7 @@ def sphere_scene(count: int, width: int, height: int) -> dict[str, Any]:
     torch.manual_seed(0)
     viewmat = torch.eye(4)
     viewmat[2, 3] = 3
-    focal = 1.2 * height
+    focal = FOCAL_OVER_HEIGHT * height
     return {
         "means": torch.nn.functional.normalize(torch.randn(count, 3), dim=-1),
         "quats": torch.randn(count, 4),
@@ -55,7 +69,7 @@ def sphere_scene(count: int, width: int, height: int) -> dict[str, Any]:
     }
 
 
-def record(section: str, figures: dict[str, Any]) -> None:
+def record(section: str, figures: Figures) -> None:
     """Prints the figures, and puts them in results.json with what they were measured on."""
     print(section, json.dumps(figures, indent=1), flush=True)
     with RESULTS.open("a+") as file:
@@ -67,45 +81,47 @@ def record(section: str, figures: dict[str, Any]) -> None:
 
 
 def _machine() -> dict[str, Any]:
-    info = Path("/proc/cpuinfo")
-    names = re.findall(r"model name\s*: (.*)", info.read_text()) if info.exists() else []
-    versions = {
-        name: importlib.metadata.version(name) for name in ("nerfstudio-relight", "nerfstudio", "torch", "mitsuba")
+    cpuinfo = Path("/proc/cpuinfo")
+    processors = re.findall(r"model name\s*: (.*)", cpuinfo.read_text()) if cpuinfo.exists() else []
+    packages = ("nerfstudio-relight", "nerfstudio", "torch", "mitsuba")
+    return {
+        "processor": processors[0] if processors else platform.processor(),
+        "cores": os.cpu_count(),
+        "kernels": library.supported_builds()[-1],
+        "python": platform.python_version(),
+        **{name: importlib.metadata.version(name) for name in packages},
     }
-    processor = {"processor": names[0] if names else platform.processor(), "cores": os.cpu_count()}
-    return processor | {"kernels": library.supported_builds()[-1], "python": platform.python_version(), **versions}
 
 
-def run_command(*words: object, cwd: Path | None = None) -> dict[str, float]:
-    """Runs one of the environment's programs, and gives its time and its peak memory."""
+def command_line(program: str, *arguments: object) -> list[str]:
+    """The words that run a program of this Python environment."""
+    return [str(Path(sys.executable).with_name(program)), *map(str, arguments)]
+
+
+def run_command(program: str, *arguments: object, cwd: Path | None = None) -> dict[str, float]:
+    """Runs a program of this Python environment, and gives its "seconds" and "peak_gb". Exits if it fails."""
     start = time.monotonic()
     with tempfile.TemporaryFile("w+") as log:
-        line = [str(Path(sys.executable).with_name(str(words[0]))), *map(str, words[1:])]
-        _, status, usage = os.wait4(subprocess.Popen(line, cwd=cwd, stdout=log, stderr=log).pid, 0)
-        log.seek(0)
+        process = subprocess.Popen(command_line(program, *arguments), cwd=cwd, stdout=log, stderr=log)
+        _, status, usage = os.wait4(process.pid, 0)
         if status:
+            log.seek(0)
             sys.exit(log.read()[-4000:])
     return {"seconds": round(time.monotonic() - start, 1), "peak_gb": round(usage.ru_maxrss / 2**20, 2)}
 
 
-def train_and_score(method: str, capture: Path, name: str, *options: object) -> tuple[Path, dict[str, Any]]:
-    """The run folder, and what `ns-eval` says of it."""
+def train_and_score(method: str, capture: Path, name: str, *options: object) -> TrainedRun:
+    """Runs `ns-train` with the given options and then `ns-eval`, replacing any earlier run of the experiment `name`."""
     run = RUNS / name / method / "latest"
     shutil.rmtree(run, ignore_errors=True)
-    place = "--output-dir", RUNS, "--experiment-name", name, "--timestamp", "latest"
-    cost = run_command("ns-train", method, "--data", capture, *place, *options)
-    return run, score(run) | cost | {"threads": torch.get_num_threads()}
+    folder_options = ["--output-dir", RUNS, "--experiment-name", name, "--timestamp", "latest"]
+    cost = run_command("ns-train", method, "--data", capture, *folder_options, *options)
+    return TrainedRun(run, score(run) | cost | {"threads": torch.get_num_threads()})
 
 
 def score(run: Path) -> dict[str, float]:
-    run_command(
-        "ns-eval",
-        "--load-config",
-        run / "config.yml",
-        "--output-path",
-        run / "scores.json",
-        "--render-output-path",
-        run / "pictures",
-    )
+    """The mean scores that `ns-eval` gives a run, without its timings."""
+    output_options = ["--output-path", run / "scores.json", "--render-output-path", run / "pictures"]
+    run_command("ns-eval", "--load-config", run / "config.yml", *output_options)
     scores = json.loads((run / "scores.json").read_text())["results"]
     return {name: round(value, 3) for name, value in scores.items() if not name.endswith(("_std", "fps", "per_sec"))}

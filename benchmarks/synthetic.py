@@ -7,114 +7,134 @@ import subprocess
 import sys
 import time
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import torch
 
 import nerfstudio_relight as nr
-from benchmarks.common import RUNS, record, run_command, score, train_and_score
+from benchmarks.common import RUNS, Figures, command_line, record, run_command, score, train_and_score
 from nerfstudio_relight.dataparsers.capture import read_photograph
 from nerfstudio_relight.dataparsers.detection import read_capture
 from nerfstudio_relight.ops.image import to_srgb
-from nerfstudio_relight.training.framing import view_of
 from nerfstudio_relight.training.metrics import psnr
 
-SPLATS = "--pipeline.model.max-primitives", 8000
+FEW_SPLATS = ("--pipeline.model.max-primitives", 8000)
 
 
 def capture(layout: str, *options: object) -> Path:
+    """The folder of a capture that `ns-relight synth` makes with these options. It is made only once."""
     folder = RUNS / "captures" / "".join(map(str, (layout, *options)))
     if not folder.exists():
         run_command("ns-relight", "synth", folder, "--layout", layout, "--images", 100, "--size", 96, *options)
     return folder
 
 
-def flash() -> dict[str, Any]:
+def flash() -> Figures:
     """Relighting from other directions, after training with the light on the camera."""
-    figures = {}
-    for name, room, learned in (
-        ("dark room", 0, False),
-        ("lit room, learned", 0.3, True),
-        ("lit room, ignored", 0.3, False),
-    ):
-        data = capture("flash", "--room-light", room)
-        run = train_and_score(
-            "bigs", data, "flash", "--max-num-iterations", 2000, *SPLATS, "--pipeline.model.room-light", learned
-        )[0]
-        scene, frames = nr.load(run), read_capture(data).test
-        scores = [
-            psnr(scene.render(view_of(frame), [frame.light])["rgb"], to_srgb(read_photograph(frame).linear))
-            for frame in frames
-        ]
-        figures[name] = round(float(np.mean(scores)), 2)
-    return figures
+    return {
+        "dark room": _flash_psnr(room_light=0, learn_room_light=False),
+        "lit room, learned": _flash_psnr(room_light=0.3, learn_room_light=True),
+        "lit room, ignored": _flash_psnr(room_light=0.3, learn_room_light=False),
+    }
 
 
-def spectral_options() -> dict[str, Any]:
-    names = {
+def _flash_psnr(*, room_light: float, learn_room_light: bool) -> float:
+    data = capture("flash", "--room-light", room_light)
+    options = ["--max-num-iterations", 2000, *FEW_SPLATS, "--pipeline.model.room-light", learn_room_light]
+    scene = nr.load(train_and_score("bigs", data, "flash", *options).folder)
+    scores = []
+    for frame in read_capture(data).test:
+        rendered = scene.render(frame.view(), [frame.light])["rgb"]
+        scores.append(psnr(rendered, to_srgb(read_photograph(frame).linear)))
+    return round(float(np.mean(scores)), 2)
+
+
+def spectral_options() -> Figures:
+    """PRTGS's relighting PSNR with the spectral start, with material propagation ("lending"), and with neither."""
+    variants = {
         "neither": ("--pipeline.model.spectral-start", False),
         "spectral start": (),
         "lending": ("--pipeline.model.spectral-start", False, "--pipeline.model.lend-materials", True),
     }
-    runs = {
-        name: train_and_score("prtgs", capture("tensoir"), "options", "--max-num-iterations", 1500, *SPLATS, *flags)[1]
-        for name, flags in names.items()
-    }
-    return {name: figures["relight_psnr"] for name, figures in runs.items()}
+    figures = {}
+    for name, flags in variants.items():
+        run = train_and_score("prtgs", capture("tensoir"), "options", "--max-num-iterations", 1500, *FEW_SPLATS, *flags)
+        figures[name] = run.figures["relight_psnr"]
+    return figures
 
 
-def killed() -> dict[str, Any]:
-    """kill -9 at a random moment after the first checkpoint, then a resumed run, beside an unbroken one."""
-    figures, chance = {}, random.Random(0)
-    cases = ("bigs", "nrhints", 2500, SPLATS), ("prtgs", "tensoir", 1500, SPLATS), ("plenoctree", "tensoir", 800, ())
-    for method, layout, steps, options in cases:
-        data, broken = capture(layout), RUNS / "killed" / method / "first"
-        shutil.rmtree(broken, ignore_errors=True)
-        unbroken = train_and_score(method, data, "unbroken", "--max-num-iterations", steps, *options)[1]
-        place = "--output-dir", RUNS, "--experiment-name", "killed", "--timestamp", "first"
-        schedule = "--steps-per-save", steps // 7, "--max-num-iterations", steps
-        line = Path(sys.executable).with_name("ns-train"), method, "--data", data, *place, *schedule, *options
-        process = subprocess.Popen(list(map(str, line)), stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
-        while process.poll() is None and not any(broken.glob("*/*.ckpt")):
-            time.sleep(0.2)
-        time.sleep(chance.uniform(0, 0.5) * unbroken["seconds"])
-        process.kill()
-        process.wait()
-        resumed = train_and_score(method, data, "killed", "--load-dir", broken, *options)[1]
+def killed() -> Figures:
+    """A run that is killed at a random moment after its first checkpoint and then resumed, beside an unbroken one."""
+    generator = random.Random(0)
+    figures = {}
+    for method, layout, steps, options in (
+        ("bigs", "nrhints", 2500, FEW_SPLATS),
+        ("prtgs", "tensoir", 1500, FEW_SPLATS),
+        ("plenoctree", "tensoir", 800, ()),
+    ):
+        data = capture(layout)
+        unbroken = train_and_score(method, data, "unbroken", "--max-num-iterations", steps, *options).figures
+        delay_seconds = generator.uniform(0, 0.5) * unbroken["seconds"]
+        killed_run = _train_until_killed(method, data, steps, options, delay_seconds)
+        resumed = train_and_score(method, data, "killed", "--load-dir", killed_run, *options).figures
+        saved_steps = [int(path.stem.removeprefix("step-")) for path in killed_run.glob("*/*.ckpt")]
         figures[method] = {
             "unbroken_psnr": unbroken["psnr"],
             "resumed_psnr": resumed["psnr"],
-            "resumed_at": max(int(path.stem[5:]) for path in broken.glob("*/*.ckpt")),
+            "resumed_at": max(saved_steps),
             "steps": steps,
         }
     return figures
 
 
-def big_capture() -> dict[str, Any]:
-    """The same 640 x 640 photographs listed again and again, and each read once."""
-    source, figures = capture("nrhints", "--images", 12, "--size", 640, "--samples", 1), {}
+def _train_until_killed(method: str, data: Path, steps: int, options: tuple[object, ...], delay_seconds: float) -> Path:
+    """The folder of a run that got SIGKILL `delay_seconds` after its first checkpoint."""
+    run = RUNS / "killed" / method / "first"
+    shutil.rmtree(run, ignore_errors=True)
+    folder_options = ["--output-dir", RUNS, "--experiment-name", "killed", "--timestamp", "first"]
+    schedule = ["--steps-per-save", steps // 7, "--max-num-iterations", steps]
+    command = command_line("ns-train", method, "--data", data, *folder_options, *schedule, *options)
+    process = subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
+    while process.poll() is None and not any(run.glob("*/*.ckpt")):
+        time.sleep(0.2)
+    time.sleep(delay_seconds)
+    process.kill()
+    process.wait()
+    return run
+
+
+def big_capture() -> Figures:
+    """Memory and speed on large captures, which list the same few photographs many times. Each entry is read once."""
+    side = 640
+    bytes_per_image = side * side * 16  # float32 RGBA
+    source = capture("nrhints", "--images", 12, "--size", side, "--samples", 1)
+    figures = {}
     for gigabytes in (1, 10):
-        count, folder = round(gigabytes * 2**30 / (640 * 640 * 16)), RUNS / "captures" / f"big{gigabytes}"
+        count = round(gigabytes * 2**30 / bytes_per_image)
+        folder = RUNS / "captures" / f"big{gigabytes}"
         shutil.copytree(source, folder, dirs_exist_ok=True)
-        content = json.loads((folder / "transforms_train.json").read_text())
-        (folder / "transforms_train.json").write_text(
-            json.dumps(content | {"frames": (content["frames"] * count)[:count]})
-        )
-        options = "--output-dir", RUNS, "--max-num-iterations", max(count, 500), "--pipeline.model.max-primitives", 1000
+        transforms = folder / "transforms_train.json"
+        content = json.loads(transforms.read_text())
+        content["frames"] = (content["frames"] * count)[:count]
+        transforms.write_text(json.dumps(content))
+
+        steps = max(count, 500)
+        options = ["--output-dir", RUNS, "--max-num-iterations", steps, "--pipeline.model.max-primitives", 1000]
         cost = run_command("ns-train", "bigs", "--data", folder, *options)
         figures[f"{gigabytes} GB"] = {
             "images": count,
             "peak_gb": cost["peak_gb"],
-            "ms_a_step_with_start_up": round(1000 * cost["seconds"] / max(count, 500)),
+            "ms_a_step_with_start_up": round(1000 * cost["seconds"] / steps),
         }
     return figures
 
 
-def demo() -> dict[str, Any]:
+def demo() -> Figures:
+    """The cost and the scores of `ns-relight demo`."""
     shutil.rmtree(RUNS / "demo", ignore_errors=True)
     cost = run_command("ns-relight", "demo", "--output", RUNS / "demo")
-    return cost | score(next(RUNS.glob("demo/runs/bigs/*"))) | {"threads": torch.get_num_threads()}
+    run = next(RUNS.glob("demo/runs/bigs/*"))
+    return cost | score(run) | {"threads": torch.get_num_threads()}
 
 
 SECTIONS = {section.__name__: section for section in (flash, spectral_options, killed, big_capture, demo)}

@@ -11,6 +11,8 @@ from nerfstudio_relight.errors import InputError
 
 @dataclass(kw_only=True)
 class Command:
+    """Checks a capture or the kernels, and exits with 1 on a fault; or repairs a run that has moved."""
+
     capture: Positional[Path | None] = None
     """The folder of a capture, in any layout; or of a run, with --repair."""
     picture: Path | None = None
@@ -23,12 +25,16 @@ class Command:
     """With --repair: where the capture is now."""
 
     def run(self) -> None:
-        if self.devices == (self.capture is not None):
+        has_capture = self.capture is not None
+        if self.devices == has_capture:
             raise InputError("expected either the folder of a capture or --devices")
+        # Each job is imported only when it runs, since each takes seconds to import.
         if self.capture is not None and self.repair:
             from nerfstudio_relight.checking.repair import repair_run
 
-            return print(f"Repaired {repair_run(self.capture, self.data)}.")
+            config_path = repair_run(self.capture, self.data)
+            print(f"Repaired {config_path}.")
+            return
         if self.capture is None:
             from nerfstudio_relight.cli.devices import check_devices
 

@@ -11,6 +11,8 @@ from nerfstudio_relight.scenes.io.storage import check_scene_path, save_scene
 
 @dataclass(kw_only=True)
 class Command:
+    """Joins several scenes into one PRTGS scene file."""
+
     composition: Positional[Path]
     """A JSON file that places PRTGS scenes and splat .ply files (see docs/formats.md)."""
     output: Path

@@ -14,37 +14,46 @@ from nerfstudio_relight.files.text import read_json
 
 @dataclass(kw_only=True)
 class Command:
+    """Runs synth, ns-train, ns-eval and render in turn, and prints each command line as it goes."""
+
     output: Path = Path("outputs/demo")
     """Where the capture, the run and the pictures go. A capture that is there already is used again."""
     steps: int = 4000
     """Training steps."""
 
     def run(self) -> None:
-        capture, stamp = self.output / "capture", datetime.now().strftime("%Y-%m-%d_%H%M%S")
-        run = self.output / "runs" / "bigs" / stamp
+        capture = self.output / "capture"
+        timestamp = datetime.now().strftime("%Y-%m-%d_%H%M%S")
+        run = self.output / "runs" / "bigs" / timestamp
         if not capture.exists():
-            _announce("ns-relight", "synth", capture)
+            _print_command("ns-relight", "synth", capture)
             synth.Command(output=capture).run()
-        place = "--output-dir", self.output, "--experiment-name", "runs", "--timestamp", stamp
-        _run_stock("train", "bigs", "--data", capture, *place, "--max-num-iterations", self.steps)
-        results = "--output-path", run / "scores.json", "--render-output-path", run / "comparisons"
-        _run_stock("eval", "--load-config", run / "config.yml", *results)
-        picture, film = self.output / "relit.png", self.output / "orbit.mp4"
-        _announce("ns-relight", "render", run, "--envmap", "sunny", "--output", picture)
+
+        folder_options = ["--output-dir", self.output, "--experiment-name", "runs", "--timestamp", timestamp]
+        _run_nerfstudio("train", "bigs", "--data", capture, *folder_options, "--max-num-iterations", self.steps)
+        output_options = ["--output-path", run / "scores.json", "--render-output-path", run / "comparisons"]
+        _run_nerfstudio("eval", "--load-config", run / "config.yml", *output_options)
+
+        picture = self.output / "relit.png"
+        _print_command("ns-relight", "render", run, "--envmap", "sunny", "--output", picture)
         render.Command(scene=run, envmap="sunny", output=picture).run()
-        _announce("ns-relight", "render", run, "--motion", "light-orbit", "--output", film)
-        render.Command(scene=run, motion="light-orbit", output=film).run()
+        video = self.output / "orbit.mp4"
+        _print_command("ns-relight", "render", run, "--motion", "light-orbit", "--output", video)
+        render.Command(scene=run, motion="light-orbit", output=video).run()
+
         scores = read_json(run / "scores.json")["results"]
         print(f"\nUnder held-out lights: PSNR {scores['psnr']:.1f} dB, SSIM {scores['ssim']:.3f}.")
-        viewer = Path(sys.executable).with_name("ns-relight")
-        print(f"Open {picture} and {film}, or relight it live:\n  {shlex.join([str(viewer), 'view', str(run)])}")
+        program = Path(sys.executable).with_name("ns-relight")
+        view_command = shlex.join([str(program), "view", str(run)])
+        print(f"Open {picture} and {video}, or relight it live:\n  {view_command}")
 
 
-def _announce(*words: object) -> None:
+def _print_command(*words: object) -> None:
     print(f"\n$ {shlex.join(map(str, words))}", flush=True)
 
 
-def _run_stock(command: str, *arguments: object) -> None:
-    _announce(f"ns-{command}", *arguments)
-    if subprocess.run([sys.executable, "-m", f"nerfstudio.scripts.{command}", *map(str, arguments)]).returncode:
+def _run_nerfstudio(command: str, *arguments: object) -> None:
+    _print_command(f"ns-{command}", *arguments)
+    process = subprocess.run([sys.executable, "-m", f"nerfstudio.scripts.{command}", *map(str, arguments)])
+    if process.returncode:
         raise InputError(f"ns-{command} failed. Its message is above.")

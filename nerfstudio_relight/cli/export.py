@@ -25,6 +25,8 @@ from nerfstudio_relight.scenes.splats.scene import SplatScene
 
 @dataclass(kw_only=True)
 class Command(LightOptions, SceneOptions):
+    """Writes a scene in the format that the output's suffix names."""
+
     output: Path
     """.safetensors: the scene itself. .ply: for any splat viewer, with the lighting baked in, and from PRTGS with
     normals and materials too. .exr: the light that PRTGS recovered. .npz: an octree in svox's format, to which a
@@ -39,21 +41,25 @@ class Command(LightOptions, SceneOptions):
     def run(self) -> None:
         suffix = self.output.suffix.lower()
         writers = {
-            ".safetensors": lambda scene: save_scene(scene, self.output),
-            ".ply": self._ply,
-            ".exr": self._exr,
-            ".npz": self._npz,
+            ".safetensors": self._write_scene,
+            ".ply": self._write_splats,
+            ".exr": self._write_environment_map,
+            ".npz": self._write_octree,
         }
         if suffix not in writers:
             raise InputError(f"{self.output}: no format has that suffix. End the name in one of {', '.join(writers)}.")
         if suffix != ".ply" and (self.lights or self.envmap):
             raise InputError(f"{self.output}: that format holds no lighting. Leave the lights out, or write a .ply.")
-        writers[suffix](scene := self.load_scene())
+        scene = self.load_scene()
+        writers[suffix](scene)
         if any(scene.capture_info.origin) and suffix in (".ply", ".npz"):
             print(f"The capture is far from its origin, so positions are measured from {scene.capture_info.origin}.")
         print(f"Wrote {self.output} ({self.output.stat().st_size / 1e6:.1f} MB).")
 
-    def _ply(self, scene: Scene) -> None:
+    def _write_scene(self, scene: Scene) -> None:
+        save_scene(scene, self.output)
+
+    def _write_splats(self, scene: Scene) -> None:
         if not isinstance(scene, SplatScene):
             raise InputError(f"{self.scene}: is a {scene.kind} scene, which has no splats. Write another format.")
         lights = self.load_lights(scene)
@@ -68,17 +74,16 @@ class Command(LightOptions, SceneOptions):
             }
         write_vertices(self.output, columns)
 
-    def _npz(self, scene: Scene) -> None:
+    def _write_octree(self, scene: Scene) -> None:
         if isinstance(scene, FieldScene):
             views = [View.from_numbers(view) for view in scene.capture_info.views]
-            scene = to_octree(
-                scene, views, self.octree_resolution, self.samples_per_voxel, functools.partial(track, transient=True)
-            )
+            progress_bar = functools.partial(track, transient=True)
+            scene = to_octree(scene, views, self.octree_resolution, self.samples_per_voxel, progress_bar)
         if not isinstance(scene, OctreeScene):
             raise InputError(f"{self.scene}: is a {scene.kind} scene, not a field or an octree. Write another format.")
         write_npz(self.output, scene, self.compress)
 
-    def _exr(self, scene: Scene) -> None:
+    def _write_environment_map(self, scene: Scene) -> None:
         if not isinstance(scene, PrtScene):
             raise InputError(
                 f"{self.scene}: is a {scene.kind} scene, which recovers no map. For pictures, use ns-relight render."

@@ -13,6 +13,8 @@ from nerfstudio_relight.scenes.io.storage import check_scene_path, save_scene
 
 @dataclass(kw_only=True)
 class Command:
+    """Turns ordinary splats into a PRTGS scene file, with assumed materials."""
+
     splats: Positional[Path]
     """A splat .ply, in the usual layout or SuperSplat's compressed one; or a Splatfacto run."""
     output: Path
@@ -28,7 +30,7 @@ class Command:
         check_scene_path(self.output)
         if not (0 <= self.roughness <= 1 and 0 <= self.metallic <= 1):
             raise InputError("expected --roughness and --metallic from 0 to 1")
-        scene = imported(self.splats, self.up, self.roughness, self.metallic)
+        scene = imported(self.splats, self.up, roughness=self.roughness, metallic=self.metallic)
         save_scene(scene, self.output)
         print(
             f"Wrote {self.output}, with {len(scene.positions()):,} splats. With no photographs, it was assumed that:\n"

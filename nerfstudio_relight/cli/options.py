@@ -15,15 +15,20 @@ from nerfstudio_relight.scenes.scene import Scene
 
 @dataclass(kw_only=True)
 class SceneOptions:
+    """The scene that a command works on."""
+
     scene: Positional[Path]
     """A run folder, its config.yml, or an exported scene."""
 
     def load_scene(self) -> Scene:
+        """The scene, on the GPU if there is one."""
         return load(self.scene, "cuda" if torch.cuda.is_available() else "cpu")
 
 
 @dataclass(kw_only=True)
 class LightOptions:
+    """The lighting that a command uses."""
+
     lights: Path | None = None
     """A lighting file, as the viewer saves it. With neither this nor a map, the capture's own light."""
     envmap: str | None = None
@@ -36,16 +41,15 @@ class LightOptions:
     """The world axis that the top of the map faces. By default, the capture's up."""
 
     def load_lights(self, scene: Scene) -> list[Light] | None:
+        """The chosen lights, with positions measured from the scene's origin; or None for the capture's own light."""
         if self.lights is None and self.envmap is None:
             return None
-        lights = (
-            [shifted(light, (-value for value in scene.capture_info.origin)) for light in load_lights(self.lights)]
-            if self.lights
-            else []
-        )
+        lights: list[Light] = []
+        if self.lights is not None:
+            offset = [-coordinate for coordinate in scene.capture_info.origin]
+            lights += [shifted(light, offset) for light in load_lights(self.lights)]
         if self.envmap is not None:
-            make = EnvironmentLight.built_in if self.envmap in BUILT_IN_MAPS else EnvironmentLight.from_file
-            lights.append(
-                make(self.envmap, self.envmap_rotation, self.envmap_scale, self.envmap_up or scene.capture_info.up)
-            )
+            load_map = EnvironmentLight.built_in if self.envmap in BUILT_IN_MAPS else EnvironmentLight.from_file
+            up = self.envmap_up or scene.capture_info.up
+            lights.append(load_map(self.envmap, rotation_deg=self.envmap_rotation, scale=self.envmap_scale, up=up))
         return lights

@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, Literal
+from typing import Literal, NamedTuple
 
 import torch
 from rich.progress import track
@@ -28,11 +28,25 @@ from nerfstudio_relight.scenes.display import (
 from nerfstudio_relight.scenes.scene import Scene
 
 _SUFFIXES = (".png", ".exr", *VIDEO_SUFFIXES)
-_LONGEST_SIDE = 8192
+_MAX_SIDE = 8192  # pixels
+_MIN_DEFAULT_SIDE = 512  # a smaller capture is enlarged until its longest side is this
+_DEFAULT_FPS = 30.0
+_MIN_FPS = 0.01
+_MAX_FPS = 1000
+_MAX_EXPOSURE_STOPS = 60
+
+
+class _CameraPath(NamedTuple):
+    """One view for each frame, and the rate at which they play."""
+
+    views: list[View]
+    fps: float
 
 
 @dataclass(kw_only=True)
 class Command(LightOptions, SceneOptions):
+    """Renders a scene to one picture, a numbered sequence or a video."""
+
     output: Path
     """A .png, a linear .exr, an .mp4 or a looping .webp. Several pictures are numbered: name_0000.png."""
     motion: Literal["still", "turntable", "light-orbit", "map-turn"] = "still"
@@ -58,30 +72,46 @@ class Command(LightOptions, SceneOptions):
 
     def run(self) -> None:
         suffix = self.output.suffix.lower()
-        self._check(suffix)
+        self._check_options(suffix)
         scene = self.load_scene()
         if self.component not in component_names(scene):
             raise InputError(f"expected --component among {', '.join(component_names(scene))}, got {self.component!r}")
-        views, fps = self._views(scene)
-        look = DisplaySettings(self.component, self.exposure, self.tone_curve, self.show_map, self.background)
-        shots = list(zip(views, self._lightings(scene, len(views))))
-        pictures = (develop(scene, view, lights, look) for view, lights in track(shots, "Rendering", transient=True))
-        path = self.output
+        views, fps = self._cameras(scene)
+        settings = DisplaySettings(
+            component=self.component,
+            exposure=self.exposure,
+            tone_curve=self.tone_curve,
+            show_map=self.show_map,
+            background=self.background,
+        )
+        shots = list(zip(views, self._lights_by_frame(scene, len(views))))
+        progress = track(shots, "Rendering", transient=True)
+        pictures = (develop(scene, view, lights, settings) for view, lights in progress)
         if suffix in VIDEO_SUFFIXES:
-            write_video(path, (picture["rgb"].cpu().numpy() for picture in pictures), self.fps or fps)
+            write_video(self.output, (picture["rgb"].cpu().numpy() for picture in pictures), self.fps or fps)
+            print(f"Wrote {self.output}.")
+        elif len(shots) == 1:
+            [picture] = pictures
+            self._write_picture(self.output, picture)
+            print(f"Wrote {self.output}.")
         else:
             for index, picture in enumerate(pictures):
-                path = self.output.with_stem(f"{self.output.stem}_{index:04}") if len(shots) > 1 else self.output
+                path = self.output.with_stem(f"{self.output.stem}_{index:04}")
                 self._write_picture(path, picture)
-        print(f"Wrote {path}." if path == self.output else f"Wrote {len(shots)} pictures, the last being {path}.")
+            print(f"Wrote {len(shots)} pictures, the last being {path}.")
 
-    def _check(self, suffix: str) -> None:
+    def _check_options(self, suffix: str) -> None:
         if suffix not in _SUFFIXES:
             raise InputError(
                 f"{self.output}: no format has that suffix. End the name in one of {', '.join(_SUFFIXES)}."
             )
-        if self.frames < 1 or not (self.fps is None or 0.01 <= self.fps <= 1000) or not abs(self.exposure) <= 60:
-            raise InputError("expected --frames of 1 or more, --fps from 0.01 to 1000, and --exposure within 60 stops")
+        fps_is_valid = self.fps is None or _MIN_FPS <= self.fps <= _MAX_FPS
+        exposure_is_valid = abs(self.exposure) <= _MAX_EXPOSURE_STOPS
+        if self.frames < 1 or not fps_is_valid or not exposure_is_valid:
+            raise InputError(
+                f"expected --frames of 1 or more, --fps from {_MIN_FPS} to {_MAX_FPS}, "
+                f"and --exposure within {_MAX_EXPOSURE_STOPS} stops"
+            )
         if not all(0 <= value <= 1 for value in self.background):
             raise InputError(f"expected --background from 0 to 1, got {self.background}")
         if self.camera_path and self.motion == "turntable":
@@ -89,60 +119,75 @@ class Command(LightOptions, SceneOptions):
 
     def _write_picture(self, path: Path, picture: dict[str, Tensor]) -> None:
         if path.suffix.lower() == ".png":
-            return write_png(path, picture["rgb"].cpu().numpy())
+            write_png(path, picture["rgb"].cpu().numpy())
+            return
         colour = picture["depth"].expand(-1, -1, 3) if self.component == "depth" else picture["linear"]
         write_exr(path, torch.cat([colour, picture["accumulation"]], -1).cpu().numpy())
 
-    def _views(self, scene: Scene) -> tuple[list[View], float]:
+    def _cameras(self, scene: Scene) -> _CameraPath:
+        """The view of each frame, at the size of the output."""
         if self.camera_path:
             views, fps = _read_camera_path(self.camera_path)
-            size = self.size or (views[0].width, views[0].height)
+            default_size = (views[0].width, views[0].height)
         else:
-            home, centre, fps = scene.capture_info.home_view(), torch.tensor(scene.capture_info.centre), 30.0
-            zoom = max(1, 512 / max(home.width, home.height))
-            size = self.size or (round(home.width * zoom), round(home.height * zoom))
-            views = [home] * (1 if self.motion == "still" else self.frames)
-            if self.motion == "turntable":
-                views = [
-                    home.turned(turn_about(scene.capture_info.up, 360 * i / self.frames), centre)
-                    for i in range(self.frames)
-                ]
-        if not 1 <= min(size) <= max(size) <= _LONGEST_SIDE:
-            raise InputError(f"expected a --size from 1 to {_LONGEST_SIDE} each way, got {size[0]} x {size[1]}")
-        return [view.resized(*size) for view in views], fps
+            home = scene.capture_info.home_view()
+            views = self._views_from(home, scene)
+            fps = _DEFAULT_FPS
+            zoom = max(1, _MIN_DEFAULT_SIDE / max(home.width, home.height))
+            default_size = (round(home.width * zoom), round(home.height * zoom))
+        width, height = self.size or default_size
+        if min(width, height) < 1 or max(width, height) > _MAX_SIDE:
+            raise InputError(f"expected a --size from 1 to {_MAX_SIDE} each way, got {width} x {height}")
+        return _CameraPath([view.resized(width, height) for view in views], fps)
 
-    def _lightings(self, scene: Scene, count: int) -> list[list[Light] | None]:
+    def _views_from(self, home: View, scene: Scene) -> list[View]:
+        if self.motion == "still":
+            return [home]
+        if self.motion != "turntable":
+            return [home] * self.frames
+        centre = torch.tensor(scene.capture_info.centre)
+        return [home.turned(turn_about(scene.capture_info.up, angle), centre) for angle in _full_turn(self.frames)]
+
+    def _lights_by_frame(self, scene: Scene, frame_count: int) -> list[list[Light] | None]:
         lights = self.load_lights(scene)
         if self.motion in ("still", "turntable"):
-            return [lights] * count
+            return [lights] * frame_count
 
         def moves(light: Light) -> bool:
-            return isinstance(light, EnvironmentLight) == (self.motion == "map-turn")
+            is_map = isinstance(light, EnvironmentLight)
+            return is_map if self.motion == "map-turn" else not is_map
 
         lights = lights or []
         if not any(map(moves, lights)):
             if self.motion == "map-turn":
                 raise InputError("--motion map-turn has no map to turn. Add --envmap sunny, or a map of your own.")
             lights.append(key_light(scene.capture_info))
-        angles = [360 * index / count for index in range(count)]
         return [
             [turned_light(light, scene.capture_info, angle) if moves(light) else light for light in lights]
-            for angle in angles
+            for angle in _full_turn(frame_count)
         ]
 
 
-def _read_camera_path(path: Path) -> tuple[list[View], float]:
-    content: Any = read_json(path)
+def _full_turn(frame_count: int) -> list[float]:
+    """Each frame's angle, in degrees."""
+    return [360 * index / frame_count for index in range(frame_count)]
+
+
+def _read_camera_path(path: Path) -> _CameraPath:
+    content = read_json(path)
     with fields_of(path, "Save it again from ns-viewer's Render tab."):
         if content.get("camera_type", "perspective") != "perspective" or not content["camera_path"]:
             raise ValueError("expected one or more perspective cameras")
-        width, height = int(content["render_width"]), int(content["render_height"])
+        width = int(content["render_width"])
+        height = int(content["render_height"])
         views = []
         for camera in content["camera_path"]:
             matrix = torch.tensor(camera["camera_to_world"], dtype=torch.float64).reshape(4, 4)
-            focal = Intrinsics.from_angle(math.radians(camera["fov"]), (height, width)).fx * height  # fov is vertical
+            # The file's field of view is vertical, so the intrinsics are those of the transposed image.
+            transposed = Intrinsics.from_angle(math.radians(camera["fov"]), (height, width))
+            focal = transposed.fx * height
             views.append(View.from_numbers([*pose(matrix), focal, focal, width / 2, height / 2, width, height]))
         fps = float(content.get("fps") or len(views) / content["seconds"])
-        if not 0.01 <= fps <= 1000:
-            raise ValueError(f"expected from 0.01 to 1000 frames a second, got {fps}")
-        return views, fps
+        if not _MIN_FPS <= fps <= _MAX_FPS:
+            raise ValueError(f"expected from {_MIN_FPS} to {_MAX_FPS} frames a second, got {fps}")
+        return _CameraPath(views, fps)

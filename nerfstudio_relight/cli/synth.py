@@ -12,11 +12,16 @@ from nerfstudio_relight.errors import InputError
 from nerfstudio_relight.files.atomic import new_folder
 from nerfstudio_relight.lighting.environment import EnvironmentLight, Light
 from nerfstudio_relight.synth.layouts import WRITERS
+from nerfstudio_relight.synth.rigs import Shot
 from nerfstudio_relight.synth.stage import photograph, still_life
+
+_HELD_OUT_SAMPLE_FACTOR = 4
 
 
 @dataclass(kw_only=True)
 class Command:
+    """Path-traces a still life, and writes the images as a capture in the chosen layout."""
+
     output: Positional[Path]
     """A new folder for the capture."""
     layout: Literal[
@@ -51,22 +56,20 @@ class Command:
             raise InputError(
                 "expected --images of 4 or more, --size from 16 to 4096, --samples above 0 and a --seed from 0"
             )
-        writer, shapes, random = WRITERS[self.layout], still_life(), np.random.default_rng(self.seed)
-        room: list[Light] = [EnvironmentLight.built_in("overcast", scale=self.room_light)] * (self.room_light != 0)
+        writer = WRITERS[self.layout]
+        shapes = still_life()
+        random = np.random.default_rng(self.seed)
+        room_lights: list[Light] = []
+        if self.room_light != 0:
+            room_lights.append(EnvironmentLight.built_in("overcast", scale=self.room_light))
         shots = writer.rig(self.images, self.size, random)
-        pictures = (
-            (
-                shot,
-                photograph(
-                    shapes,
-                    shot.view,
-                    [shot.light] + room * (not shot.held_out),
-                    self.samples * (1 + 3 * shot.held_out),
-                    int(random.integers(2**31)),
-                ),
-            )
-            for shot in track(shots, "Path tracing", transient=True)
-        )
+
+        def path_trace(shot: Shot) -> np.ndarray:
+            lights = [shot.light] if shot.held_out else [shot.light, *room_lights]
+            samples = self.samples * _HELD_OUT_SAMPLE_FACTOR if shot.held_out else self.samples
+            return photograph(shapes, shot.view, lights, samples, seed=int(random.integers(2**31)))
+
+        pictures = ((shot, path_trace(shot)) for shot in track(shots, "Path tracing", transient=True))
         with new_folder(self.output) as folder:
             writer.write(folder, pictures)
         print(f"Wrote {len(shots)} images to {self.output}.")

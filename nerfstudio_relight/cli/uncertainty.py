@@ -14,9 +14,13 @@ from nerfstudio_relight.scenes.io.plain_splats import splat_columns
 from nerfstudio_relight.uncertainty.page import heat_colours, page_of
 from nerfstudio_relight.uncertainty.study import material_uncertainty
 
+_SCALAR_PROPERTIES = ("entropy", "roughness", "metallic", "roughness_bound", "below_bound", "known", "views")
+
 
 @dataclass(kw_only=True)
 class Command:
+    """Writes a report on how well a run's photographs determine its materials."""
+
     scene: Positional[Path]
     """A run of prtgs, for its materials; or of bigs, for the gaps between its lights."""
     output: Path
@@ -29,13 +33,18 @@ class Command:
     def run(self) -> None:
         print("Comparing the photographs with the light.", flush=True)
         result = material_uncertainty(self.scene, self.envmap, data=self.data)
-        if (splats := result.splats) is not None:
-            columns = splat_columns(
-                result._scene.parameters, (heat_colours(splats.entropy, splats)[:, None] - 0.5) / Y0
-            )
-            names = "entropy", "roughness", "metallic", "roughness_bound", "below_bound", "known", "views"
-            columns[" ".join(names)] = torch.stack([getattr(splats, name).float() for name in names], -1)
-            write_vertices(self.output / "splats.ply", columns | {"base_colour_": splats.base_colour})
+        estimate = result.splats
+        if estimate is not None:
+            # Any splat viewer then shows the entropy as a heat map.
+            constant_sh = (heat_colours(estimate.entropy, estimate)[:, None] - 0.5) / Y0
+            columns = splat_columns(result._scene.parameters, constant_sh)
+            scalars = [getattr(estimate, name).float() for name in _SCALAR_PROPERTIES]
+            columns[" ".join(_SCALAR_PROPERTIES)] = torch.stack(scalars, -1)
+            columns["base_colour_"] = estimate.base_colour
+            write_vertices(self.output / "splats.ply", columns)
         write_bytes(self.output / "report.json", json.dumps(result.report, indent=1).encode())
-        write_bytes(self.output / "report.html", page_of(result, self.scene.resolve().name).encode(errors="replace"))
-        print(*result.report["advice"], f"Open {self.output / 'report.html'}.", sep="\n")
+        page = page_of(result, self.scene.resolve().name)
+        write_bytes(self.output / "report.html", page.encode(errors="replace"))
+        for advice in result.report["advice"]:
+            print(advice)
+        print(f"Open {self.output / 'report.html'}.")

@@ -12,9 +12,13 @@ from nerfstudio_relight.errors import InputError
 from nerfstudio_relight.scenes.io.storage import capture_of
 from nerfstudio_relight.viewer.standalone import SceneViewer
 
+_MAX_PHOTOGRAPH_SIDE = 640  # pixels
+
 
 @dataclass(kw_only=True)
 class Command(SceneOptions):
+    """Serves the relighting viewer for one scene, until it is interrupted."""
+
     maps: Path | None = None
     """A folder of environment maps to offer."""
     host: str = "127.0.0.1"
@@ -26,23 +30,30 @@ class Command(SceneOptions):
     still_size: int = 1280
     """The picture's longest side at rest."""
 
-    def _frames(self) -> list[Frame]:
-        """A run's photographs, if they are still where they were."""
-        with contextlib.suppress(InputError):
-            if folder := capture_of(self.scene):
-                return [frame.downscaled(max(1, max(frame.size) / 640)) for frame in read_capture(folder).train]
-        return []
-
     def run(self) -> None:
-        sides = self.moving_size, self.still_size
+        sides = (self.moving_size, self.still_size)
         if not 0 < self.port < 65536 or not 16 <= min(sides) <= max(sides) <= 8192:
             raise InputError("expected a --port from 1 to 65535, and sizes from 16 to 8192")
-        try:  # viser would wait for ever
-            socket.create_server((self.host, 0), family=socket.AF_INET6 if ":" in self.host else socket.AF_INET).close()
+        self._check_host()
+        viewer = SceneViewer(self.load_scene(), self.host, self.port, self.maps, sides, self._training_frames())
+        print(f"Open http://{self.host}:{viewer.server.get_port()} in a browser. Ctrl-C stops the viewer.", flush=True)
+        viewer.run()
+
+    def _check_host(self) -> None:
+        """viser would wait for ever on an address that it cannot listen on."""
+        family = socket.AF_INET6 if ":" in self.host else socket.AF_INET
+        try:
+            socket.create_server((self.host, 0), family=family).close()
         except OSError as error:
             raise InputError(
                 f"cannot listen on {self.host} ({error.strerror}). Give --host an address of this computer."
             ) from error
-        viewer = SceneViewer(self.load_scene(), self.host, self.port, self.maps, sides, self._frames())
-        print(f"Open http://{self.host}:{viewer.server.get_port()} in a browser. Ctrl-C stops the viewer.", flush=True)
-        viewer.run()
+
+    def _training_frames(self) -> list[Frame]:
+        """A run's photographs, reduced in size; or none, if its capture cannot be read."""
+        with contextlib.suppress(InputError):
+            folder = capture_of(self.scene)
+            if folder:
+                frames = read_capture(folder).train
+                return [frame.downscaled(max(1, max(frame.size) / _MAX_PHOTOGRAPH_SIDE)) for frame in frames]
+        return []
