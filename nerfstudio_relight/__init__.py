@@ -25,8 +25,8 @@ __all__ = [
     "save_scene",
 ]
 
-# Every ns-* command imports this package, so nothing loads before it is asked for.
-_HOMES = {
+# Every ns-* command imports this package, so each name is imported only when it is first used.
+_MODULE_OF_NAME = {
     "DirectionalLight": "lighting.lights",
     "EnvironmentLight": "lighting.environment",
     "InputError": "errors",
@@ -42,6 +42,7 @@ _HOMES = {
 def __getattr__(name: str) -> Any:
     if name == "ops":
         return importlib.import_module(f"{__name__}.ops")
-    if name not in _HOMES:
+    if name not in _MODULE_OF_NAME:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(importlib.import_module(f"{__name__}.{_HOMES[name]}"), name)
+    module = importlib.import_module(f"{__name__}.{_MODULE_OF_NAME[name]}")
+    return getattr(module, name)

@@ -6,12 +6,12 @@ from contextlib import contextmanager
 
 
 class InputError(ValueError):
-    """Something that the user supplied cannot be used. The message names the file, the cause and the cure."""
+    """Something that the user supplied cannot be used. The message names the file, the cause and the fix."""
 
 
 @contextmanager
 def exit_on_input_error() -> Iterator[None]:
-    """Ends a command with the message alone, since a traceback says nothing about a bad file."""
+    """Ends a command on an InputError with its message and no traceback, which would not help the user."""
     try:
         yield
     except InputError as error:

@@ -1,1 +1,1 @@
-"""Lights, environment maps, and which directions a capture has lit."""
+"""Lights, environment maps, the BRDF, and which directions a capture has lit."""

@@ -1,7 +1,6 @@
 """Light from an equirectangular map."""
 
 import dataclasses
-import functools
 import math
 import warnings
 import weakref
@@ -9,22 +8,25 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from os import PathLike
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any, Literal, TypeVar
 
 import torch
 from jaxtyping import Float
 from torch import Tensor
+from torch.nn.functional import grid_sample
 
 from nerfstudio_relight.errors import InputError
 from nerfstudio_relight.files.images import LINEAR_SUFFIXES, image_size, read_image
-from nerfstudio_relight.lighting.lights import Lamp
-from nerfstudio_relight.lighting.patches import Patches, map_coordinates, map_directions
+from nerfstudio_relight.lighting.lights import MAX_MAGNITUDE, Lamp
+from nerfstudio_relight.lighting.patches import Patches, map_coordinates
+from nerfstudio_relight.lighting.procedural import procedural_map
 from nerfstudio_relight.ops.image import from_srgb
 
 UpAxis = Literal["+z", "-z", "+y", "-y", "+x", "-x"]
+Value = TypeVar("Value")
 
-# Where the map's x, y and z go: the shortest turn that takes +z to the up axis.
-_FRAMES: dict[str, list[list[int]]] = {
+# The world directions of the map's x, y and z, after the smallest rotation that takes +z to the up axis.
+_UP_FRAMES: dict[str, list[list[int]]] = {
     "+z": [[1, 0, 0], [0, 1, 0], [0, 0, 1]],
     "-z": [[1, 0, 0], [0, -1, 0], [0, 0, -1]],
     "+y": [[1, 0, 0], [0, 0, -1], [0, 1, 0]],
@@ -32,49 +34,50 @@ _FRAMES: dict[str, list[list[int]]] = {
     "+x": [[0, 0, -1], [0, 1, 0], [1, 0, 0]],
     "-x": [[0, 0, 1], [0, 1, 0], [-1, 0, 0]],
 }
-MAPS_VARIABLE = "NERFSTUDIO_RELIGHT_MAPS"  # names a folder of maps, since the stock commands take no flags of ours
+MAPS_VARIABLE = "NERFSTUDIO_RELIGHT_MAPS"
+"""The environment variable that names a folder of maps. nerfstudio's own commands take no flags of ours."""
 BUILT_IN_MAPS = ("sunny", "dusk", "softboxes", "overcast")
-_derived_by_map: dict[int, dict[str, Any]] = {}
+
+# What has been computed from each map, by the id of its radiance tensor and then by name.
+_map_caches: dict[int, dict[str, Any]] = {}
 
 
 def up_frame(up: UpAxis) -> Float[Tensor, "3 3"]:
     """The world directions of a map's x, y and z, as rows."""
-    return torch.tensor(_FRAMES[up], dtype=torch.float32)
+    return torch.tensor(_UP_FRAMES[up], dtype=torch.float32)
 
 
 def turn_about(up: UpAxis, degrees: float) -> Float[Tensor, "3 3"]:
-    """The rotation about an axis, anticlockwise seen from above."""
+    """The rotation matrix about the up axis, anticlockwise seen from above."""
     frame = up_frame(up)
-    cos, sin = math.cos(math.radians(degrees)), math.sin(math.radians(degrees))
-    return frame.T @ torch.tensor([[cos, -sin, 0], [sin, cos, 0], [0, 0, 1]]) @ frame
+    cos = math.cos(math.radians(degrees))
+    sin = math.sin(math.radians(degrees))
+    about_z = torch.tensor([[cos, -sin, 0], [sin, cos, 0], [0, 0, 1]])
+    return frame.T @ about_z @ frame
 
 
 @dataclass(frozen=True, eq=False)
 class EnvironmentLight:
-    """Distant light from all around. Treat `radiance` as read-only: what is derived from it is kept."""
+    """Distant light from all around. Treat `radiance` as read-only: what is computed from it is cached."""
 
     radiance: Float[Tensor, "H W 3"] = field(repr=False)
     """Linear RGB. With u to the right and v down, a pixel is pi v from up, at azimuth pi (1 - 2u) from +x to +y."""
     rotation_deg: float = 0.0
-    """Turns the map about the up axis, anticlockwise seen from above."""
+    """Rotates the map about the up axis, anticlockwise seen from above."""
     scale: float = 1.0
+    """Multiplies the radiance."""
     up: UpAxis = "+z"
+    """The world axis that the top of the map points along."""
     source: str | None = None
     """The file or built-in name that the map came from, which is how a lighting file refers to it."""
 
     def __post_init__(self) -> None:
         radiance = torch.as_tensor(self.radiance, dtype=torch.float32, device="cpu")
-        if id(radiance) not in _derived_by_map:  # a map that has been used was checked before
-            if radiance.dim() != 3 or radiance.shape[2] != 3 or radiance.numel() == 0:
-                raise InputError(f"expected an environment map of shape [H, W, 3], got {list(radiance.shape)}")
-            low, high = radiance.aminmax()
-            if not (low >= 0 and high < 1e30):
-                raise InputError(
-                    f"expected an environment map that is finite and not negative, got {low:g} to {high:g}"
-                )
-        if self.up not in _FRAMES:
-            raise InputError(f"expected a map's up axis to be one of {', '.join(_FRAMES)}, got {self.up!r}")
-        if not (math.isfinite(self.rotation_deg) and 0 <= self.scale < 1e30):
+        if id(radiance) not in _map_caches:  # a cached map has been checked already
+            _check_radiance(radiance)
+        if self.up not in _UP_FRAMES:
+            raise InputError(f"expected a map's up axis to be one of {', '.join(_UP_FRAMES)}, got {self.up!r}")
+        if not (math.isfinite(self.rotation_deg) and 0 <= self.scale < MAX_MAGNITUDE):
             raise InputError(
                 f"expected a finite rotation and a scale of 0 or more, got {self.rotation_deg} and {self.scale}"
             )
@@ -84,7 +87,7 @@ class EnvironmentLight:
     def from_file(
         cls, path: str | PathLike[str], rotation_deg: float = 0.0, scale: float = 1.0, up: UpAxis = "+z"
     ) -> "EnvironmentLight":
-        """Reads .exr or .hdr; or an ordinary picture, with a warning."""
+        """Reads an equirectangular .exr or .hdr. An sRGB image is accepted too, with a warning."""
         path = Path(path)
         width, height = image_size(path)
         if abs(width - 2 * height) > 0.1 * width:
@@ -104,9 +107,10 @@ class EnvironmentLight:
         """One of the procedural maps: sunny, dusk, softboxes or overcast."""
         if name not in BUILT_IN_MAPS:
             raise InputError(f"expected one of the built-in maps {', '.join(BUILT_IN_MAPS)}, got {name!r}")
-        return cls(_procedural_map(name), rotation_deg, scale, up, name)
+        return cls(procedural_map(name), rotation_deg, scale, up, name)
 
     def _key(self) -> tuple[object, ...]:
+        """Maps are compared by identity, since comparing their pixels on every frame would be slow."""
         return id(self.radiance), self.rotation_deg, self.scale, self.up
 
     def __eq__(self, other: object) -> bool:
@@ -119,24 +123,38 @@ class EnvironmentLight:
 Light = Lamp | EnvironmentLight
 
 
+def _check_radiance(radiance: Tensor) -> None:
+    if radiance.dim() != 3 or radiance.shape[2] != 3 or radiance.numel() == 0:
+        raise InputError(f"expected an environment map of shape [H, W, 3], got {list(radiance.shape)}")
+    low, high = radiance.aminmax()
+    if not (low >= 0 and high < MAX_MAGNITUDE):
+        raise InputError(f"expected an environment map that is finite and not negative, got {low:g} to {high:g}")
+
+
 def map_to_world(light: EnvironmentLight) -> Float[Tensor, "3 3"]:
+    """The rotation that takes column vectors from the map's own frame, in which +z is up, to the world."""
     return turn_about(light.up, light.rotation_deg) @ up_frame(light.up).T
 
 
-def derived(light: EnvironmentLight, name: str, compute: Callable[[Patches], Any]) -> Any:
-    """Something worked out from the map's patches in its own frame, and kept for as long as the map is."""
+def derived(light: EnvironmentLight, name: str, compute: Callable[[Patches], Value]) -> Value:
+    """A value that is computed once for each map, and cached under `name` for as long as the map lives.
+
+    `compute` is given the map's patches on the CPU, before the light's rotation and scale.
+    """
     key = id(light.radiance)
-    if (kept := _derived_by_map.get(key)) is None:
-        weakref.finalize(light.radiance, _derived_by_map.pop, key, None)
-        kept = _derived_by_map[key] = {"patches": Patches.of(light.radiance)}
-    if name not in kept:
-        kept[name] = compute(kept["patches"])
-    return kept[name]
+    cache = _map_caches.get(key)
+    if cache is None:
+        weakref.finalize(light.radiance, _map_caches.pop, key, None)
+        cache = {"patches": Patches.of(light.radiance)}
+        _map_caches[key] = cache
+    if name not in cache:
+        cache[name] = compute(cache["patches"])
+    return cache[name]
 
 
 def world_patches(light: EnvironmentLight, device: torch.device) -> Patches:
-    """The map's patches, turned and scaled into the world."""
-    patches = derived(light, "patches", lambda own: own)
+    """The map's patches in the world frame, with the light's scale applied."""
+    patches = derived(light, "patches", lambda patches: patches)
     return dataclasses.replace(
         patches,
         directions=(patches.directions @ map_to_world(light).T).to(device),
@@ -146,33 +164,9 @@ def world_patches(light: EnvironmentLight, device: torch.device) -> Patches:
 
 
 def radiance_along(light: EnvironmentLight, directions: Float[Tensor, "H W 3"]) -> Float[Tensor, "H W 3"]:
-    """What the map shows in unit world directions."""
+    """The map's linear radiance in unit world directions, interpolated bilinearly."""
     uv = map_coordinates(directions.cpu() @ map_to_world(light))
-    sampled = torch.nn.functional.grid_sample(
-        light.radiance.permute(2, 0, 1)[None], 2 * uv[None] - 1, padding_mode="border", align_corners=False
-    )
-    return (sampled[0].permute(1, 2, 0) * light.scale).to(directions.device)
-
-
-@functools.cache
-def _procedural_map(name: str) -> Tensor:
-    directions = map_directions(256, 512)
-    height = directions[..., 2:]
-
-    def sky(zenith: tuple[float, ...], horizon: tuple[float, ...], ground: float) -> Tensor:
-        above = torch.lerp(torch.tensor(horizon), torch.tensor(zenith), height.clamp(min=0).sqrt())
-        return torch.lerp(torch.full((3,), ground), above, torch.sigmoid(60 * height))
-
-    def lamp(towards: tuple[float, ...], degrees: float, irradiance: tuple[float, ...]) -> Tensor:
-        sharpness = 1 / math.radians(degrees) ** 2
-        cosines = directions @ torch.nn.functional.normalize(torch.tensor(towards), dim=0)
-        return torch.exp(sharpness * (cosines[..., None] - 1)) * sharpness / (2 * math.pi) * torch.tensor(irradiance)
-
-    if name == "sunny":
-        return sky((0.08, 0.17, 0.42), (0.4, 0.47, 0.55), 0.08) + lamp((0.6, -0.6, 0.7), 1, (3.0, 2.8, 2.4))
-    if name == "dusk":
-        return sky((0.05, 0.07, 0.2), (0.5, 0.24, 0.16), 0.02) + lamp((0.9, 0.4, 0.3), 1.5, (3.4, 1.5, 0.45))
-    if name == "softboxes":
-        key, fill = lamp((0.7, -0.7, 0.7), 10, (2.4, 2.3, 2.1)), lamp((-0.8, -0.5, 0.3), 16, (0.6, 0.7, 0.9))
-        return 0.02 + key + fill + lamp((-0.2, 0.9, 0.6), 7, (1.2, 1.2, 1.2))
-    return sky((0.95, 0.97, 1.0), (0.45, 0.46, 0.5), 0.1)
+    channels_first = light.radiance.permute(2, 0, 1)
+    sampled = grid_sample(channels_first[None], 2 * uv[None] - 1, padding_mode="border", align_corners=False)
+    radiance = sampled[0].permute(1, 2, 0) * light.scale
+    return radiance.to(directions.device)

@@ -1,4 +1,4 @@
-"""The two tables behind glossy reflection of a map: the GGX lobe's energy, and the map blurred by the lobe."""
+"""The prefiltered environment map of the split-sum approximation: the map blurred by the GGX lobe of each roughness."""
 
 import functools
 import math
@@ -8,50 +8,43 @@ from jaxtyping import Float
 from torch import Tensor
 from torch.nn.functional import normalize
 
+from nerfstudio_relight.lighting.brdf import lobe_responses as lobe_responses
 from nerfstudio_relight.lighting.patches import map_directions, row_solid_angles
-from nerfstudio_relight.ops.surface import MIN_ALPHA
 
-_LEVELS, _SIDE, _RESPONSE_SIDE, _SAMPLES = 6, 33, 32, 1024
-
-
-@functools.cache
-def lobe_responses() -> Float[Tensor, "roughness cosine 2"]:
-    """The integral of the lobe times the cosine, as a factor of the specular colour and a constant."""
-    steps = torch.linspace(0, 1, _RESPONSE_SIDE)
-    width, cos_out = steps.square().clamp(min=MIN_ALPHA).square()[:, None, None], steps.clamp(min=0.01)[:, None]
-    # Half vectors are drawn from GGX's own distribution, which then cancels.
-    share, azimuth = (torch.arange(_SAMPLES) + 0.5) / _SAMPLES, torch.arange(_SAMPLES) * math.pi * (3 - math.sqrt(5))
-    cos_half = ((1 - share) / (1 + (width - 1) * share)).sqrt()
-    turn = ((1 - cos_out**2) * (1 - cos_half**2)).clamp(min=0).sqrt() * azimuth.cos() + cos_out * cos_half
-    cos_in = (2 * turn * cos_half - cos_out).clamp(min=0)
-    masking_in, masking_out = (c + (width + (1 - width) * c * c).sqrt() for c in (cos_in, cos_out))
-    weights, grazing = (
-        4 * cos_in * turn.clamp(min=0) / (cos_half * masking_in * masking_out),
-        (1 - turn.clamp(0, 1)) ** 5,
-    )
-    return torch.stack([(weights * (1 - grazing)).mean(-1), (weights * grazing).mean(-1)], -1)
+_ROUGHNESS_LEVELS = 6
+_TABLE_SIDE = 33
 
 
 def prefilter(irradiance: Float[Tensor, "H W 3"]) -> Float[Tensor, "levels side side 3"]:
-    """From the irradiance of each pixel of a small map, its radiance as lobes of roughness 0 to 1 see it."""
-    blur = _blur(*irradiance.shape[:2], irradiance.device)
-    return (irradiance.flatten(0, 1).T @ blur).T.reshape(_LEVELS, _SIDE, _SIDE, 3)
+    """A map's radiance, blurred for roughnesses from 0 to 1, as octahedral maps in the map's own frame.
+
+    `irradiance` is a small equirectangular map, each pixel multiplied by its solid angle.
+    """
+    height, width = irradiance.shape[:2]
+    blurred = irradiance.flatten(0, 1).T @ _blur_matrix(height, width, irradiance.device)
+    return blurred.T.reshape(_ROUGHNESS_LEVELS, _TABLE_SIDE, _TABLE_SIDE, 3)
 
 
 def octahedron_directions(side: int) -> Float[Tensor, "entries 3"]:
-    """Those of a square table on the unfolded octahedron, row by row."""
-    flat = torch.cartesian_prod(*[torch.linspace(-1, 1, side)] * 2).flip(-1)
-    up = 1 - flat.abs().sum(-1, keepdim=True)
-    return normalize(torch.cat([flat.where(up >= 0, (1 - flat.abs().flip(-1)) * flat.sign()), up], -1), dim=-1)
+    """The unit direction of each texel of an octahedral map, row by row: the inverse of `to_octahedron`."""
+    steps = torch.linspace(-1, 1, side)
+    xy = torch.cartesian_prod(steps, steps).flip(-1)
+    z = 1 - xy.abs().sum(-1, keepdim=True)
+    folded_xy = (1 - xy.abs().flip(-1)) * xy.sign()
+    return normalize(torch.cat([xy.where(z >= 0, folded_xy), z], -1), dim=-1)
 
 
 @functools.cache
-def _blur(height: int, width: int, device: torch.device) -> Tensor:
-    cosines = map_directions(height, width).flatten(0, 1) @ octahedron_directions(_SIDE).T
+def _blur_matrix(height: int, width: int, device: torch.device) -> Float[Tensor, "pixels texels"]:
+    """The weight of each pixel of the map in each texel of each level."""
+    cosines = map_directions(height, width).flatten(0, 1) @ octahedron_directions(_TABLE_SIDE).T
     solid_angles = row_solid_angles(height, width).repeat_interleave(width)
+    pixel_spread = (0.4 * math.pi / height) ** 2  # keeps every lobe as wide as a pixel
+    cos_half_squared = (1 + cosines) / 2
     levels = []
-    for level in range(_LEVELS):
-        sharpness = (level / (_LEVELS - 1)) ** 4 + (0.4 * math.pi / height) ** 2  # no narrower than a pixel
-        lobes = cosines.clamp(min=0) / ((1 + cosines) / 2 * (sharpness - 1) + 1).square()
+    for level in range(_ROUGHNESS_LEVELS):
+        roughness = level / (_ROUGHNESS_LEVELS - 1)
+        alpha_squared = roughness**4 + pixel_spread
+        lobes = cosines.clamp(min=0) / (cos_half_squared * (alpha_squared - 1) + 1).square()
         levels.append(lobes / (solid_angles @ lobes))
     return torch.cat(levels, 1).to(device)

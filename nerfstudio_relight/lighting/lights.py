@@ -3,28 +3,48 @@
 import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeVar, cast
 
 import torch
-from jaxtyping import Float
-from torch import Tensor
 
 from nerfstudio_relight.errors import InputError
+from nerfstudio_relight.ops.records import LightTable
+
+MAX_MAGNITUDE = 1e30
+"""A number this large counts as infinite, since float32 arithmetic on it soon overflows."""
+
+LightT = TypeVar("LightT")
 
 
 def triple(name: str, values: Any, signed: bool = True) -> tuple[float, float, float]:
-    """Three finite numbers. Where they cannot be negative, they are a colour, and one number means grey."""
+    """Checks that the user gave three finite numbers, and raises InputError otherwise.
+
+    Args:
+        name: What the message calls them.
+        values: The user's input.
+        signed: False for a colour, which cannot be negative, and for which one number means grey.
+    """
+    if not signed and isinstance(values, int | float):
+        values = [values] * 3
+    numbers = _three_floats(values)
+    if numbers is None or not all(_in_range(number, signed) for number in numbers):
+        condition = "" if signed else ", none negative"
+        raise InputError(f"expected {name} to be three finite numbers{condition}, got {values!r}")
+    return numbers
+
+
+def _three_floats(values: Any) -> tuple[float, float, float] | None:
+    if isinstance(values, str):
+        return None
     try:
-        if not signed and isinstance(values, int | float):
-            values = [values] * 3
-        x, y, z = (float(value) for value in ([] if isinstance(values, str) else values))
+        x, y, z = (float(value) for value in values)
     except (TypeError, ValueError, OverflowError):
-        x = y = z = math.nan
-    if not all(abs(value) < 1e30 and (signed or value >= 0) for value in (x, y, z)):
-        raise InputError(
-            f"expected {name} to be three finite numbers{'' if signed else ', none negative'}, got {values!r}"
-        )
+        return None
     return x, y, z
+
+
+def _in_range(number: float, signed: bool) -> bool:
+    return abs(number) < MAX_MAGNITUDE and (signed or number >= 0)
 
 
 @dataclass(frozen=True)
@@ -41,7 +61,7 @@ class PointLight:
 
 @dataclass(frozen=True)
 class DirectionalLight:
-    """A distant light. `direction` points from the object to it, and may have any length."""
+    """A distant light of linear RGB `irradiance`. `direction` points from the object to it, and may have any length."""
 
     direction: Sequence[float]
     irradiance: Sequence[float] = (1.0, 1.0, 1.0)
@@ -54,39 +74,36 @@ class DirectionalLight:
 
 
 Lamp = PointLight | DirectionalLight
+"""Any light but an environment map."""
 
 
-def shifted(light: Any, offset: Iterable[float]) -> Any:
-    """Any light, in a world whose points have all moved by `offset`."""
-    return (
-        PointLight([a + b for a, b in zip(light.position, offset)], light.intensity)
-        if isinstance(light, PointLight)
-        else light
-    )
+def shifted(light: LightT, offset: Iterable[float]) -> LightT:
+    """The light in a world whose points have all moved by `offset`. Only a point light changes."""
+    if not isinstance(light, PointLight):
+        return light
+    position = [coordinate + step for coordinate, step in zip(light.position, offset)]
+    return cast(LightT, PointLight(position, light.intensity))
 
 
-def light_table(lamps: Iterable[Lamp]) -> Float[Tensor, "L 8"]:
-    """The rows that the shading operations take (see ops/reference/shading.py)."""
-    rows = [
-        [*lamp.position, 1, *lamp.intensity, 0]
-        if isinstance(lamp, PointLight)
-        else [*(value / math.hypot(*lamp.direction) for value in lamp.direction), 0, *lamp.irradiance, 0]
-        for lamp in lamps
+def light_table(lamps: Iterable[Lamp]) -> LightTable:
+    """The lamps in the form that the shading operations take, as float32 on the CPU."""
+    packed = torch.tensor([_table_row(lamp) for lamp in lamps], dtype=torch.float32)
+    return LightTable(packed.reshape(-1, LightTable.COLUMNS))
+
+
+def _table_row(lamp: Lamp) -> list[float]:
+    """The vector, is_point, colour and spread of `LightTable`."""
+    if isinstance(lamp, PointLight):
+        return [*lamp.position, 1, *lamp.intensity, 0]
+    length = math.hypot(*lamp.direction)
+    unit_direction = [value / length for value in lamp.direction]
+    return [*unit_direction, 0, *lamp.irradiance, 0]
+
+
+def lights_from_table(table: LightTable) -> list[Lamp]:
+    """The inverse of `light_table`. A lamp has no spread, so that is dropped."""
+    rows = zip(table.vector.tolist(), table.is_point[:, 0].tolist(), table.colour.tolist())
+    return [
+        PointLight(vector, colour) if is_point else DirectionalLight(vector, colour)
+        for vector, is_point, colour in rows
     ]
-    return torch.tensor(rows, dtype=torch.float32).reshape(-1, 8)
-
-
-def lights_from_table(table: Float[Tensor, "L 8"]) -> list[Lamp]:
-    return [(PointLight if row[3] else DirectionalLight)(row[:3], row[4:7]) for row in table.tolist()]
-
-
-def scaled(table: Float[Tensor, "L 8"], factor: Tensor | float) -> Float[Tensor, "L 8"]:
-    """The same lights, brighter by `factor`, which is a number or has shape [L, 1] or [L, 3]."""
-    return torch.cat([table[:, :4], table[:, 4:7] * factor, table[:, 7:]], -1)
-
-
-def seen_from(point: Tensor, table: Float[Tensor, "L 8"]) -> tuple[Float[Tensor, "L 3"], Float[Tensor, "L 3"]]:
-    """The direction towards each light from one point, and the irradiance there."""
-    offsets = table[:, :3] - table[:, 3:4] * point
-    distances = offsets.norm(dim=-1, keepdim=True).clamp(min=1e-12)
-    return offsets / distances, table[:, 4:7] / distances ** (2 * table[:, 3:4])

@@ -1,4 +1,4 @@
-"""A lighting as a small JSON file. docs/formats.md describes it."""
+"""Lighting files: a list of lights as JSON. docs/formats.md describes them."""
 
 import dataclasses
 import json
@@ -12,72 +12,80 @@ from nerfstudio_relight.errors import InputError
 from nerfstudio_relight.files.atomic import write_bytes
 from nerfstudio_relight.files.text import fields_of, find_file, read_json
 from nerfstudio_relight.lighting.environment import BUILT_IN_MAPS, EnvironmentLight, Light
-from nerfstudio_relight.lighting.lights import DirectionalLight, PointLight
+from nerfstudio_relight.lighting.lights import DirectionalLight, Lamp, PointLight
 
 FORMAT_VERSION = 1
-_MOST_LIGHTS = 4096
-_LAMPS: dict[str, Any] = {"point": PointLight, "directional": DirectionalLight}
-_CURE = "docs/formats.md describes a lighting file."
+_MAX_LIGHTS = 4096
+_LAMP_TYPES: dict[str, type[Lamp]] = {"point": PointLight, "directional": DirectionalLight}
+_FORMAT_HINT = "docs/formats.md describes a lighting file."
 
 
 def save_lights(path: str | PathLike[str], lights: Iterable[Light]) -> None:
-    """Writes a lighting file. A map is referred to by its built-in name, or by its path from that file."""
+    """Writes a lighting file. A map is referred to by its built-in name, or by its path relative to the file."""
     path = Path(path)
     write_bytes(path, lighting_json(lights, path.resolve().parent).encode())
 
 
 def lighting_json(lights: Iterable[Light], folder: Path | None) -> str:
-    """Without the `folder` that the text will be kept in, maps are named as if they lay beside it."""
-    entries = ",\n".join("  " + json.dumps(_entry(light, folder), ensure_ascii=False) for light in lights)
+    """The text of a lighting file, one light a line.
+
+    Paths of maps are relative to `folder`, where the file will be. With None, a map is given by its file name alone.
+    """
+    entries = ",\n".join("  " + json.dumps(_to_entry(light, folder), ensure_ascii=False) for light in lights)
     return f'{{"format_version": {FORMAT_VERSION}, "lights": [\n{entries}\n]}}\n'
 
 
-def _entry(light: Light, folder: Path | None) -> dict[str, Any]:
-    for name, kind in _LAMPS.items():
-        if isinstance(light, kind):
+def _to_entry(light: Light, folder: Path | None) -> dict[str, Any]:
+    for name, lamp_type in _LAMP_TYPES.items():
+        if isinstance(light, lamp_type):
             return {"type": name, **dataclasses.asdict(light)}
     if not isinstance(light, EnvironmentLight):
         raise InputError(f"expected a PointLight, DirectionalLight or EnvironmentLight, got {light!r}")
     if light.source is None:
         raise InputError("a map that was made in memory has no name to save. Write it to an .exr, and use from_file.")
-    name = light.source
-    if name not in BUILT_IN_MAPS:
-        name = Path(os.path.relpath(name, folder)).as_posix() if folder else Path(name).name
     return {
         "type": "environment",
-        "map": name,
+        "map": _map_name(light.source, folder),
         "rotation_deg": light.rotation_deg,
         "scale": light.scale,
         "up": light.up,
     }
 
 
+def _map_name(source: str, folder: Path | None) -> str:
+    if source in BUILT_IN_MAPS:
+        return source
+    if folder is None:
+        return Path(source).name
+    return Path(os.path.relpath(source, folder)).as_posix()
+
+
 def load_lights(path: str | PathLike[str]) -> list[Light]:
     """Reads a file from `save_lights` or from the viewer."""
     path = Path(path)
     content = read_json(path)
-    with fields_of(path, _CURE):
+    with fields_of(path, _FORMAT_HINT):
         if content["format_version"] != FORMAT_VERSION:
             raise InputError(
                 f"{path}: has format version {content['format_version']!r}, and this release reads up to "
                 f"{FORMAT_VERSION}. Upgrade nerfstudio-relight."
             )
-        if not isinstance(content["lights"], list) or len(content["lights"]) > _MOST_LIGHTS:
-            raise ValueError(f"expected a list of at most {_MOST_LIGHTS} lights")
+        if not isinstance(content["lights"], list) or len(content["lights"]) > _MAX_LIGHTS:
+            raise ValueError(f"expected a list of at most {_MAX_LIGHTS} lights")
     lights = []
     for index, entry in enumerate(content["lights"]):
-        with fields_of(f"{path}, light {index}", _CURE):
+        with fields_of(f"{path}, light {index}", _FORMAT_HINT):
             try:
-                lights.append(_light(path.parent, {**entry}))
+                lights.append(_from_entry(path.parent, {**entry}))
             except InputError as error:
                 raise InputError(f"{path}, light {index}: {error}") from error
     return lights
 
 
-def _light(folder: Path, fields: dict[str, Any]) -> Light:
+def _from_entry(folder: Path, fields: dict[str, Any]) -> Light:
     kind = fields.pop("type")
-    if kind in _LAMPS:
-        return _LAMPS[kind](**fields)
+    if kind in _LAMP_TYPES:
+        return _LAMP_TYPES[kind](**fields)
     if kind != "environment":
         raise ValueError(f"expected a type of point, directional or environment, got {kind!r}")
     name = fields.pop("map")
