@@ -1,1 +1,1 @@
-"""What `nr.load` returns: parameters and `render`, free of the trainer; and their files."""
+"""What `nr.load` returns: trained scenes that render without the trainer, and their file formats."""

@@ -1,104 +1,115 @@
-"""From a scene to a picture for people: a backdrop, exposure and a tone curve. The viewer and the commands share it."""
+"""From a render to an image for display: background, exposure and tone curve. The viewer and the commands share it."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Literal
 
 import torch
+from jaxtyping import Float
 from torch import Tensor
 
 from nerfstudio_relight.geometry.camera import View
-from nerfstudio_relight.lighting.environment import EnvironmentLight, Light, radiance_along, turn_about
-from nerfstudio_relight.lighting.lights import DirectionalLight, PointLight, seen_from
+from nerfstudio_relight.lighting.environment import EnvironmentLight, Light, radiance_along
 from nerfstudio_relight.ops.image import from_srgb, to_srgb
 from nerfstudio_relight.scenes.capture_info import CaptureInfo
+from nerfstudio_relight.scenes.light_placement import key_light as key_light
+from nerfstudio_relight.scenes.light_placement import turned_light as turned_light
+from nerfstudio_relight.scenes.light_placement import white_irradiance as white_irradiance
 from nerfstudio_relight.scenes.scene import Scene
 
 ToneCurve = Literal["clip", "reinhard", "filmic"]
-_NUMBERS = ("roughness", "metallic", "normal", "occlusion")
-_NOT_LIGHT = ("albedo", "depth", *_NUMBERS)  # shown as they are, with no exposure or tone curve
+
+_NON_COLOUR_COMPONENTS = ("roughness", "metallic", "normal", "occlusion")  # shown without the sRGB curve
+_NON_RADIANCE_COMPONENTS = ("albedo", "depth", *_NON_COLOUR_COMPONENTS)  # shown without exposure or tone curve
 
 
 @dataclass(frozen=True)
 class DisplaySettings:
+    """What to show of a render, and how."""
+
     component: str = "relit"
+    """One of `component_names`."""
     exposure: float = 0.0
     """In stops."""
     tone_curve: ToneCurve = "clip"
     show_map: bool = False
+    """Whether environment maps are drawn behind the object."""
     background: Sequence[float] = (0.0, 0.0, 0.0)
+    """An sRGB colour."""
 
 
 def component_names(scene: Scene) -> tuple[str, ...]:
+    """All that can be shown of a scene. "relit" is the shaded image."""
     return "relit", *scene.components, "depth"
 
 
-def displayed(component: str, values: Tensor, coverage: Tensor) -> Tensor:
-    """Colours get the sRGB curve, and numbers are shown in proportion."""
-    if component not in _NUMBERS:
+def displayed(component: str, values: Float[Tensor, "H W 3"], coverage: Tensor) -> Float[Tensor, "H W 3"]:
+    """A premultiplied component as pixel values from 0 to 1. Only colours get the sRGB curve."""
+    if component not in _NON_COLOUR_COMPONENTS:
         return to_srgb(values)
-    return ((values + coverage) / 2 if component == "normal" else values).clamp(0, 1)
+    if component == "normal":
+        values = (values + coverage) / 2
+    return values.clamp(0, 1)
 
 
-def develop(scene: Scene, view: View, lights: Sequence[Light] | None, look: DisplaySettings) -> dict[str, Tensor]:
-    """The outputs of `render`, with `linear` and `rgb` as `look` asks. `linear` has exposure and no tone curve."""
-    outputs = scene.render(view, lights, components=[] if look.component in ("relit", "depth") else [look.component])
+def develop(scene: Scene, view: View, lights: Sequence[Light] | None, settings: DisplaySettings) -> dict[str, Tensor]:
+    """Renders the scene for display.
+
+    Returns:
+        The outputs of `Scene.render`, in which `linear` is the chosen component with the map and the exposure, and
+        `rgb` has the tone curve and the background too.
+    """
+    component = settings.component
+    extra_components = [] if component in ("relit", "depth") else [component]
+    outputs = scene.render(view, lights, components=extra_components)
     coverage = outputs["accumulation"]
-    if look.component == "depth":
-        farthest = float((view.eye.cpu() - torch.tensor(scene.capture_info.centre)).norm()) + scene.capture_info.radius
-        linear = (
-            from_srgb(((farthest - outputs["depth"]) / (2 * scene.capture_info.radius)).clamp(0, 1)).expand(-1, -1, 3)
-            * coverage
-        )
+    if component == "relit":
+        linear = outputs["linear"]
+    elif component == "depth":
+        linear = _depth_as_grey(outputs["depth"], view, scene.capture_info) * coverage
     else:
-        linear = outputs["linear" if look.component == "relit" else look.component]
-    shown = linear
-    if look.component in _NUMBERS:
-        shown = from_srgb(displayed(look.component, linear, coverage))
-    if look.component not in _NOT_LIGHT:
-        for light in lights or ():
-            if look.show_map and isinstance(light, EnvironmentLight):
-                linear = torch.addcmul(linear, 1 - coverage, radiance_along(light, view.to(linear.device).rays()))
-                outputs["accumulation"] = torch.ones_like(coverage)
-        linear = linear * 2**look.exposure if look.exposure else linear
-        shown = _compressed(linear, look.tone_curve)
-    if any(look.background):
-        shown = torch.addcmul(shown, 1 - outputs["accumulation"], from_srgb(shown.new_tensor(look.background)))
+        linear = outputs[component]
+
+    coverage_with_maps = coverage
+    if component in _NON_COLOUR_COMPONENTS:
+        shown = from_srgb(displayed(component, linear, coverage))  # cancels the sRGB curve below
+    elif component in _NON_RADIANCE_COMPONENTS:
+        shown = linear
+    else:
+        for environment in _visible_maps(lights, settings):
+            map_radiance = radiance_along(environment, view.to(linear.device).rays())
+            linear = torch.addcmul(linear, 1 - coverage, map_radiance)
+            coverage_with_maps = torch.ones_like(coverage)
+        if settings.exposure:
+            linear = linear * 2**settings.exposure
+        shown = _tone_mapped(linear, settings.tone_curve)
+
+    if any(settings.background):
+        background = from_srgb(shown.new_tensor(settings.background))
+        shown = torch.addcmul(shown, 1 - coverage_with_maps, background)
+    # If no setting changed the image, the render has encoded it already.
     rgb = outputs["rgb"] if shown is outputs["linear"] else to_srgb(shown)
-    return outputs | {"linear": linear, "rgb": rgb, "accumulation": coverage}
+    return outputs | {"linear": linear, "rgb": rgb}
 
 
-def _compressed(linear: Tensor, curve: ToneCurve) -> Tensor:
+def _visible_maps(lights: Sequence[Light] | None, settings: DisplaySettings) -> list[EnvironmentLight]:
+    if lights is None or not settings.show_map:
+        return []
+    return [light for light in lights if isinstance(light, EnvironmentLight)]
+
+
+def _depth_as_grey(depth: Float[Tensor, "H W 1"], view: View, capture_info: CaptureInfo) -> Float[Tensor, "H W 3"]:
+    """Linear values that display as a ramp, from white at the front of the bounding sphere to black at its back."""
+    centre_distance = float((view.eye.cpu() - torch.tensor(capture_info.centre)).norm())
+    farthest = centre_distance + capture_info.radius
+    nearness = ((farthest - depth) / (2 * capture_info.radius)).clamp(0, 1)
+    return from_srgb(nearness).expand(-1, -1, 3)
+
+
+def _tone_mapped(linear: Tensor, curve: ToneCurve) -> Tensor:
     if curve == "reinhard":
         return linear / (1 + linear)
     if curve == "filmic":  # Narkowicz's fit to the ACES curve
         x = 0.6 * linear
         return x * (2.51 * x + 0.03) / (x * (2.43 * x + 0.59) + 0.14)
     return linear
-
-
-def turned_light(light: Light, capture_info: CaptureInfo, degrees: float) -> Light:
-    """The light after an orbit about the scene's up axis; a map turns about its own."""
-    if isinstance(light, EnvironmentLight):
-        return EnvironmentLight(light.radiance, light.rotation_deg + degrees, light.scale, light.up, light.source)
-    rotation = turn_about(capture_info.up, degrees).double()
-    if isinstance(light, DirectionalLight):
-        return DirectionalLight((rotation @ rotation.new_tensor(light.direction)).tolist(), light.irradiance)
-    centre = rotation.new_tensor(capture_info.centre)
-    return PointLight((centre + rotation @ (rotation.new_tensor(light.position) - centre)).tolist(), light.intensity)
-
-
-def key_light(capture_info: CaptureInfo) -> PointLight:
-    """A lamp above and to the right of the home view, bright enough to fill the range of a picture."""
-    centre, pose = torch.tensor(capture_info.centre), capture_info.home_view().camera_to_world
-    direction = pose[:, :3] @ torch.tensor([0.58, 0.45, 0.68])
-    distance = 1.6 * capture_info.radius
-    return PointLight((centre + distance * direction).tolist(), [white_irradiance(capture_info) * distance**2] * 3)
-
-
-def white_irradiance(capture_info: CaptureInfo) -> float:
-    """About as much light as the capture had."""
-    if not capture_info.lights:
-        return 3.0
-    table = torch.tensor(capture_info.lights)
-    return float(seen_from(torch.tensor(capture_info.centre), table)[1].amax(-1).median())

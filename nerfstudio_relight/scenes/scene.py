@@ -1,4 +1,4 @@
-"""What every scene has, whether splats or an octree."""
+"""The base class of every scene, whether splats or an octree."""
 
 import abc
 from collections.abc import Iterable, Mapping, Sequence
@@ -21,26 +21,31 @@ class Scene(abc.ABC):
     """A trained object. `render` is its public interface; the rest serves this package."""
 
     kind: ClassVar[str]
+    """The name under which a file records this class."""
     components: ClassVar[tuple[str, ...]] = ()
     """The further outputs that `render` can give."""
     parameters: dict[str, Tensor]
+    """The tensors that a file stores, before activation."""
     capture_info: CaptureInfo
 
     @classmethod
     @abc.abstractmethod
     def restore(cls, tensors: Mapping[str, Tensor], capture_info: CaptureInfo, options: dict[str, Any]) -> "Scene":
-        """From the content of a file. Raises ValueError, KeyError or TypeError where that is inconsistent."""
+        """Builds the scene from the content of a file. Raises ValueError, KeyError or TypeError if that is invalid."""
 
     @abc.abstractmethod
     def _draw(
         self, view: View, lights: tuple[Light, ...] | None, backdrop: Tensor, components: Sequence[str]
-    ) -> dict[str, Tensor]: ...
+    ) -> dict[str, Tensor]:
+        """The outputs of `render`, from checked arguments relative to the scene's origin. `backdrop` is sRGB."""
 
     @property
     def device(self) -> torch.device:
+        """Where the parameters are, and where `render` puts its outputs."""
         return next(iter(self.parameters.values())).device
 
     def stored_options(self) -> dict[str, Any]:
+        """The settings that a file keeps beside the tensors, and hands back to `restore`."""
         return {}
 
     def render(
@@ -62,22 +67,29 @@ class Scene(abc.ABC):
                 raise InputError(f"expected components among {', '.join(self.components)}, got {name!r}")
         backdrop = torch.tensor(triple("the background", background, signed=False), device=self.device)
         with torch.no_grad():
-            listed, origin = checked_lights(lights), self.capture_info.origin
-            if listed and any(origin) and not isinstance(camera, View):
-                listed = tuple(shifted(light, (-value for value in origin)) for light in listed)
-            return self._draw(View.of(camera, origin).to(self.device), listed, backdrop, components)
+            light_tuple = checked_lights(lights)
+            origin = self.capture_info.origin
+            # A View and the lights that come with it are relative to the origin already.
+            if light_tuple and any(origin) and not isinstance(camera, View):
+                offset = [-value for value in origin]
+                light_tuple = tuple(shifted(light, offset) for light in light_tuple)
+            view = View.of(camera, origin).to(self.device)
+            return self._draw(view, light_tuple, backdrop, components)
 
 
 def checked_lights(lights: Iterable[Light] | None) -> tuple[Light, ...] | None:
-    listed = None if lights is None else tuple(lights) if isinstance(lights, Iterable) else (lights,)
-    for light in listed or ():
+    """The user's lights as a tuple, or None for None. One light alone is accepted; anything else is an InputError."""
+    if lights is None:
+        return None
+    light_tuple = tuple(lights) if isinstance(lights, Iterable) else (lights,)
+    for light in light_tuple:
         if not isinstance(light, Light):
             raise InputError(f"expected a PointLight, DirectionalLight or EnvironmentLight, got {light!r}")
-    return listed
+    return light_tuple
 
 
 def checked_tensors(tensors: Mapping[str, Tensor], shapes: Mapping[str, tuple[int, ...]]) -> dict[str, Tensor]:
-    """Those that `shapes` names, as finite float32."""
+    """The tensors that `shapes` names, as float32. Raises ValueError if one has another shape or is not finite."""
     checked = {}
     for name, shape in shapes.items():
         if tensors[name].shape != shape:

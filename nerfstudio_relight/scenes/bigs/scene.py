@@ -1,16 +1,18 @@
-"""BiGS with shadows from the splats, a sharp highlight and compact scattering. docs/bigs.md gives the formula."""
+"""BiGS with shadows from the splats, a sharp highlight and compact scattering. docs/bigs.md explains the terms."""
 
 import math
 from collections.abc import Mapping
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 import torch
 from jaxtyping import Float
 from torch import Tensor
+from torch.nn.functional import pad
 
 from nerfstudio_relight.geometry.sphere import fibonacci_directions
-from nerfstudio_relight.lighting.lights import DirectionalLight, light_table, scaled
+from nerfstudio_relight.lighting.lights import DirectionalLight, light_table
 from nerfstudio_relight.lighting.patches import Patches
+from nerfstudio_relight.ops.records import Highlight, LightTable, Scattering
 from nerfstudio_relight.ops.shading import reflect_lobes
 from nerfstudio_relight.scenes.bigs.base import BigsLighting, OlatScene, ShadingTerms
 from nerfstudio_relight.scenes.cache import LastValueCache
@@ -18,81 +20,115 @@ from nerfstudio_relight.scenes.capture_info import CaptureInfo
 from nerfstudio_relight.scenes.splats.geometry import GEOMETRY_SHAPES
 from nerfstudio_relight.scenes.splats.shadows import visibility
 
+_SH_FUNCTIONS = 16  # degree 3
 _SKY_SAMPLES = 256
+_SKY_SAMPLE_SPACING = math.sqrt(4 * math.pi / _SKY_SAMPLES)  # in radians
+
+# T_ind is stored relative to (albedo + offset) * scale. Stored scenes depend on both.
+_INDIRECT_ALBEDO_OFFSET = 0.05
+_INDIRECT_SCALE = 0.25
+
+
+class _SkyShadows(NamedTuple):
+    """The visibility of each splat from fixed directions, which every environment map reuses."""
+
+    directions: Float[Tensor, "G 3"]
+    visibilities: Float[Tensor, "G N"]
 
 
 class BigsScene(OlatScene):
+    """colour = E (V max(T_dir, 0) (albedo / pi max(1 + s, 0) + h) + (albedo + 0.05) / 4 max(T_ind, 0)).
+
+    E is the light's irradiance at the splat, V the shadow, s the scattering and h a GGX highlight.
+    """
+
     kind = "bigs"
     shapes: ClassVar = GEOMETRY_SHAPES | {
         "albedo": (3,),
-        "direct": (16,),
-        "indirect": (3, 16),
-        "highlight": (5,),
-        "scattering": (15,),
-        "shadowing": (1,),
+        "direct": (_SH_FUNCTIONS,),
+        "indirect": (3, _SH_FUNCTIONS),
+        "highlight": (5,),  # the logits of a `Highlight`
+        "scattering": (15,),  # a `Scattering`
+        "shadowing": (1,),  # the logit of the share of light that leaks into a full shadow
     }
 
     def __init__(
-        self, parameters: Mapping[str, Tensor], capture_info: CaptureInfo, bands: ShadingTerms | None = None
+        self, parameters: Mapping[str, Tensor], capture_info: CaptureInfo, terms: ShadingTerms | None = None
     ) -> None:
-        super().__init__(parameters, capture_info, bands)
+        super().__init__(parameters, capture_info, terms)
         # The highlight's normal is the direction in which direct transfer grows, so no surface has to be assumed.
-        self._normals = parameters["direct"] @ _band_one_to_vector(parameters["direct"])
-        self._highlight = parameters["highlight"].sigmoid()
-        self._leak = parameters["shadowing"].sigmoid().T
-        self._sky: LastValueCache[tuple[Tensor, Tensor]] = LastValueCache()
+        self._normals = _band_one_vectors(parameters["direct"])
+        self._highlight = Highlight(parameters["highlight"].sigmoid())
+        self._shadow_leak = parameters["shadowing"].sigmoid().T
+        self._sky_shadow_cache: LastValueCache[_SkyShadows] = LastValueCache()
 
-    def shade_for_training(self, lights: Tensor, eye: Tensor) -> tuple[Tensor, Tensor]:
-        incident = self._from_lamps(scaled(lights, self.capture_info.gain))
-        radiance, penalties = self._reflect(incident, eye)
-        return radiance + incident.indirect, penalties.mean() / 3
+    def shade_for_training(self, lights: LightTable, eye: Tensor) -> tuple[Tensor, Tensor]:
+        lighting = self._lamp_lighting(lights.scaled(self.capture_info.gain))
+        reflected, penalties = self._reflect(lighting, eye)
+        radiance = reflected + lighting.indirect
+        return radiance, penalties.mean() / 3  # each penalty is a sum over the channels
 
-    def _visibilities(self, lights: Tensor) -> Float[Tensor, "L N"]:
-        if not self.bands.shadows or not len(lights):
+    def _visibilities(self, lights: LightTable) -> Float[Tensor, "L N"]:
+        if not self.terms.shadows or not len(lights):
             return self.albedo.new_ones(len(lights), len(self.albedo))
         return torch.stack([visibility(self.splats, light) for light in lights])
 
-    def _from_lamps(self, lights: Tensor) -> BigsLighting:
-        return self._shadowed(lights, self._visibilities(lights))
+    def _lamp_lighting(self, lights: LightTable) -> BigsLighting:
+        return self._shadowed_lighting(lights, self._visibilities(lights))
 
-    def _from_sky(self, patches: Patches) -> BigsLighting:
-        """Each sun casts its own shadow. The other patches share shadows that were cast once, from fixed directions."""
+    def _environment_lighting(self, patches: Patches) -> BigsLighting:
+        """Each sun casts its own shadow. The other patches blend shadows that were cast once, from fixed directions."""
         lights = patches.light_table()
-        lit = lights[:, 4:7].sum(-1) > 0
-        directions, cast = self._sky.get(None, self._cast_from_the_sky)
-        soft = patches.shares(directions, math.sqrt(4 * math.pi / _SKY_SAMPLES))[patches.suns :][lit[patches.suns :]]
-        sharp = self._visibilities(lights[: patches.suns][lit[: patches.suns]])
-        return self._shadowed(lights[lit], torch.cat([sharp, soft @ cast]))
+        is_lit = lights.colour.sum(-1) > 0
+        suns = slice(None, patches.suns)
+        sky = slice(patches.suns, None)
+        sky_shadows = self._sky_shadow_cache.get(None, self._cast_sky_shadows)
+        sky_weights = patches.shares(sky_shadows.directions, _SKY_SAMPLE_SPACING)[sky][is_lit[sky]]
+        sun_visibilities = self._visibilities(lights[suns][is_lit[suns]])
+        sky_visibilities = sky_weights @ sky_shadows.visibilities
+        return self._shadowed_lighting(lights[is_lit], torch.cat([sun_visibilities, sky_visibilities]))
 
-    def _cast_from_the_sky(self) -> tuple[Float[Tensor, "G 3"], Float[Tensor, "G N"]]:
+    def _cast_sky_shadows(self) -> _SkyShadows:
         directions = fibonacci_directions(_SKY_SAMPLES).to(self.albedo.device)
         directions = directions[self.lit_share(directions) > 0]
-        return directions, self._visibilities(
-            light_table(map(DirectionalLight, directions.tolist())).to(directions.device)
+        lights = light_table(DirectionalLight(direction) for direction in directions.tolist())
+        return _SkyShadows(directions, self._visibilities(lights.to(directions.device)))
+
+    def _shadowed_lighting(self, lights: LightTable, visibilities: Float[Tensor, "L N"]) -> BigsLighting:
+        direct, indirect = self._transfer(lights)
+        shadow = torch.addcmul(visibilities, self._shadow_leak, 1 - visibilities)
+        return BigsLighting(
+            lights,
+            direct=direct.clamp(min=0) * shadow,
+            indirect=indirect * (self.albedo + _INDIRECT_ALBEDO_OFFSET) * _INDIRECT_SCALE,
         )
 
-    def _shadowed(self, lights: Tensor, visibilities: Tensor) -> BigsLighting:
-        direct, indirect = self._transfer(lights)
-        shadow = torch.addcmul(visibilities, self._leak, 1 - visibilities)
-        return BigsLighting(lights, direct.clamp(min=0) * shadow, indirect * (self.albedo + 0.05) * 0.25)
-
-    def _reflect(self, incident: BigsLighting, eye: Tensor) -> tuple[Tensor, Tensor]:
+    def _reflect(self, lighting: BigsLighting, eye: Tensor) -> tuple[Float[Tensor, "N 3"], Float[Tensor, " N"]]:
+        """The reflected direct light, and each splat's penalty on a negative 1 + s."""
         scattering = self.parameters["scattering"]
-        material = (
+        if self.terms.scattering_degree is None:
+            scattering = scattering.detach()
+        return reflect_lobes(
+            self.splats.means,
             self.albedo,
             self._normals,
             self._highlight,
-            scattering if self.bands.scattering >= 0 else scattering.detach(),
+            Scattering(scattering),
+            lighting.direct,
+            lighting.lights,
+            eye,
         )
-        return reflect_lobes(self.splats.means, *material, incident.direct, incident.lights, eye)
 
-    def _reflected(self, incident: BigsLighting, eye: Tensor) -> Tensor:
-        return self._reflect(incident, eye)[0]
+    def _reflected_radiance(self, lighting: BigsLighting, eye: Tensor) -> Tensor:
+        radiance, _ = self._reflect(lighting, eye)
+        return radiance
 
-    def _direct_radiance(self, incident: BigsLighting) -> Tensor:
-        return super()._direct_radiance(incident) / math.pi
+    def _direct_radiance(self, lighting: BigsLighting) -> Tensor:
+        return super()._direct_radiance(lighting) / math.pi
 
 
-def _band_one_to_vector(like: Tensor) -> Float[Tensor, "16 3"]:
-    """Band 1 is (-y, +z, -x)."""
-    return torch.nn.functional.pad(like.new_tensor([[0, -1, 0], [0, 0, 1], [-1, 0, 0]]), (0, 0, 1, 12))
+def _band_one_vectors(coefficients: Float[Tensor, "N 16"]) -> Float[Tensor, "N 3"]:
+    """The linear part of SH functions, as world vectors. Band 1 is (-y, +z, -x)."""
+    band_one_axes = coefficients.new_tensor([[0, -1, 0], [0, 0, 1], [-1, 0, 0]])
+    all_axes = pad(band_one_axes, (0, 0, 1, _SH_FUNCTIONS - 4))  # rows of zeros for the other bands
+    return coefficients @ all_axes

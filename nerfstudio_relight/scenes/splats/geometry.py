@@ -1,4 +1,4 @@
-"""The geometry of a splat scene, and its picture from one view."""
+"""The geometry of a splat scene, and its rasterization from one view."""
 
 import math
 from collections.abc import Mapping
@@ -18,41 +18,70 @@ from nerfstudio_relight.ops.projection import project
 from nerfstudio_relight.ops.records import ProjectedGaussians, ProjectionOptions
 
 GEOMETRY_SHAPES: dict[str, tuple[int, ...]] = {"means": (3,), "scales": (3,), "quats": (4,), "opacities": (1,)}
+"""The shape, for one splat, of each of Splatfacto's geometry parameters."""
 
-# In px^2. A pixel's own blur is 1/12, and gsplat's usual 0.3 makes halos in linear light. Part of the format.
+# In px^2. A pixel's own blur is 1/12, and gsplat's usual 0.3 makes halos in linear light. Stored scenes depend on it.
 _BLUR = 0.1
+_NEAR_PLANE = 0.01  # in scene radii
 
 
 @dataclass(frozen=True)
 class Splats:
-    """Activated geometry, and a sphere that holds the object and sets the scale of every length."""
+    """3D Gaussians in the world frame, after activation, and a bounding sphere that sets the scale of every length."""
 
     means: Float[Tensor, "N 3"]
     quats: Float[Tensor, "N 4"]
+    """Rotations as wxyz, not necessarily of unit length."""
     scales: Float[Tensor, "N 3"]
+    """The standard deviation along each axis."""
     opacities: Float[Tensor, " N"]
     centre: Float[Tensor, "3"]
     radius: float
 
     @classmethod
     def of(cls, stored: Mapping[str, Tensor], centre: tuple[float, ...], radius: float) -> "Splats":
-        """From Splatfacto's parameters: log scales and logit opacities."""
-        means, opacities = stored["means"], stored["opacities"].sigmoid().squeeze(-1)
-        return cls(means, stored["quats"], stored["scales"].exp(), opacities, means.new_tensor(centre), radius)
+        """Activates Splatfacto's parameters, which hold log scales and logit opacities."""
+        means = stored["means"]
+        return cls(
+            means=means,
+            quats=stored["quats"],
+            opacities=stored["opacities"].sigmoid().squeeze(-1),
+            scales=stored["scales"].exp(),
+            centre=means.new_tensor(centre),
+            radius=radius,
+        )
 
     @property
     def near(self) -> float:
-        return 0.01 * self.radius
+        """The distance of the near plane, in world units."""
+        return _NEAR_PLANE * self.radius
 
-    def project(self, viewmat: Tensor, K: Tensor, lens: ProjectionOptions) -> ProjectedGaussians:
-        return project(self.means, self.quats, self.scales, viewmat, K, lens)
+    def project(self, viewmat: Tensor, K: Tensor, options: ProjectionOptions) -> ProjectedGaussians:
+        """The 2D Gaussians for a world-to-camera matrix [4, 4] in OpenCV axes and intrinsics [3, 3]."""
+        return project(self.means, self.quats, self.scales, viewmat, K, options)
 
-    def rasterize(self, colors: Tensor, view: View, **options: Any) -> tuple[Tensor, Tensor, dict]:
-        """The differentiable picture, its coverage, and what densification reads."""
-        geometry = self.means, self.quats, self.scales, self.opacities
-        camera = view.viewmat()[None], view.intrinsics()[None], view.width, view.height
-        usual: dict[str, Any] = {"eps2d": _BLUR, "rasterize_mode": "antialiased", "packed": False}
-        image, alpha, meta = rasterization(*geometry, colors, *camera, self.near, **usual | options)
+    def rasterize(
+        self, colors: Float[Tensor, "N C"], view: View, **options: Any
+    ) -> tuple[Float[Tensor, "H W C"], Float[Tensor, "H W 1"], dict]:
+        """Draws the splats, differentiably. `options` override our defaults for `rasterization`.
+
+        Returns:
+            The premultiplied image, its alpha, and gsplat's `meta`, which densification reads.
+        """
+        defaults: dict[str, Any] = {"eps2d": _BLUR, "rasterize_mode": "antialiased", "packed": False}
+        image, alpha, meta = rasterization(
+            self.means,
+            self.quats,
+            self.scales,
+            self.opacities,
+            colors,
+            viewmats=view.viewmat()[None],
+            Ks=view.intrinsics()[None],
+            width=view.width,
+            height=view.height,
+            near_plane=self.near,
+            **(defaults | options),
+        )
         return image.squeeze(0), alpha.squeeze(0), meta
 
 
@@ -60,45 +89,53 @@ class ProjectedSplats:
     """Splats projected and sorted for one view, ready to be drawn in any colours."""
 
     def __init__(self, splats: Splats, view: View) -> None:
-        self._splats, self._view, self._sorted = splats, view, None
-        self._depth: Tensor | None = None
-        self._depths = (view.eye - splats.means) @ view.camera_to_world[:, 2:3]
-        if not splats.means.is_cuda:  # gsplat sorts again for each picture
-            seen = splats.project(
-                view.viewmat(), view.intrinsics(), ProjectionOptions(view.width, view.height, _BLUR, near=splats.near)
-            )
-            self._sorted = SortedSplats(
-                seen.means2d,
-                seen.conics,
-                splats.opacities * seen.compensations,
-                seen.depths,
-                seen.radii,
-                view.width,
-                view.height,
-            )
+        self._splats = splats
+        self._view = view
+        self._splat_depths = (view.eye - splats.means) @ view.camera_to_world[:, 2:3]
+        self._cached_depth_map: Tensor | None = None
+        # On CUDA, gsplat projects and sorts again for each image.
+        self._sorted = None if splats.means.is_cuda else _project_and_sort(splats, view)
 
     def draw(self, colors: Float[Tensor, "N C"]) -> tuple[Float[Tensor, "H W C"], Float[Tensor, "H W 1"]]:
-        return self._splats.rasterize(colors, self._view)[:2] if self._sorted is None else self._sorted.blend(colors)
+        """The premultiplied image and its alpha."""
+        if self._sorted is not None:
+            return self._sorted.blend(colors)
+        image, alpha, _ = self._splats.rasterize(colors, self._view)
+        return image, alpha
 
-    def draw_with_depth(self, colors: Float[Tensor, "N 3"]) -> tuple[Tensor, Tensor, Tensor]:
-        """Also the mean depth along the camera's axis, which is 0 where nothing is drawn."""
-        if self._depth is not None:
-            return *self.draw(colors), self._depth.clone()
-        image, alpha = self.draw(torch.cat([colors, self._depths], -1))
-        colour, depth = split_depth(image, alpha)
-        self._depth = depth.clone()
-        return colour, alpha, depth
+    def draw_with_depth(
+        self, colors: Float[Tensor, "N 3"]
+    ) -> tuple[Float[Tensor, "H W 3"], Float[Tensor, "H W 1"], Float[Tensor, "H W 1"]]:
+        """The premultiplied image, its alpha, and the mean depth along the camera's axis, 0 where nothing is drawn."""
+        if self._cached_depth_map is not None:
+            image, alpha = self.draw(colors)
+            return image, alpha, self._cached_depth_map.clone()
+        image_and_depth, alpha = self.draw(torch.cat([colors, self._splat_depths], -1))
+        image, depth = split_depth(image_and_depth, alpha)
+        self._cached_depth_map = depth.clone()
+        return image, alpha, depth
+
+
+def _project_and_sort(splats: Splats, view: View) -> SortedSplats:
+    options = ProjectionOptions(view.width, view.height, blur=_BLUR, near=splats.near)
+    projected = splats.project(view.viewmat(), view.intrinsics(), options)
+    opacities = splats.opacities * projected.compensations
+    return SortedSplats(
+        projected.means2d, projected.conics, opacities, projected.depths, projected.radii, view.width, view.height
+    )
 
 
 def placed(
     stored: Mapping[str, Tensor], rotation: Float[Tensor, "3 3"], shift: Tensor, scale: float
 ) -> dict[str, Tensor]:
-    """Stored parameters after scaling, then turning, then shifting."""
+    """Stored parameters after a similarity transform: first `scale`, then `rotation`, then `shift`."""
     x, y, z, w = Rotation.from_matrix(rotation.cpu().numpy()).as_quat().tolist()
-    product = rotation.new_tensor([[w, -x, -y, -z], [x, w, -z, y], [y, z, w, -x], [z, -y, x, w]])
-    moved = {
-        "means": scale * stored["means"] @ rotation.T + shift,
-        "scales": stored["scales"] + math.log(scale),
-        "quats": stored["quats"] @ product.T,
-    }
-    return {**stored, **moved} | ({"normals": stored["normals"] @ rotation.T} if "normals" in stored else {})
+    # Multiplies a wxyz quaternion from the left by the rotation's.
+    left_product = rotation.new_tensor([[w, -x, -y, -z], [x, w, -z, y], [y, z, w, -x], [z, -y, x, w]])
+    moved = dict(stored)
+    moved["means"] = scale * stored["means"] @ rotation.T + shift
+    moved["scales"] = stored["scales"] + math.log(scale)
+    moved["quats"] = stored["quats"] @ left_product.T
+    if "normals" in stored:
+        moved["normals"] = stored["normals"] @ rotation.T
+    return moved

@@ -1,4 +1,4 @@
-"""What every relightable splat scene shares: the steps of a picture, and the caches that make it live."""
+"""The base class of relightable splat scenes: the steps of a render, and the caches that make it interactive."""
 
 import abc
 from collections.abc import Iterable, Mapping, Sequence
@@ -20,14 +20,21 @@ LightingT = TypeVar("LightingT")
 
 
 class SplatScene(Scene, Generic[LightingT]):
+    """Splats that are shaded one by one and then rasterized.
+
+    A subclass shades in two steps. `_incident` does the work that depends on a light alone, and returns a `LightingT`,
+    which is cached while the camera moves. `_radiance` does the rest. The projection is cached while the lights move.
+    """
+
     shapes: ClassVar[dict[str, tuple[int, ...]]]
-    """Each parameter's shape for one primitive."""
+    """Each parameter's shape for one splat."""
 
     def __init__(self, parameters: Mapping[str, Tensor], capture_info: CaptureInfo) -> None:
-        self.parameters, self.capture_info = dict(parameters), capture_info
+        self.parameters = dict(parameters)
+        self.capture_info = capture_info
         self.splats = Splats.of(parameters, capture_info.centre, capture_info.radius)
-        self._incidents: dict[Light | None, LightingT] = {}
-        self._canvas: LastValueCache[ProjectedSplats] = LastValueCache()
+        self._lighting_by_light: dict[Light | None, LightingT] = {}
+        self._projection_cache: LastValueCache[ProjectedSplats] = LastValueCache()
 
     @classmethod
     def restore(cls, tensors: Mapping[str, Tensor], capture_info: CaptureInfo, options: dict[str, Any]) -> "SplatScene":
@@ -35,47 +42,63 @@ class SplatScene(Scene, Generic[LightingT]):
 
     @classmethod
     def _checked(cls, tensors: Mapping[str, Tensor]) -> dict[str, Tensor]:
-        return checked_tensors(tensors, {name: (len(tensors["means"]), *shape) for name, shape in cls.shapes.items()})
+        """The per-splat parameters among a file's tensors, checked against `shapes`."""
+        count = len(tensors["means"])
+        return checked_tensors(tensors, {name: (count, *shape) for name, shape in cls.shapes.items()})
 
     @abc.abstractmethod
     def _incident(self, light: Light | None) -> LightingT:
-        """All of shading by one light that does not depend on the viewer. None is the capture's own light."""
+        """The part of shading by one light that does not depend on the camera. None is the capture's own light."""
 
     @abc.abstractmethod
-    def _radiance(self, incident: LightingT, eye: Tensor) -> Float[Tensor, "N 3"]: ...
+    def _radiance(self, lighting: LightingT, eye: Tensor) -> Float[Tensor, "N 3"]:
+        """The linear radiance that each splat sends towards the world point `eye` under one light."""
 
     @abc.abstractmethod
-    def _component(self, name: str, incidents: list[LightingT], eye: Tensor) -> Float[Tensor, "N 3"]: ...
+    def _component(self, name: str, lightings: list[LightingT], eye: Tensor) -> Float[Tensor, "N 3"]:
+        """Each splat's value of one of `components`, under all the lights together."""
 
     def _draw(
         self, view: View, lights: tuple[Light, ...] | None, backdrop: Tensor, components: Sequence[str]
     ) -> dict[str, Tensor]:
-        canvas = self._canvas.get(view.numbers(), lambda: ProjectedSplats(self.splats, view))
-        linear, alpha, depth = canvas.draw_with_depth(self.primitive_radiance(view.eye, lights))
-        rgb = to_srgb(torch.addcmul(linear, 1 - alpha, from_srgb(backdrop)) if backdrop.any() else linear)
-        extra = {name: canvas.draw(self._component(name, self._lit_by(lights), view.eye))[0] for name in components}
-        return {"linear": linear, "rgb": rgb, "accumulation": alpha, "depth": depth, **extra}
+        projected = self._projection_cache.get(view.numbers(), lambda: ProjectedSplats(self.splats, view))
+        linear, alpha, depth = projected.draw_with_depth(self.primitive_radiance(view.eye, lights))
+        composited = linear
+        if backdrop.any():
+            composited = torch.addcmul(linear, 1 - alpha, from_srgb(backdrop))
+        outputs = {"linear": linear, "rgb": to_srgb(composited), "accumulation": alpha, "depth": depth}
+        for name in components:
+            values = self._component(name, self._lit_by(lights), view.eye)
+            outputs[name], _ = projected.draw(values)
+        return outputs
 
     @torch.no_grad()
     def primitive_radiance(self, eye: Tensor, lights: Iterable[Light] | None) -> Float[Tensor, "N 3"]:
-        """What each primitive sends towards `eye`."""
-        return self._total([self._radiance(incident, eye) for incident in self._lit_by(checked_lights(lights))])
+        """The linear radiance that each splat sends towards the world point `eye`. None is the capture's own light."""
+        lightings = self._lit_by(checked_lights(lights))
+        return self._total([self._radiance(lighting, eye) for lighting in lightings])
 
     def lit_share(self, directions: Float[Tensor, "D 3"]) -> Float[Tensor, " D"]:
-        """How much of the light from each direction is used: less than all where the capture says nothing."""
+        """The weight, from 0 to 1, of light from each unit world direction. It falls where the capture had none."""
         return directions.new_ones(len(directions))
 
     def cropped(self, keep: Bool[Tensor, " N"]) -> "SplatScene":
+        """A copy with only the splats that `keep` selects."""
         kept = {name: self.parameters[name][keep] for name in self.shapes}
         return self.restore(self.parameters | kept, self.capture_info, self.stored_options())
 
     def _lit_by(self, lights: tuple[Light, ...] | None) -> list[LightingT]:
-        # One light can move without the others being worked out again. The table is replaced whole, as in `LastValueCache`.
-        wanted, known = (None,) if lights is None else lights, self._incidents
-        self._incidents = incidents = {
-            light: known.get(light) or self._incident(light) for light in dict.fromkeys(wanted)
-        }
-        return [incidents[light] for light in wanted]
+        """The lighting from each light. Only lights that were not in the last call are computed."""
+        keys = (None,) if lights is None else lights
+        previous = self._lighting_by_light
+        current: dict[Light | None, LightingT] = {}
+        for light in dict.fromkeys(keys):
+            current[light] = previous[light] if light in previous else self._incident(light)
+        self._lighting_by_light = current  # in one assignment, for the reason that `LastValueCache` gives
+        return [current[light] for light in keys]
 
-    def _total(self, parts: list[Tensor]) -> Tensor:
-        return sum(parts[1:], parts[0]) if parts else torch.zeros_like(self.splats.means)
+    def _total(self, parts: list[Tensor]) -> Float[Tensor, "N 3"]:
+        """The sum of per-splat colours, which is black if there are none."""
+        if not parts:
+            return torch.zeros_like(self.splats.means)
+        return sum(parts[1:], start=parts[0])
