@@ -1,10 +1,10 @@
 """What each photograph shows of each splat."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import torch
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 from torch import Tensor
 from torch.nn.functional import grid_sample, normalize
 
@@ -13,48 +13,81 @@ from nerfstudio_relight.scenes.prtgs.scene import PrtScene
 from nerfstudio_relight.scenes.prtgs.transfer import SLAB
 from nerfstudio_relight.scenes.splats.geometry import ProjectedSplats
 
-_GRAZING = 0.2  # as a cosine; a pixel there mixes too much of the surface
-_CLIPPED = 0.99
+_MIN_VIEW_COSINE = 0.2  # at a more grazing angle, a pixel mixes too much of the surface
+_MIN_COVERAGE = 0.9
+_DEPTH_TOLERANCE = 0.7 * SLAB  # in scene radii, along the normal
+_CLIPPING_LEVEL = 0.99
+_MAX_LOW_DYNAMIC_RANGE = 1.001  # an image with a brighter value is HDR, and does not clip
+_MAX_CLIPPED_SHARE = 0.25  # of a bilinear sample
+_OUTSIDE_IMAGE = 2  # as a grid coordinate
 
 
 class Observations(NamedTuple):
+    """The samples of N splats in V photographs."""
+
     eyes: Float[Tensor, "V 3"]
+    """The cameras' world positions."""
     radiance: Float[Tensor, "N V 3"]
+    """The photograph's linear value at the splat's centre."""
     seen: Bool[Tensor, "N V"]
+    """Whether that value is usable: the splat is visible, and the pixel is not clipped."""
 
     @classmethod
     def of(cls, scene: PrtScene, photographs: Iterable[tuple[View, Tensor]]) -> "Observations":
-        def each() -> Iterator[tuple[Tensor, Tensor, Tensor]]:
-            for view, linear in photographs:
-                seen, places = sight_of(scene, view)
-                clipped = (linear.amax(-1, keepdim=True) >= _CLIPPED) & (linear.max() < 1.001)
-                values = _sampled(torch.cat([linear, clipped], -1), places)
-                yield view.eye, values[:, :3], seen & (values[:, 3] < 0.25)
-
-        eyes, radiance, seen = zip(*each())
+        """Samples linear [H, W, 3] photographs, holding one at a time."""
+        eyes = []
+        radiance = []
+        seen = []
+        for view, linear in photographs:
+            visible, grid = visible_splats(scene, view)
+            can_clip = linear.max() < _MAX_LOW_DYNAMIC_RANGE
+            clipped = (linear.amax(-1, keepdim=True) >= _CLIPPING_LEVEL) & can_clip
+            colours, clipped_share = _sample_image(torch.cat([linear, clipped], -1), grid).split([3, 1], -1)
+            eyes.append(view.eye)
+            radiance.append(colours)
+            seen.append(visible & (clipped_share[:, 0] < _MAX_CLIPPED_SHARE))
         return cls(torch.stack(eyes), torch.stack(radiance, 1), torch.stack(seen, 1))
 
 
-def sight_of(scene: PrtScene, view: View) -> tuple[Bool[Tensor, " N"], Float[Tensor, "N 2"]]:
-    """Which splats a view shows, unhidden and clear of edges; and where, from -1 to 1."""
+def visible_splats(scene: PrtScene, view: View) -> tuple[Bool[Tensor, " N"], Float[Tensor, "N 2"]]:
+    """Which splats a view shows, unoccluded and clear of outlines; and where, in grid coordinates from -1 to 1."""
     means = scene.splats.means
-    canvas, (pixels, depths) = ProjectedSplats(scene.splats, view), view.to_pixels(means)
-    places = (2 * pixels / torch.tensor([view.width, view.height]) - 1).nan_to_num(2, 2, 2)
-    summed, coverage = _sampled(torch.cat(canvas.draw(depths[:, None]), -1), places).unbind(-1)
+    pixels, depths = view.to_pixels(means)
+    grid = 2 * pixels / torch.tensor([view.width, view.height]) - 1
+    grid = grid.nan_to_num(nan=_OUTSIDE_IMAGE, posinf=_OUTSIDE_IMAGE, neginf=_OUTSIDE_IMAGE)
+
+    depth_and_alpha = torch.cat(ProjectedSplats(scene.splats, view).draw(depths[:, None]), -1)
+    premultiplied_depths, coverage = _sample_image(depth_and_alpha, grid).unbind(-1)
+    surface_depths = premultiplied_depths / coverage.clamp(min=1e-6)
     cosines = (normalize(view.eye - means, dim=-1) * scene.surface.normals).sum(-1)
-    on_surface = (summed / coverage.clamp(min=1e-6) - depths).abs() * cosines < 0.7 * SLAB * scene.capture_info.radius
-    return on_surface & (coverage > 0.9) & (cosines > _GRAZING) & (depths > 0), places
+    on_surface = (surface_depths - depths).abs() * cosines < _DEPTH_TOLERANCE * scene.capture_info.radius
+    visible = on_surface & (coverage > _MIN_COVERAGE) & (cosines > _MIN_VIEW_COSINE) & (depths > 0)
+    return visible, grid
 
 
-def mirrored(
-    scene: PrtScene, rows: Tensor, eyes: Float[Tensor, "*batch V 3"]
-) -> tuple[Float[Tensor, "R V 3"], Float[Tensor, "R V"], Float[Tensor, "R V"]]:
-    """For some splats and each eye: the mirror direction, its cosine, and how open to the sky it is."""
-    normals, to_eye = scene.surface.normals[rows, None], normalize(eyes - scene.splats.means[rows, None], dim=-1)
-    cosines = (normals * to_eye).sum(-1)
-    mirrors = 2 * cosines[..., None] * normals - to_eye
-    return mirrors, cosines, 1 - scene.sight().blocked_along(rows, mirrors)
+class MirrorSamples(NamedTuple):
+    """For S splats and V views, where in the environment each specular reflection comes from."""
+
+    directions: Float[Tensor, "S V 3"]
+    """The direction to the eye, reflected about the normal, in the world frame."""
+    cosines: Float[Tensor, "S V"]
+    """Between the normal and the direction to the eye."""
+    weights: Float[Tensor, "S V"]
+    """The cosine, times the unoccluded share of the mirror direction; 0 where the view does not show the splat."""
+
+    @classmethod
+    def of(
+        cls, scene: PrtScene, indices: Int[Tensor, " S"], eyes: Float[Tensor, "*batch V 3"], seen: Bool[Tensor, "S V"]
+    ) -> "MirrorSamples":
+        """For the splats at `indices`. They may share their `eyes`, or each have their own."""
+        normals = scene.surface.normals[indices, None]
+        to_eye = normalize(eyes - scene.splats.means[indices, None], dim=-1)
+        cosines = (normals * to_eye).sum(-1)
+        directions = 2 * cosines[..., None] * normals - to_eye
+        unoccluded = 1 - scene.sight().blocked_along(indices, directions)
+        return cls(directions, cosines, weights=cosines.clamp(min=0) * unoccluded * seen)
 
 
-def _sampled(image: Float[Tensor, "H W C"], places: Float[Tensor, "N 2"]) -> Float[Tensor, "N C"]:
-    return grid_sample(image.permute(2, 0, 1)[None], places[None, None], align_corners=False)[0, :, 0].T
+def _sample_image(image: Float[Tensor, "H W C"], grid: Float[Tensor, "N 2"]) -> Float[Tensor, "N C"]:
+    sampled = grid_sample(image.permute(2, 0, 1)[None], grid[None, None], align_corners=False)
+    return sampled[0, :, 0].T

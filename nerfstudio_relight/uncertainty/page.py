@@ -8,17 +8,20 @@ from typing import Any
 import matplotlib
 import numpy as np
 import torch
+from jaxtyping import Float
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from torch import Tensor
 
 from nerfstudio_relight.geometry.camera import View
+from nerfstudio_relight.lighting.coverage import gaps_deg
 from nerfstudio_relight.lighting.environment import up_frame
-from nerfstudio_relight.lighting.lights import seen_from
 from nerfstudio_relight.lighting.patches import map_coordinates, map_directions
 from nerfstudio_relight.scenes.bigs.base import OlatScene
 from nerfstudio_relight.scenes.splats.geometry import ProjectedSplats
-from nerfstudio_relight.uncertainty.analysis import Analysis, MaterialEstimate
-from nerfstudio_relight.uncertainty.reflection import ROUGHNESSES, STRENGTH_EDGES
+from nerfstudio_relight.uncertainty.analysis import Analysis
+from nerfstudio_relight.uncertainty.estimate import MaterialEstimate
+from nerfstudio_relight.uncertainty.reflection import ROUGHNESSES, STRENGTH_BINS, STRENGTH_EDGES
 from nerfstudio_relight.uncertainty.study import Uncertainty
 
 _PAGE = """<!doctype html><html lang="en"><meta charset="utf-8"><title>{title}</title><style>
@@ -27,120 +30,143 @@ img {{ max-width: 100% }}
 td, th {{ padding: 0 1em; text-align: right }}
 </style><h1>{title}</h1><ul>{advice}</ul>{body}</html>"""
 _LEGEND = "<p>Entropy is 0 where one material fits, and 1 where all do. Grey is unknown.</p>"
-_COLOURS = "viridis"
+_COLOUR_MAP = "viridis"
+_UNKNOWN_GREY = 0.5
+_HEAT_MAP_VIEWS = 3
+_HEAT_MAP_SIZE = 360  # in pixels
+_EXAMPLE_QUANTILES = (0.05, 0.5, 0.95)  # of entropy, among the known splats
 
 
-def heat_colours(values: Tensor, estimate: MaterialEstimate) -> Tensor:
-    """Display colours for values from 0 to 1, and grey for unknown splats."""
-    return (
-        torch.from_numpy(matplotlib.colormaps[_COLOURS](values.numpy())[:, :3])
-        .float()
-        .where(estimate.known[:, None], 0.5)
-    )
+def heat_colours(values: Float[Tensor, " N"], estimate: MaterialEstimate) -> Float[Tensor, "N 3"]:
+    """The sRGB colour of each splat in a heat map of values from 0 to 1. Unknown splats are grey."""
+    rgba = matplotlib.colormaps[_COLOUR_MAP](values.numpy())
+    colours = torch.from_numpy(rgba[:, :3]).float()
+    return colours.where(estimate.known[:, None], _UNKNOWN_GREY)
 
 
 def page_of(result: Uncertainty, name: str) -> str:
-    report = result.report
+    """The text of report.html, with its figures embedded. `name` is the scene's, for the title."""
     if result._analysis is not None:
-        rows = [(*view["position"], view["expected_gain"]) for view in report["next_views"]]
-        sections = {
-            "Where the material is a guess": _LEGEND + _image(_heat_maps(result._analysis), "Heat maps"),
-            "Three splats": _image(_examples(result._analysis), "Spectra and likelihoods"),
-            "The next photographs": "<p>Camera positions, looking at the object's centre.</p>"
-            + _table(("x", "y", "z", "expected gain"), rows),
-        }
+        sections = _material_sections(result._analysis, result.report)
     else:
         assert isinstance(result._scene, OlatScene)
-        rows = [(*light["direction"], light["gap_deg"]) for light in report["next_lights"]]
-        sections = {
-            "Gaps between the lights": _image(_light_map(result._scene, report), "Light coverage"),
-            "The next lights": _table(("x", "y", "z", "gap, degrees"), rows),
-        }
-    title, advice = (
-        html.escape(f"Uncertainty of {name}"),
-        "".join(f"<li>{html.escape(line)}</li>" for line in report["advice"]),
+        sections = _light_sections(result._scene, result.report)
+    return _PAGE.format(
+        title=html.escape(f"Uncertainty of {name}"),
+        advice="".join(f"<li>{html.escape(line)}</li>" for line in result.report["advice"]),
+        body="".join(f"<h2>{heading}</h2>{content}" for heading, content in sections.items()),
     )
-    body = "".join(f"<h2>{heading}</h2>{content}" for heading, content in sections.items())
-    return _PAGE.format(title=title, advice=advice, body=body)
 
 
-def _image(figure: Figure, description: str) -> str:
-    figure.savefig(content := io.BytesIO(), format="png", dpi=90)
-    return f'<img alt="{description}" src="data:image/png;base64,{base64.b64encode(content.getvalue()).decode()}">'
+def _material_sections(analysis: Analysis, report: dict[str, Any]) -> dict[str, str]:
+    """The HTML under each heading, for a PRTGS scene."""
+    rows = [(*view["position"], view["expected_gain"]) for view in report["next_views"]]
+    table = _ranked_table(("x", "y", "z", "expected gain"), rows)
+    return {
+        "Where the material is a guess": _LEGEND + _image_tag(_heat_maps(analysis), "Heat maps"),
+        "Three splats": _image_tag(_example_splats(analysis), "Spectra and likelihoods"),
+        "The next photographs": "<p>Camera positions, looking at the object's centre.</p>" + table,
+    }
 
 
-def _table(headings: tuple[str, ...], rows: list[tuple[float, ...]]) -> str:
+def _light_sections(scene: OlatScene, report: dict[str, Any]) -> dict[str, str]:
+    """The HTML under each heading, for an OLAT scene."""
+    rows = [(*light["direction"], light["gap_deg"]) for light in report["next_lights"]]
+    return {
+        "Gaps between the lights": _image_tag(_light_map(scene, report), "Light coverage"),
+        "The next lights": _ranked_table(("x", "y", "z", "gap, degrees"), rows),
+    }
+
+
+def _image_tag(figure: Figure, description: str) -> str:
+    png = io.BytesIO()
+    figure.savefig(png, format="png", dpi=90)
+    encoded = base64.b64encode(png.getvalue()).decode()
+    return f'<img alt="{description}" src="data:image/png;base64,{encoded}">'
+
+
+def _ranked_table(headings: tuple[str, ...], rows: list[tuple[float, ...]]) -> str:
     lines = ["".join(f"<th>{heading}</th>" for heading in ("", *headings))]
-    lines += [
-        f"<td>{rank}</td>" + "".join(f"<td>{value:.3g}</td>" for value in row) for rank, row in enumerate(rows, 1)
-    ]
+    for rank, row in enumerate(rows, start=1):
+        cells = "".join(f"<td>{value:.3g}</td>" for value in row)
+        lines.append(f"<td>{rank}</td>{cells}")
     return "<table>" + "".join(f"<tr>{line}</tr>" for line in lines) + "</table>"
 
 
 def _heat_maps(analysis: Analysis) -> Figure:
-    scene, estimate, figure = analysis.scene, analysis.estimate, Figure((11, 8), layout="constrained")
-    views = [
-        View.from_numbers(scene.capture_info.views[index * len(scene.capture_info.views) // 3]).resized(360, 360)
-        for index in range(3)
-    ]
-    for row, view in zip(figure.subplots(3, 3).T, views):
-        canvas = ProjectedSplats(scene.splats, view)
-        pictures = [
-            scene.render(view)["rgb"],
-            *(canvas.draw(heat_colours(values, estimate))[0] for values in (estimate.entropy, estimate.roughness)),
-        ]
-        for axes, picture, label in zip(row, pictures, ("the scene", "entropy", "best roughness")):
-            shown = axes.imshow(picture.clamp(0, 1).numpy(), cmap=_COLOURS, vmin=0, vmax=1)
-            axes.set(xticks=[], yticks=[], title=label)
-    figure.colorbar(shown, ax=figure.axes, shrink=0.5)
+    """A column for each of a few training views: the scene, its entropy and its estimated roughness."""
+    scene = analysis.scene
+    estimate = analysis.estimate
+    stored_views = scene.capture_info.views
+    figure = Figure(figsize=(11, 8), layout="constrained")
+    for index, column in enumerate(figure.subplots(3, _HEAT_MAP_VIEWS).T):
+        view = View.from_numbers(stored_views[index * len(stored_views) // _HEAT_MAP_VIEWS])
+        view = view.resized(_HEAT_MAP_SIZE, _HEAT_MAP_SIZE)
+        projected = ProjectedSplats(scene.splats, view)
+        entropy, _ = projected.draw(heat_colours(estimate.entropy, estimate))
+        roughness, _ = projected.draw(heat_colours(estimate.roughness, estimate))
+        images = {"the scene": scene.render(view)["rgb"], "entropy": entropy, "best roughness": roughness}
+        for axes, (title, image) in zip(column, images.items()):
+            plotted = axes.imshow(image.clamp(0, 1).numpy(), cmap=_COLOUR_MAP, vmin=0, vmax=1)
+            axes.set(xticks=[], yticks=[], title=title)
+    figure.colorbar(plotted, ax=figure.axes, shrink=0.5)
     return figure
 
 
-def _examples(analysis: Analysis) -> Figure:
-    estimate, evidence, figure = analysis.estimate, analysis.evidence, Figure((11, 6), layout="constrained")
-    order = estimate.entropy.where(estimate.known, 2).argsort()[: max(int(estimate.known.sum()), 1)]
-    for (above, below), share in zip(figure.subplots(2, 3).T, (0.05, 0.5, 0.95)):
-        splat = int(order[int(share * len(order))])
-        level, strength = divmod(int(estimate.likelihood[splat].argmax()), 8)
-        sharpest, best = (
-            evidence.light_spectra[splat, :, 0],
-            evidence.light_spectra[splat, :, level] * STRENGTH_EDGES[strength : strength + 2].prod(),
-        )
-        for spectrum, label in (
-            (sharpest, "light"),
-            (evidence.radiance_spectrum[splat], "photographs"),
-            (best, "best material"),
-        ):
-            above.semilogy(range(1, analysis.degree + 1), spectrum.clamp(min=1e-12), "o-", label=label)
-        above.set(
-            title=f"entropy {estimate.entropy[splat]:.2f}, {estimate.views[splat]} views",
-            xlabel="SH degree",
-            ylabel="power",
-        )
-        above.legend()
-        below.pcolormesh(
-            STRENGTH_EDGES.numpy(),
-            np.append(ROUGHNESSES - 0.05, 0.95),
-            estimate.likelihood[splat].numpy(),
-            cmap=_COLOURS,
-            vmin=0,
-        )
-        below.set(xscale="log", xlabel="specular strength", ylabel="roughness", title="likelihood")
+def _example_splats(analysis: Analysis) -> Figure:
+    """The spectra and the likelihood of a certain, a typical and an uncertain splat."""
+    estimate = analysis.estimate
+    known_count = max(int(estimate.known.sum()), 1)
+    by_entropy = estimate.entropy.where(estimate.known, 2).argsort()[:known_count]  # unknown splats sort last
+    figure = Figure(figsize=(11, 6), layout="constrained")
+    for (above, below), quantile in zip(figure.subplots(2, len(_EXAMPLE_QUANTILES)).T, _EXAMPLE_QUANTILES):
+        splat = int(by_entropy[int(quantile * len(by_entropy))])
+        _plot_spectra(above, analysis, splat)
+        _plot_likelihood(below, estimate.likelihood[splat])
     return figure
+
+
+def _plot_spectra(axes: Axes, analysis: Analysis, splat: int) -> None:
+    estimate = analysis.estimate
+    light_spectra = analysis.evidence.light_spectra[splat]
+    best_roughness, best_strength = divmod(int(estimate.likelihood[splat].argmax()), STRENGTH_BINS)
+    squared_strength = STRENGTH_EDGES[best_strength : best_strength + 2].prod()  # at the bin's geometric centre
+    spectra = {
+        "light": light_spectra[:, 0],  # as the smoothest material reflects it
+        "photographs": analysis.evidence.radiance_spectrum[splat],
+        "best material": light_spectra[:, best_roughness] * squared_strength,
+    }
+    for label, spectrum in spectra.items():
+        axes.semilogy(range(1, analysis.degree + 1), spectrum.clamp(min=1e-12), "o-", label=label)
+    title = f"entropy {estimate.entropy[splat]:.2f}, {estimate.views[splat]} views"
+    axes.set(title=title, xlabel="SH degree", ylabel="power")
+    axes.legend()
+
+
+def _plot_likelihood(axes: Axes, likelihood: Float[Tensor, "roughness strength"]) -> None:
+    roughness_edges = np.append(ROUGHNESSES - 0.05, 0.95)
+    axes.pcolormesh(STRENGTH_EDGES.numpy(), roughness_edges, likelihood.numpy(), cmap=_COLOUR_MAP, vmin=0)
+    axes.set(xscale="log", xlabel="specular strength", ylabel="roughness", title="likelihood")
 
 
 def _light_map(scene: OlatScene, report: dict[str, Any]) -> Figure:
-    figure, frame = Figure((11, 5.5), layout="constrained"), up_frame(scene.capture_info.up)
-    axes, lit = figure.subplots(), seen_from(scene.splats.centre, scene.training_lights())[0] @ frame.T
-    gaps = (map_directions(64, 128) @ lit.T).amax(-1).clamp(-1, 1).acos().rad2deg()
-    figure.colorbar(
-        axes.imshow(gaps.numpy(), extent=(180, -180, -90, 90), cmap=_COLOURS, vmin=0, vmax=45),
-        label="degrees to the nearest light",
-    )
+    """An equirectangular map of the angle to the nearest training light, with the suggested lights marked."""
+    frame = up_frame(scene.capture_info.up)
+    training = scene.training_directions() @ frame.T
     suggested = torch.tensor([light["direction"] for light in report["next_lights"]]) @ frame.T
-    for directions, style, label in ((lit, "w.", "training lights"), (suggested, "r*", "next lights")):
-        u, v = map_coordinates(directions).numpy().T
-        axes.plot(180 - 360 * u, 90 - 180 * v, style, label=label)
+    gaps = gaps_deg(map_directions(64, 128), training)
+
+    figure = Figure(figsize=(11, 5.5), layout="constrained")
+    axes = figure.subplots()
+    plotted = axes.imshow(gaps.numpy(), extent=(180, -180, -90, 90), cmap=_COLOUR_MAP, vmin=0, vmax=45)
+    figure.colorbar(plotted, label="degrees to the nearest light")
+    _plot_directions(axes, training, style="w.", label="training lights")
+    _plot_directions(axes, suggested, style="r*", label="next lights")
     axes.set(xlabel="azimuth", ylabel="elevation")
     axes.legend(facecolor="silver")
     return figure
+
+
+def _plot_directions(axes: Axes, directions: Float[Tensor, "D 3"], *, style: str, label: str) -> None:
+    u, v = map_coordinates(directions).numpy().T
+    axes.plot(180 - 360 * u, 90 - 180 * v, style, label=label)

@@ -1,7 +1,7 @@
-"""What a surface of each roughness would show of the light: by convolution, or by summing the GGX lobe itself.
+"""What a surface of each roughness would reflect of the light: by convolution, or by summing the GGX lobe itself.
 
-Convolution is quick enough to imagine any view under any light. But it takes the lobe for round and ignores the
-horizon, which reads as a lower roughness, so the photographs are judged by the sum.
+Convolution is fast enough to predict any view under any light, so planning uses it. But it takes the lobe for round
+and ignores the horizon, which reads as a lower roughness, so the photographs are compared with the sum.
 """
 
 import math
@@ -12,86 +12,88 @@ from jaxtyping import Float
 from torch import Tensor
 
 from nerfstudio_relight.geometry.sh_fitting import convolved
+from nerfstudio_relight.lighting.brdf import SpecularTerms
+from nerfstudio_relight.lighting.brdf import principled as principled
 from nerfstudio_relight.lighting.environment import EnvironmentLight, world_patches
 from nerfstudio_relight.lighting.glossy import octahedron_directions
+from nerfstudio_relight.ops.records import LightTable, Surface
 from nerfstudio_relight.ops.sh import sh_basis
-from nerfstudio_relight.ops.surface import Surface, reflect_lamps, to_octahedron
+from nerfstudio_relight.ops.surface import reflect_lamps, to_octahedron
 
-ROUGHNESSES = torch.linspace(0.2, 0.9, 8)
-STRENGTH_EDGES = torch.logspace(math.log10(0.015), math.log10(1.2), 9)
-"""Of the eight ranges of specular strength, which is reflectance at normal incidence."""
-_GGX_TO_BECKMANN = 0.07  # the kernel is Beckmann's, which matches GGX at a roughness this much higher
-_DEGREE, _SIDE = 20, 96
+# The candidate materials form a grid of roughness by specular strength, which is reflectance at normal incidence.
+ROUGHNESS_LEVELS = 8
+STRENGTH_BINS = 8
+ROUGHNESSES = torch.linspace(0.2, 0.9, ROUGHNESS_LEVELS)
+STRENGTH_EDGES = torch.logspace(math.log10(0.015), math.log10(1.2), STRENGTH_BINS + 1)
+
+_GGX_TO_BECKMANN = 0.07  # the kernel of eq. 13 is Beckmann's, which matches GGX at a roughness this much higher
+_LIGHT_SH_DEGREE = 20
+_TABLE_SIDE = 96
 
 
 class LightSh(NamedTuple):
+    """An environment map's radiance as SH in the world frame."""
+
     coefficients: Float[Tensor, "K 3"]
 
     @classmethod
     def of(cls, light: EnvironmentLight) -> "LightSh":
+        """Projects the map, with its rotation and scale (eq. 18)."""
         patches = world_patches(light, torch.device("cpu"))
-        return cls(sh_basis(patches.directions, _DEGREE).T @ patches.irradiance)
+        return cls(sh_basis(patches.directions, _LIGHT_SH_DEGREE).T @ patches.irradiance)
 
-    def with_a_sun(self, direction: Float[Tensor, "3"]) -> "LightSh":
-        """The same energy, most of it from one point."""
-        total = self.coefficients[0] * math.sqrt(4 * math.pi)
-        return LightSh(0.3 * self.coefficients + 0.7 * sh_basis(direction, _DEGREE)[:, None] * total)
-
-
-class Reflections:
-    """The light blurred for each roughness, and no less than to the spacing of the views, which would miss a small
-    lamp."""
-
-    def __init__(self, light: LightSh, views: int) -> None:
-        widths = (ROUGHNESSES + _GGX_TO_BECKMANN).square().clamp(min=max(0.9 / math.sqrt(views), 2 / _DEGREE))
-        blurred = sh_basis(octahedron_directions(_SIDE), _DEGREE) @ convolved(light.coefficients, widths)
-        self._table = blurred.clamp(min=0).movedim(0, 1).contiguous()
-
-    def light_along(self, mirrors: Float[Tensor, "*batch 3"]) -> Float[Tensor, "*batch 8 3"]:
-        across, down = ((to_octahedron(mirrors) + 1) * ((_SIDE - 1) / 2)).round().long().clamp(0, _SIDE - 1).unbind(-1)
-        return self._table.index_select(0, (down * _SIDE + across).flatten()).unflatten(0, mirrors.shape[:-1])
+    def with_sun(self, direction: Float[Tensor, "3"]) -> "LightSh":
+        """A light of the same energy, 70% of which comes from one world direction."""
+        total_irradiance = self.coefficients[0] * math.sqrt(4 * math.pi)
+        sun_basis = sh_basis(direction, _LIGHT_SH_DEGREE)[:, None]
+        return LightSh(0.3 * self.coefficients + 0.7 * sun_basis * total_irradiance)
 
 
-def fresnel_and_masking(
-    cosines: Float[Tensor, "*batch"],
-) -> tuple[Float[Tensor, "*batch 8 1"], Float[Tensor, "*batch 8 1"]]:
-    """What multiplies the blurred light: a factor of the specular strength, and a constant.
+class ConvolvedLight:
+    """The light convolved with the lobe of each roughness (eq. 13), as an octahedral map.
 
-    Shadowing is taken at the lobe's axis, where it equals masking, so that it can stand outside the convolution.
+    It is blurred at least to the spacing of the views, which would otherwise miss a small lamp.
     """
-    cosines, width = cosines[..., None, None].clamp(1e-3, 1), ROUGHNESSES[:, None] ** 4
-    masking, grazing = 2 * cosines / (cosines + (width + (1 - width) * cosines**2).sqrt()), (1 - cosines) ** 5
-    return masking**2 * (1 - grazing), masking**2 * grazing
+
+    def __init__(self, light: LightSh, view_count: int) -> None:
+        min_alpha = max(0.9 / math.sqrt(view_count), 2 / _LIGHT_SH_DEGREE)
+        alphas = (ROUGHNESSES + _GGX_TO_BECKMANN).square().clamp(min=min_alpha)
+        basis = sh_basis(octahedron_directions(_TABLE_SIDE), _LIGHT_SH_DEGREE)
+        blurred = basis @ convolved(light.coefficients, alphas)
+        self._table = blurred.clamp(min=0).movedim(0, 1).contiguous()  # [texels, roughness, 3]
+
+    def along(self, directions: Float[Tensor, "*batch 3"]) -> Float[Tensor, "*batch roughness 3"]:
+        """The blurred radiance at the texel nearest to each world direction."""
+        coordinates = (to_octahedron(directions) + 1) * ((_TABLE_SIDE - 1) / 2)
+        columns, rows = coordinates.round().long().clamp(0, _TABLE_SIDE - 1).unbind(-1)
+        texels = (rows * _TABLE_SIDE + columns).flatten()
+        return self._table.index_select(0, texels).unflatten(0, directions.shape[:-1])
 
 
 def summed_lobes(
-    normals: Float[Tensor, "N 3"],
-    to_eye: Float[Tensor, "N V 3"],
-    lights: Float[Tensor, "L 8"],
-    shadows: Float[Tensor, "N L"],
-) -> Float[Tensor, "N V 2 24"]:
-    """For distant lights, a factor of the specular strength and a constant, by roughness and then channel."""
-    count, views = to_eye.shape[:2]
-    places, ones = -to_eye.flatten(0, 1), torch.ones(count * views, 3)  # as seen by an eye at the origin
-    normals, shadows = normals.repeat_interleave(views, 0), shadows.T.repeat_interleave(views, 1)
+    normals: Float[Tensor, "N 3"], to_eye: Float[Tensor, "N V 3"], lights: LightTable, shadows: Float[Tensor, "N L"]
+) -> SpecularTerms:
+    """The GGX reflection of distant lights, for each splat, view and roughness.
 
-    def metal(colour: Tensor) -> Tensor:
-        surfaces = (
-            Surface(places, normals, colour, roughness.expand(len(ones), 1), ones[:, :1]) for roughness in ROUGHNESSES
-        )
-        return torch.cat([reflect_lamps(surface, lights, shadows, torch.zeros(3)) for surface in surfaces], -1)
+    Returns:
+        Terms of shape [N, V, 3 * ROUGHNESS_LEVELS], ordered by roughness and then by channel.
+    """
+    # Each pair of a splat and a view becomes one point, placed so that an eye at the origin sees it from that view.
+    splat_count, view_count = to_eye.shape[:2]
+    eye = torch.zeros(3)
+    points = -to_eye.flatten(0, 1)
+    point_normals = normals.repeat_interleave(view_count, 0)
+    point_shadows = shadows.T.repeat_interleave(view_count, 1)
+    white = torch.ones(len(points), 3)
+    metallic = white[:, :1]
 
-    constant = metal(0 * ones)
-    return torch.stack([metal(ones) - constant, constant], 1).view(count, views, 2, 24)
+    def reflect_from_metal(colour: Tensor) -> Tensor:
+        """A metal has no diffuse term, and its colour is its specular strength."""
+        levels = []
+        for roughness in ROUGHNESSES:
+            surface = Surface(points, point_normals, colour, roughness.expand(len(points), 1), metallic)
+            levels.append(reflect_lamps(surface, lights, point_shadows, eye))
+        return torch.cat(levels, -1).unflatten(0, (splat_count, view_count))
 
-
-def principled(
-    diffuse: Float[Tensor, "N 3"], strength: Float[Tensor, "N 3"]
-) -> tuple[Float[Tensor, "N 3"], Float[Tensor, " N"]]:
-    """Base colour b and metallic m, from diffuse = (1 - m) b and strength = 0.04 + (b - 0.04) m."""
-    total = diffuse + strength - 0.04  # which is b - 0.04 m
-    metallic = torch.zeros(len(diffuse))
-    for _ in range(8):
-        base = (total + 0.04 * metallic[:, None]).clamp(0.001, 1)
-        metallic = (1 - diffuse.sum(-1) / base.sum(-1)).clamp(0, 1)
-    return base, metallic
+    constant = reflect_from_metal(torch.zeros_like(white))
+    return SpecularTerms(factor=reflect_from_metal(white) - constant, constant=constant)
