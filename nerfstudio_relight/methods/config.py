@@ -10,14 +10,18 @@ from tyro.conf import Suppress
 
 def build_model(config: "LazyModelConfig", **arguments: Any) -> Any:
     """Imports the model only when one is wanted, which keeps `ns-train --help` quick."""
-    module, _, name = config.model.rpartition(".")
-    return getattr(importlib.import_module(f"nerfstudio_relight.methods.{module}"), name)(config, **arguments)
+    module_name, _, class_name = config.model.rpartition(".")
+    module = importlib.import_module(f"nerfstudio_relight.methods.{module_name}")
+    model_class = getattr(module, class_name)
+    return model_class(config, **arguments)
 
 
 @dataclass
 class LazyModelConfig(ModelConfig):
-    kind: ClassVar[str]
-    model: ClassVar[str]
+    """A model's options, which name the model's class instead of importing it."""
+
+    kind: ClassVar[str]  # the method's name in `ns-train`
+    model: ClassVar[str]  # the class's path below this package
 
     _target: Any = field(default_factory=lambda: build_model)
 
@@ -31,6 +35,8 @@ class LazyModelConfig(ModelConfig):
 
 @dataclass
 class SplatModelConfig(LazyModelConfig):
+    """The options of every method that trains splats."""
+
     sh_degree: ClassVar[int] = 3  # of the colours that `ns-export gaussian-splat` writes
 
     max_primitives: int | None = None

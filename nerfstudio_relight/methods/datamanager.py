@@ -7,11 +7,12 @@ from collections.abc import Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import cv2
 import numpy as np
 import torch
+from jaxtyping import Float
 from nerfstudio.cameras.cameras import Cameras
 from nerfstudio.configs.dataparser_configs import AnnotatedDataParserUnion
 from nerfstudio.data.datamanagers.base_datamanager import DataManager
@@ -19,6 +20,7 @@ from nerfstudio.data.datamanagers.full_images_datamanager import FullImageDatama
 from nerfstudio.data.dataparsers.base_dataparser import DataparserOutputs
 from nerfstudio.data.datasets.base_dataset import InputDataset
 from nerfstudio.data.utils.dataloaders import FixedIndicesEvalDataloader
+from torch import Tensor
 from tyro.conf import Suppress
 
 from nerfstudio_relight.dataparsers.capture import Frame, read_photograph
@@ -27,47 +29,79 @@ from nerfstudio_relight.errors import InputError, exit_on_input_error
 from nerfstudio_relight.ops.image import to_srgb
 from nerfstudio_relight.training import distributed
 
-_PREFETCHED = 3
-_RIM = np.ones((3, 3), np.uint8)
+_PREFETCHED_IMAGES = 3
+_MASK_EDGE_KERNEL = np.ones((3, 3), np.uint8)
 
 
 class CaptureDataset(InputDataset):
-    """`image` is float sRGB over black. `alpha` is the coverage, where the capture has it. From a mask there is
-    `silhouette` instead: 0 off the object, 1 on it, and in between at its edge, where a mask is not to be trusted."""
+    """The photographs of one split of a capture, decoded on demand.
+
+    Args:
+        outputs: What the dataparser gave.
+        cache_bytes: How much memory the decoded photographs may keep.
+        blends_display_values: See `CaptureDataManager.blends_display_values`.
+    """
 
     def __init__(self, outputs: DataparserOutputs, cache_bytes: int, blends_display_values: bool) -> None:
-        outputs = outputs if "frames" in outputs.metadata else with_frames(outputs)
+        if "frames" not in outputs.metadata:  # one of nerfstudio's own dataparsers
+            outputs = with_frames(outputs)
         super().__init__(outputs)
         self.frames: list[Frame] = outputs.metadata["frames"]
         self._cache: dict[int, dict[str, Any]] = {}
-        self._room, self._blends_display_values = cache_bytes, blends_display_values
+        self._free_cache_bytes = cache_bytes
+        self._blends_display_values = blends_display_values
 
     def get_data(self, image_idx: int, image_type: str = "float32") -> dict[str, Any]:
-        if (data := self._cache.get(image_idx)) is None:
-            photograph = read_photograph(self.frames[image_idx])
-            data = {"image_idx": image_idx, "image": to_srgb(photograph.linear)}
-            if photograph.coverage is not None and photograph.coverage_is_alpha:
-                data["alpha"] = alpha = photograph.coverage
-                if self._blends_display_values:
-                    data["image"] = to_srgb(photograph.linear / alpha.clamp(min=1e-6)) * alpha
-            elif photograph.coverage is not None:
-                mask = photograph.coverage[..., 0].numpy()
-                data["silhouette"] = torch.from_numpy(cv2.dilate(mask, _RIM) + cv2.erode(mask, _RIM))[..., None] / 2
+        """One photograph, on the CPU.
+
+        Returns:
+            `image_idx`; `image` [H, W, 3], float sRGB over black; and `alpha` [H, W, 1] if the photograph has an
+            alpha channel, or `silhouette` [H, W, 1] if it has a mask.
+        """
+        data = self._cache.get(image_idx)
+        if data is None:
+            data = self._decode(image_idx)
             # Images come in random order, so keeping the first that fit does as well as evicting would.
-            size = sum(value.nbytes for value in data.values() if isinstance(value, torch.Tensor))
-            if size <= self._room:
-                self._cache[image_idx], self._room = data, self._room - size
+            size = sum(value.nbytes for value in data.values() if isinstance(value, Tensor))
+            if size <= self._free_cache_bytes:
+                self._cache[image_idx] = data
+                self._free_cache_bytes -= size
         return dict(data)
 
+    def _decode(self, image_idx: int) -> dict[str, Any]:
+        photograph = read_photograph(self.frames[image_idx])
+        data = {"image_idx": image_idx, "image": to_srgb(photograph.linear)}
+        coverage = photograph.coverage
+        if coverage is not None and photograph.coverage_is_alpha:
+            data["alpha"] = coverage
+            if self._blends_display_values:
+                unpremultiplied = photograph.linear / coverage.clamp(min=1e-6)
+                data["image"] = to_srgb(unpremultiplied) * coverage
+        elif coverage is not None:
+            data["silhouette"] = _silhouette(coverage)
+        return data
+
     def is_cached(self, image_idx: int) -> bool:
+        """Whether `get_data` can answer without reading the disk."""
         return image_idx in self._cache
 
-    def get_image_float32(self, image_idx: int) -> torch.Tensor:
+    def get_image_float32(self, image_idx: int) -> Tensor:
+        """The `image` of `get_data`."""
         return self.get_data(image_idx)["image"]
+
+
+def _silhouette(mask: Float[Tensor, "H W 1"]) -> Float[Tensor, "H W 1"]:
+    """0 off the object, 1 on it, and in between within a pixel of its edge, where a mask is not to be trusted."""
+    pixels = mask[..., 0].numpy()
+    dilated = cv2.dilate(pixels, _MASK_EDGE_KERNEL)
+    eroded = cv2.erode(pixels, _MASK_EDGE_KERNEL)
+    return torch.from_numpy(dilated + eroded)[..., None] / 2
 
 
 @dataclass
 class CaptureDataManagerConfig(FullImageDatamanagerConfig):
+    """Training on one whole photograph a step."""
+
     _target: type = field(default_factory=lambda: CaptureDataManager)
     dataparser: AnnotatedDataParserUnion = field(default_factory=OlatDataParserConfig)
     cache_megabytes: int = 1024
@@ -88,64 +122,89 @@ class CaptureDataManagerConfig(FullImageDatamanagerConfig):
     fps_reset_every: Suppress[int] = 100
 
 
+class _UpcomingImage(NamedTuple):
+    """A training image whose turn comes soon."""
+
+    image_idx: int
+    reading: Future[dict[str, Any]] | None
+    """None if the image is cached."""
+
+
 class CaptureDataManager(DataManager):
+    """Gives the training photographs in random order, and reads the next few on a background thread."""
+
     train_dataset: CaptureDataset
     eval_dataset: CaptureDataset
     blends_display_values = False
-    """Whether alpha is applied after the sRGB curve, as by a radiance field, or before it, as by light."""
+    """Whether alpha is applied after the sRGB curve, as a radiance field does, or before it, in linear light."""
 
     def __init__(
         self,
         config: CaptureDataManagerConfig,
-        device: Any = "cpu",
+        device: torch.device | str = "cpu",
         test_mode: str = "val",
         world_size: int = 1,
         **_: Any,
     ) -> None:
-        self.config, self.device, self.test_mode, self.world_size = config, device, test_mode, world_size
-        config.dataparser.data = config.data = Path(config.data or config.dataparser.data)
+        self.config = config
+        self.device = device
+        self.test_mode = test_mode
+        self.world_size = world_size
+        config.data = Path(config.data or config.dataparser.data)
+        config.dataparser.data = config.data
         self.dataparser = config.dataparser.setup()
         with exit_on_input_error():
-            outputs = [self.dataparser.get_dataparser_outputs(split) for split in ("train", "test")]
-            self.train_dataparser_outputs = outputs[0]
-            self.train_dataset = CaptureDataset(outputs[0], self._cache_bytes(), self.blends_display_values)
-            self.eval_dataset = CaptureDataset(outputs[1], 0, self.blends_display_values)
-            self.train_dataparser_outputs.metadata = self.train_dataset.metadata
-        self._train_order = itertools.islice(
-            _shuffled_forever(len(self.train_dataset)), distributed.rank(), None, distributed.world_size()
-        )
-        self._reader, self._ahead = _lone_thread(), deque[tuple[int, Future | None]]()
+            train_outputs = self.dataparser.get_dataparser_outputs("train")
+            test_outputs = self.dataparser.get_dataparser_outputs("test")
+            self.train_dataset = CaptureDataset(train_outputs, self._cache_bytes(), self.blends_display_values)
+            self.eval_dataset = CaptureDataset(
+                test_outputs, cache_bytes=0, blends_display_values=self.blends_display_values
+            )
+        train_outputs.metadata = self.train_dataset.metadata
+        self.train_dataparser_outputs = train_outputs
+
+        # Under torchrun, the processes take turns at one shared order.
+        shared_order = _shuffled_forever(len(self.train_dataset))
+        self._train_order = itertools.islice(shared_order, distributed.rank(), None, distributed.world_size())
         self._eval_order = _shuffled_forever(len(self.eval_dataset))
+        self._reader = _single_core_worker()
+        self._upcoming: deque[_UpcomingImage] = deque()
         self._train_cameras: dict[int, Cameras] = {}
         super().__init__()
 
     def _cache_bytes(self) -> int:
-        return self.config.cache_megabytes << 20
+        return self.config.cache_megabytes * 2**20
 
     def next_train(self, step: int) -> tuple[Cameras, dict[str, Any]]:
-        while len(self._ahead) <= _PREFETCHED:
-            index = next(self._train_order)
-            self._ahead.append(
-                (
-                    index,
-                    None
-                    if self.train_dataset.is_cached(index)
-                    else self._reader.submit(self.train_dataset.get_data, index),
-                )
-            )
-        index, reading = self._ahead.popleft()
+        """The next photograph's camera, with the frame's index as metadata "cam_idx", and its `get_data`."""
+        while len(self._upcoming) <= _PREFETCHED_IMAGES:
+            self._upcoming.append(self._prefetch(next(self._train_order)))
+        index, reading = self._upcoming.popleft()
+        camera = self._train_camera(index)
+        data = self.train_dataset[index] if reading is None else reading.result()
+        return camera, data
+
+    def _prefetch(self, index: int) -> _UpcomingImage:
+        if self.train_dataset.is_cached(index):
+            return _UpcomingImage(index, reading=None)
+        return _UpcomingImage(index, reading=self._reader.submit(self.train_dataset.get_data, index))
+
+    def _train_camera(self, index: int) -> Cameras:
         if index not in self._train_cameras:  # slicing a Cameras takes as long as a kernel
-            camera = self._train_cameras[index] = self.train_dataset.cameras[index : index + 1].to(self.device)
+            camera = self.train_dataset.cameras[index : index + 1].to(self.device)
             camera.metadata = {**(camera.metadata or {}), "cam_idx": index}
-        return self._train_cameras[index], reading.result() if reading else self.train_dataset[index]
+            self._train_cameras[index] = camera
+        return self._train_cameras[index]
 
     def next_eval(self, step: int) -> tuple[Cameras, dict[str, Any]]:
+        """A random held-out photograph's camera, and its `get_data`."""
         return self.fixed_indices_eval_dataloader.get_camera(next(self._eval_order))
 
     next_eval_image = next_eval
 
     @property
     def fixed_indices_eval_dataloader(self) -> FixedIndicesEvalDataloader:
+        """All held-out photographs, in order. Exits with a message if there are none."""
         with exit_on_input_error():
             if not len(self.eval_dataset):
                 raise InputError(
@@ -155,24 +214,32 @@ class CaptureDataManager(DataManager):
         return FixedIndicesEvalDataloader(self.eval_dataset, device=self.device)
 
     def get_train_rays_per_batch(self) -> int:
+        """The pixels of one photograph, from which nerfstudio reports the speed of training."""
         width, height = self.train_dataset.frames[0].size
         return width * height
 
     def get_datapath(self) -> Path:
+        """Where the capture is."""
         return self.config.dataparser.data
 
 
-def _lone_thread() -> ThreadPoolExecutor:
-    """A worker that starts no OpenMP team of its own. With more such threads than cores, OpenMP sleeps between
-    kernels instead of spinning, and training waits for a thread to wake at each one."""
-    worker, threads = ThreadPoolExecutor(1), torch.get_num_threads()
-    worker.submit(torch.get_num_threads)  # a thread's first call takes the process's count, and must not come later
+def _single_core_worker() -> ThreadPoolExecutor:
+    """A background thread whose torch operations start no OpenMP threads.
+
+    With more OpenMP threads than cores, they sleep between kernels instead of spinning, and training waits for one to
+    wake at each kernel.
+    """
+    worker = ThreadPoolExecutor(1)
+    process_threads = torch.get_num_threads()
+    # A thread's first torch call resets its count to the process's, so that call must come before the limit is set.
+    worker.submit(torch.get_num_threads)
     worker.submit(torch.set_num_threads, 1).result()
-    torch.set_num_threads(threads)  # for the threads still to come
+    torch.set_num_threads(process_threads)  # the limit also became the default for new threads
     return worker
 
 
 def _shuffled_forever(count: int) -> Iterator[int]:
-    order = random.Random(torch.initial_seed())  # the same in every process of a team
+    """Endless permutations of range(count), which are the same in every process under torchrun."""
+    generator = random.Random(torch.initial_seed())
     while True:
-        yield from order.sample(range(count), count)
+        yield from generator.sample(range(count), count)

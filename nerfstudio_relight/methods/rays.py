@@ -10,61 +10,88 @@ from torch import Tensor
 from torch.nn.functional import normalize
 
 from nerfstudio_relight.methods.datamanager import CaptureDataManager, CaptureDataManagerConfig
-from nerfstudio_relight.training.framing import view_of
 
 _STEPS_BETWEEN_SWAPS = 8
+_BYTES_PER_PIXEL = 8  # RGBA in float16
+_VIEW_FIELD_SIZES = [12, 2, 2, 2]  # of `View.numbers`: pose, focal lengths, principal point, image size
 
 
 @dataclass
 class RayDataManagerConfig(CaptureDataManagerConfig):
+    """Training on batches of rays."""
+
     _target: type = field(default_factory=lambda: RayDataManager)
     rays_per_batch: int = 4096
     """For the field. Fine-tuning an octree takes eight times as many."""
 
 
 class RayDataManager(CaptureDataManager):
-    """Where the photographs do not all fit in the cache, one in the pool gives way to another every few steps."""
+    """Draws rays from a pool of decoded photographs, one in each slot.
+
+    If the photographs do not all fit in the pool, one is swapped for another every few steps.
+    """
 
     config: RayDataManagerConfig
     blends_display_values = True
-    _pixels: Tensor | None = None
-    batch_factor = 1
+
+    def __init__(self, config: RayDataManagerConfig, *args: Any, **kwargs: Any) -> None:
+        super().__init__(config, *args, **kwargs)
+        self.batch_factor = 1
+        """Multiplies `rays_per_batch`. The model raises it for fine-tuning."""
+        # The pool has no slots until the first batch, so that evaluation and the viewer never fill it.
+        self._pixels: Float[Tensor, "slots pixels 4"] = torch.zeros(0, 0, 4)
+        self._views: Float[Tensor, "slots 18"] = torch.zeros(0, sum(_VIEW_FIELD_SIZES))
 
     def _cache_bytes(self) -> int:
         return 0  # the pool is the cache
 
-    def _fill_pool(self) -> Tensor:
+    def _fill_pool(self) -> None:
         frames = self.train_dataset.frames
-        most = max(width * height for width, height in (frame.size for frame in frames))
-        slots = max(1, min(len(frames), (self.config.cache_megabytes << 20) // (8 * most)))
-        self._pixels, self._cameras = torch.zeros(slots, most, 4, dtype=torch.float16), torch.zeros(slots, 18)
+        sizes = [frame.size for frame in frames]
+        pixels_per_slot = max(width * height for width, height in sizes)
+        slots_that_fit = super()._cache_bytes() // (_BYTES_PER_PIXEL * pixels_per_slot)
+        slots = max(1, min(len(frames), slots_that_fit))
+        self._pixels = torch.zeros(slots, pixels_per_slot, 4, dtype=torch.float16)
+        self._views = torch.zeros(slots, sum(_VIEW_FIELD_SIZES))
         for slot in range(slots):
-            self._load(self._pixels, slot)
-        return self._pixels
+            self._load_next_photograph(slot)
 
-    def _load(self, pixels: Tensor, slot: int) -> None:
+    def _load_next_photograph(self, slot: int) -> None:
         index = next(self._train_order)
         data = self.train_dataset[index]
-        coverage = data.get("alpha", data.get("silhouette", torch.ones_like(data["image"][..., :1])))
-        values = torch.cat([data["image"], coverage], -1).flatten(0, 1)
-        pixels[slot, : len(values)], self._cameras[slot] = (
-            values,
-            torch.tensor(view_of(self.train_dataset.frames[index]).numbers()),
-        )
+        opaque = torch.ones_like(data["image"][..., :1])
+        coverage = data.get("alpha", data.get("silhouette", opaque))
+        rgba = torch.cat([data["image"], coverage], -1).flatten(0, 1)
+        self._pixels[slot, : len(rgba)] = rgba
+        self._views[slot] = torch.tensor(self.train_dataset.frames[index].view().numbers())
 
     def next_train(self, step: int) -> tuple[Float[Tensor, "R 2 3"], dict[str, Any]]:  # type: ignore[override]
-        """Origins and unit directions; and premultiplied `image` with its `alpha`."""
-        pixels = self._fill_pool() if self._pixels is None else self._pixels
-        if len(pixels) < len(self.train_dataset) and step % _STEPS_BETWEEN_SWAPS == 0:
-            self._load(pixels, random.randrange(len(pixels)))
-        slots = torch.randint(len(pixels), (self.get_train_rays_per_batch(),))
-        pose, focal, centre, size = self._cameras.index_select(0, slots).split([12, 2, 2, 2], -1)
-        places = (torch.rand(len(slots), 2) * size).floor().minimum(size - 1)
-        x, y = ((places + 0.5 - centre) / focal).split(1, -1)
+        """A batch of rays through random pixels.
+
+        Returns:
+            Each ray's origin and unit direction, in the world frame.
+            The pixels' premultiplied sRGB `image` [R, 3] and their `alpha` [R, 1].
+        """
+        if not len(self._pixels):
+            self._fill_pool()
+        slot_count, pixels_per_slot, _ = self._pixels.shape
+        if slot_count < len(self.train_dataset) and step % _STEPS_BETWEEN_SWAPS == 0:
+            self._load_next_photograph(random.randrange(slot_count))
+
+        slots = torch.randint(slot_count, (self.get_train_rays_per_batch(),))
+        pose, focal, principal_point, size = self._views.index_select(0, slots).split(_VIEW_FIELD_SIZES, -1)
+        pixel_xy = (torch.rand(len(slots), 2) * size).floor().minimum(size - 1)
+
+        x, y = ((pixel_xy + 0.5 - principal_point) / focal).split(1, -1)
         right, up, back, origins = pose.view(-1, 3, 4).unbind(-1)
-        rays = torch.stack([origins, normalize(x * right - y * up - back, dim=-1)], 1)
-        rows = slots * pixels.shape[1] + places[:, 1].long() * size[:, 0].long() + places[:, 0].long()
-        image, alpha = pixels.flatten(0, 1).index_select(0, rows).float().to(self.device).split([3, 1], -1)
+        directions = normalize(x * right - y * up - back, dim=-1)
+        rays = torch.stack([origins, directions], 1)
+
+        column, row = pixel_xy.long().unbind(-1)
+        width = size[:, 0].long()
+        pool_indices = slots * pixels_per_slot + row * width + column
+        rgba = self._pixels.flatten(0, 1).index_select(0, pool_indices)
+        image, alpha = rgba.float().to(self.device).split([3, 1], -1)
         return rays.to(self.device), {"image": image, "alpha": alpha}
 
     def get_train_rays_per_batch(self) -> int:

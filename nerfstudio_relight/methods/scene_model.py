@@ -1,101 +1,155 @@
-"""What every method's model shares: the scene that it stands for, and that scene's place in a checkpoint."""
+"""What every method's model shares: the scene that it trains, its training plan, and their place in a checkpoint."""
 
 import abc
 import dataclasses
-from typing import Any
+from typing import Any, Generic, TypeVar
 
 import torch
 from torch import Tensor, nn
 
 from nerfstudio_relight.dataparsers.capture import Frame
 from nerfstudio_relight.errors import InputError, exit_on_input_error
+from nerfstudio_relight.methods.plan import Plan
 from nerfstudio_relight.scenes.cache import LastValueCache
 from nerfstudio_relight.scenes.capture_info import CaptureInfo
 from nerfstudio_relight.scenes.io.storage import header_of, read_header
+from nerfstudio_relight.scenes.scene import Scene
 from nerfstudio_relight.training.metrics import image_scores
 from nerfstudio_relight.viewer.control import PanelControl
 
+SceneT = TypeVar("SceneT", bound=Scene)
+PlanT = TypeVar("PlanT", bound=Plan)
 
-class SceneModel(nn.Module, abc.ABC):
-    """It is built empty. A trainer calls `start` and `plan`, and everything else loads a checkpoint."""
+_EMPTY_CAPTURE_INFO = CaptureInfo(centre=(0.0, 0.0, 0.0), radius=1.0, up="+z", views=(), lights=(), gain=1.0)
+
+
+class SceneModel(nn.Module, abc.ABC, Generic[SceneT, PlanT]):
+    """A nerfstudio model that holds the parameters of a `Scene`.
+
+    `populate_modules`, which is nerfstudio's constructor, creates every attribute and leaves the scene empty. Either
+    `initialize` or `load_state_dict` fills it. Only a model that is being trained has a plan.
+
+    nerfstudio's viewer reads every plain property of a model, so whatever is slow or can raise is a method here.
+    """
 
     config: Any
     kwargs: dict[str, Any]
-    _capture_info: CaptureInfo
 
-    def _populate_scene(self) -> None:
+    def populate_modules(self) -> None:
+        """Creates the attributes that all methods have. A subclass calls this first, and then adds its own."""
+        self.step = 0
         self._frames: list[Frame] = self.kwargs["metadata"]["frames"]
-        self.step, self._steps, self._revision = 0, 0, 0
-        self._still: LastValueCache[Any] = LastValueCache()
+        self._capture_info = _EMPTY_CAPTURE_INFO
+        self._plan: PlanT | None = None
+        self._planned_steps = 0  # saved in checkpoints, so that a resumed run ends where it would have
+        self._revision = 0  # counts the changes to the parameters
+        self._scene_cache: LastValueCache[SceneT] = LastValueCache()
         self.panels = PanelControl(self._visible_scene, self._frames)
 
-    @abc.abstractmethod
-    def start(self) -> None:
-        """Makes the first parameters from the capture."""
+    # Training.
 
     @abc.abstractmethod
-    def plan(self, steps: int | None) -> int:
-        """Fixes the number of steps: as asked, or as a resumed run had planned, or by default."""
+    def initialize(self) -> None:
+        """Fills the empty scene with first parameters, made from the capture."""
+
+    def plan_training(self, requested_steps: int | None) -> int:
+        """Plans the training of the scene that the model now holds, and gives the number of steps.
+
+        That is `requested_steps`, or else what a resumed run had planned, or else the method's default.
+        """
+        self._plan = self._make_plan(requested_steps or self._planned_steps or None)
+        self._planned_steps = self._plan.steps
+        return self._plan.steps
 
     @abc.abstractmethod
-    def stage_name(self) -> str: ...
+    def _make_plan(self, steps: int | None) -> PlanT:
+        """The plan for `steps`, or for the method's default number."""
+
+    def plan(self) -> PlanT:
+        """What `plan_training` decided."""
+        if self._plan is None:
+            raise RuntimeError("the model has no plan, because plan_training has not been called")
+        return self._plan
 
     @abc.abstractmethod
-    def size_in_words(self) -> str: ...
+    def stage_name(self) -> str:
+        """The current stage for the progress display, such as "Geometry (1/2)"."""
 
     @abc.abstractmethod
-    def _build_scene(self) -> Any: ...
+    def size_in_words(self) -> str:
+        """The scene's size for the progress display, such as "25,000 splats"."""
+
+    # The scene.
+
+    def scene(self) -> SceneT:
+        """The current scene, for drawing without gradients. It keeps its caches until the parameters change."""
+        return self._scene_cache.get(self._revision, torch.no_grad()(self._build_scene))
 
     @abc.abstractmethod
-    def _resizable(self) -> dict[str, Tensor]:
-        """The tensors whose shapes change in training, by their names in the state."""
+    def _build_scene(self) -> SceneT: ...
 
-    def _located(self, capture_info: CaptureInfo) -> CaptureInfo:
-        return dataclasses.replace(capture_info, origin=self.kwargs["metadata"].get("origin", capture_info.origin))
-
-    def _accepts(self, kind: str) -> bool:
-        return kind == self.config.kind
-
-    def _loaded(self, options: dict[str, Any]) -> None:
-        """Called with the stored scene's options, after a checkpoint has been read."""
-
-    def scene(self) -> Any:
-        """The scene as it stands, whose caches last until the parameters change."""
-        return self._still.get(self._revision, torch.no_grad()(self._build_scene))
-
-    def _visible_scene(self) -> Any:
+    def _visible_scene(self) -> Scene:
+        """The part of the scene that the viewer shows."""
         return self.scene()
 
-    def get_extra_state(self) -> dict[str, Any]:
-        return {"header": header_of(self.scene()), "steps": self._steps}
+    def _parameters_changed(self) -> None:
+        """Makes the next call of `scene` build it anew."""
+        self._revision += 1
 
-    def set_extra_state(self, state: dict[str, Any]) -> None:
-        self._steps = state["steps"]
+    def _set_capture_info(self, capture_info: CaptureInfo) -> None:
+        """Keeps `capture_info`, with the origin from which the dataparser measured the frames."""
+        origin = self.kwargs["metadata"].get("origin", capture_info.origin)
+        self._capture_info = dataclasses.replace(capture_info, origin=origin)
 
-    def load_state_dict(self, state_dict: Any, strict: bool = True, assign: bool = False) -> Any:
-        with exit_on_input_error():
-            if "_extra_state" not in state_dict:
-                raise InputError(
-                    f"the checkpoint is not of nerfstudio-relight. Give one from ns-train {self.config.kind}."
-                )
-            kind, self._capture_info, stored_options = read_header(
-                state_dict["_extra_state"]["header"], "the checkpoint"
-            )
-            if not self._accepts(kind.kind):
-                raise InputError(f"the checkpoint is of {kind.kind}, not {self.config.kind}. Use ns-train {kind.kind}.")
-        self._resize({name: state_dict[name] for name in self._resizable() if name in state_dict})
-        self._loaded(stored_options)
-        return nn.Module.load_state_dict(self, state_dict, strict, assign)
+    @abc.abstractmethod
+    def _resizable_tensors(self) -> dict[str, Tensor]:
+        """The tensors whose shapes change in training, by their names in the state dict."""
 
-    def _resize(self, tensors: dict[str, Tensor]) -> None:
-        """In place, because the optimizers already hold the parameters."""
-        own = self._resizable()
+    def _overwrite_tensors(self, tensors: dict[str, Tensor]) -> None:
+        """Gives resizable tensors new values of any shape. It works in place, because the optimizers hold them."""
+        own = self._resizable_tensors()
         for name, values in tensors.items():
             own[name].data = values.detach().to(own[name].device, copy=True).contiguous()
-        self._revision += 1
+        self._parameters_changed()
+
+    # Checkpoints.
+
+    def get_extra_state(self) -> dict[str, Any]:
+        """What a checkpoint holds besides tensors: the scene's header and the planned number of steps."""
+        return {"header": header_of(self.scene()), "steps": self._planned_steps}
+
+    def set_extra_state(self, state: dict[str, Any]) -> None:
+        """Restores the planned number of steps. `load_state_dict` has already read the header."""
+        self._planned_steps = state["steps"]
+
+    def load_state_dict(self, state_dict: Any, strict: bool = True, assign: bool = False) -> Any:
+        """Replaces the scene by a checkpoint's, whatever its size. Exits with a message if it is another method's."""
+        method = self.config.kind
+        with exit_on_input_error():
+            if "_extra_state" not in state_dict:
+                raise InputError(f"the checkpoint is not of nerfstudio-relight. Give one from ns-train {method}.")
+            header = state_dict["_extra_state"]["header"]
+            scene_type, self._capture_info, stored_options = read_header(header, "the checkpoint")
+            if not self._can_load(scene_type.kind):
+                raise InputError(
+                    f"the checkpoint is of {scene_type.kind}, not {method}. Use ns-train {scene_type.kind}."
+                )
+        self._overwrite_tensors({name: state_dict[name] for name in self._resizable_tensors() if name in state_dict})
+        self._restore_options(stored_options)
+        return nn.Module.load_state_dict(self, state_dict, strict, assign)
+
+    def _can_load(self, kind: str) -> bool:
+        return kind == self.config.kind
+
+    def _restore_options(self, options: dict[str, Any]) -> None:
+        """Takes over a checkpoint's `Scene.stored_options`, for a method whose parameters depend on them."""
+
+    # Evaluation.
 
     def get_image_metrics_and_images(
         self, outputs: dict[str, Tensor], batch: dict[str, Any]
     ) -> tuple[dict[str, float], dict[str, Tensor]]:
-        target = batch["image"].to(outputs["rgb"].device)
-        return image_scores(outputs["rgb"], target), {"img": torch.cat([target, outputs["rgb"]], 1)}
+        """One held-out image's scores, and the photograph and the render side by side."""
+        render = outputs["rgb"]
+        photograph = batch["image"].to(render.device)
+        return image_scores(render, photograph), {"img": torch.cat([photograph, render], 1)}

@@ -2,135 +2,179 @@
 
 import abc
 import functools
-from typing import Any
+from typing import Any, TypeVar
 
 import torch
+from jaxtyping import Float
 from nerfstudio.cameras.cameras import Cameras
 from nerfstudio.engine.optimizers import Optimizers
 from nerfstudio.models.splatfacto import SplatfactoModel
 from torch import Tensor, nn
 
-from nerfstudio_relight.errors import InputError
 from nerfstudio_relight.export.baked_splats import bake
 from nerfstudio_relight.geometry.camera import View
 from nerfstudio_relight.lighting.lights import lights_from_table
+from nerfstudio_relight.methods.plan import SplatPlan
 from nerfstudio_relight.methods.scene_model import SceneModel
 from nerfstudio_relight.ops.image import photometric_loss
+from nerfstudio_relight.ops.records import LightTable
 from nerfstudio_relight.ops.sh import Y0
 from nerfstudio_relight.scenes.cache import LastValueCache
 from nerfstudio_relight.scenes.display import displayed
+from nerfstudio_relight.scenes.splats.geometry import Splats
 from nerfstudio_relight.scenes.splats.scene import SplatScene
 from nerfstudio_relight.training import distributed
-from nerfstudio_relight.training.densification import BudgetDensifier
 from nerfstudio_relight.training.metrics import psnr
+
+SceneT = TypeVar("SceneT", bound=SplatScene)
+PlanT = TypeVar("PlanT", bound=SplatPlan)
 
 _SOLID_WEIGHT = 0.05  # over black, a see-through splat looks like a dark one; inside a mask, opaque is the better guess
 
 
-class SplatModel(SceneModel, SplatfactoModel):  # type: ignore[misc]
-    _growth: BudgetDensifier
-    outputs: tuple[str, ...] = ()
-    """The scene's components that the stock commands get as outputs."""
+class SplatModel(SceneModel[SceneT, PlanT], SplatfactoModel):  # type: ignore[misc]
+    """The base of BiGS and PRTGS. The splats' parameters are in `gauss_params`, one row a splat.
 
-    def _populate(self, shapes: dict[str, tuple[int, ...]]) -> None:
-        self._populate_scene()
+    A training step is `step_cb`, `get_outputs`, `get_loss_dict`, the optimizers' step, and then `step_post_backward`.
+    """
+
+    output_components: tuple[str, ...] = ()
+    """The scene's components that nerfstudio's commands get as outputs."""
+
+    def populate_modules(self) -> None:
+        """Creates a model with no splats, and the attributes that nerfstudio expects of Splatfacto."""
+        super().populate_modules()
+        shapes = self._parameter_shapes()
         self.gauss_params = nn.ParameterDict({name: torch.zeros(0, *shape) for name, shape in shapes.items()})
-        self.crop_box, self.background_color = None, torch.zeros(3)
-        self._cropped: LastValueCache[SplatScene] = LastValueCache()
+        self.crop_box = None
+        self.background_color = torch.zeros(3)
+        self.optimizers: dict[str, torch.optim.Optimizer] = {}
+        self.info: dict[str, Any] = {}  # the rasterizer's intermediate results, from the last training image
+        self._cropped_scene_cache: LastValueCache[SplatScene] = LastValueCache()
 
     @abc.abstractmethod
-    def _training_outputs(self, view: View, frame_index: int) -> dict[str, Any]: ...
+    def _parameter_shapes(self) -> dict[str, tuple[int, ...]]:
+        """The name of each parameter, and its shape for one splat."""
 
     @abc.abstractmethod
-    def _rate_factor(self, group: str) -> float: ...
+    def _training_outputs(self, view: View, frame_index: int) -> dict[str, Any]:
+        """Draws a training frame with gradients: sRGB `rgb` [H, W, 3], `accumulation` [H, W, 1], and any `losses`."""
 
-    def _checked_budget(self, default: int) -> int:
-        if not 0 <= self.config.geometry_share < 1 or (self.config.max_primitives or 100) < 100:
-            raise InputError("expected a geometry-share from 0 to under 1, and max-primitives of 100 or more")
-        return self.config.max_primitives or default
-
-    def _planned_steps(self, asked: int | None, usual: int) -> int:
-        return asked or self._steps or max(usual // distributed.world_size(), 1)
+    @abc.abstractmethod
+    def _rate_factor(self, group: str) -> float:
+        """What an optimizer group's configured learning rate is multiplied by at the current step."""
 
     def size_in_words(self) -> str:
         return f"{self.num_points:,} splats"
 
     def _visible_scene(self) -> SplatScene:
-        scene, box = self.scene(), self.crop_box
+        scene = self.scene()
+        box = self.crop_box
         if box is None:
             return scene
-        key = self._revision, *torch.cat([box.R.flatten(), box.T, box.S]).tolist()
-        return self._cropped.get(key, lambda: scene.cropped(box.within(self.means).flatten()))
+        box_numbers = torch.cat([box.R.flatten(), box.T, box.S]).tolist()
+        key = (self._revision, *box_numbers)
+        return self._cropped_scene_cache.get(key, lambda: scene.cropped(box.within(self.means).flatten()))
 
-    def _resizable(self) -> dict[str, Tensor]:
+    def _resizable_tensors(self) -> dict[str, Tensor]:
         return {f"gauss_params.{name}": values for name, values in self.gauss_params.items()}
 
-    def _replace(self, parameters: dict[str, Tensor]) -> None:
-        self._resize({f"gauss_params.{name}": values for name, values in parameters.items()})
+    def _set_parameters(self, parameters: dict[str, Tensor]) -> None:
+        self._overwrite_tensors({f"gauss_params.{name}": values for name, values in parameters.items()})
 
     def get_param_groups(self) -> dict[str, list[nn.Parameter]]:
+        """One optimizer group for each learned parameter, under the last part of the parameter's name."""
         return {
-            name.rpartition(".")[2]: [value]
-            for name, value in self.named_parameters()
-            if value.requires_grad and name != "device_indicator_param"
+            name.rpartition(".")[2]: [parameter]
+            for name, parameter in self.named_parameters()
+            if parameter.requires_grad and name != "device_indicator_param"
         }
 
     def step_cb(self, optimizers: Optimizers, step: int) -> None:
-        self.step, self.optimizers = step, optimizers.optimizers
+        """Before each training step: sets the learning rates."""
+        self.step = step
+        self.optimizers = optimizers.optimizers
+        batch_scaling = distributed.world_size() ** 0.5
         for name, optimizer in self.optimizers.items():
-            rate = optimizers.config[name]["optimizer"].lr * self._rate_factor(name) * distributed.world_size() ** 0.5
-            optimizer.param_groups[0]["lr"] = rate * (self._capture_info.radius if name == "means" else 1)
+            configured_rate = optimizers.config[name]["optimizer"].lr
+            rate = configured_rate * self._rate_factor(name) * batch_scaling
+            if name == "means":
+                rate *= self._capture_info.radius  # it is configured in scene radii
+            optimizer.param_groups[0]["lr"] = rate
+
+    def _rasterize_for_densification(
+        self, splats: Splats, channels: Float[Tensor, "N C"], view: View
+    ) -> tuple[Float[Tensor, "H W C"], Float[Tensor, "H W 1"]]:
+        """The image and its coverage. Keeps in `info` the screen positions, whose gradients the densifier reads."""
+        absgrad = self.plan().densifier.wants_gradients(self.step)
+        image, alpha, self.info = splats.rasterize(channels, view, absgrad=absgrad)
+        return image, alpha
 
     def step_post_backward(self, step: int) -> None:
-        if self._growth.wants_gradients(step):
-            means2d = self.info["means2d"]  # gsplat gives it no absgrad in a step that was skipped
-            self._growth.after_step(step, getattr(means2d, "absgrad", 0 * means2d), self.gauss_params, self.optimizers)
-        self._growth.limit_sizes(step, self.scales)
-        self._revision += 1
+        """After each training step: densifies the splats and limits their size."""
+        densifier = self.plan().densifier
+        if densifier.wants_gradients(step):
+            means2d = self.info["means2d"]
+            absgrad = getattr(means2d, "absgrad", 0 * means2d)  # a step that was skipped has none
+            densifier.after_step(step, absgrad, self.gauss_params, self.optimizers)
+        densifier.limit_sizes(step, self.scales)
+        self._parameters_changed()
 
     def get_outputs(self, camera: Cameras) -> dict[str, Any]:  # type: ignore[override]
+        """Draws one camera's image: for a training step, for the viewer, or for evaluation and `ns-render`."""
         metadata = camera.metadata or {}
+        view = View.of(camera)
         if self.training and torch.is_grad_enabled():
-            return self._training_outputs(View.of(camera), metadata["cam_idx"])
+            return self._training_outputs(view, metadata["cam_idx"])
         if self.panels.panel is not None and "from_capture" not in metadata:
-            return self.panels.panel.draw(self._visible_scene(), View.of(camera), self.background_color.tolist())
-        lights = lights_from_table(metadata["light"].view(1, 8)) if "light" in metadata else None
-        outputs = self._visible_scene().render(View.of(camera), lights, components=self.outputs)
-        outputs |= {name: displayed(name, outputs[name], outputs["accumulation"]) for name in self.outputs}
-        return outputs | {"background": torch.zeros_like(outputs["rgb"])}
+            return self.panels.panel.draw(self._visible_scene(), view, self.background_color.tolist())
+
+        lights = None  # the capture's own lighting
+        if "light" in metadata:
+            lights = lights_from_table(LightTable(metadata["light"].view(1, LightTable.COLUMNS)))
+        outputs = self._visible_scene().render(view, lights, components=self.output_components)
+        for name in self.output_components:
+            outputs[name] = displayed(name, outputs[name], outputs["accumulation"])
+        outputs["background"] = torch.zeros_like(outputs["rgb"])
+        return outputs
 
     def get_metrics_dict(self, outputs: dict[str, Any], batch: dict[str, Any]) -> dict[str, Any]:
-        score = psnr(outputs["rgb"].detach().clamp(max=1), batch["image"].to(self.device))
-        return {"psnr": score, "gaussian_count": self.num_points}
+        """What is logged of a training step: its PSNR and the number of splats."""
+        render = outputs["rgb"].detach().clamp(max=1)
+        return {"psnr": psnr(render, batch["image"].to(self.device)), "gaussian_count": self.num_points}
 
     def get_loss_dict(
         self, outputs: dict[str, Any], batch: dict[str, Any], metrics_dict: Any = None
     ) -> dict[str, Tensor]:
-        losses = {
-            "main_loss": photometric_loss(outputs["rgb"], batch["image"].to(self.device), self.config.ssim_weight)
-        }
+        """The weighted losses: L1 and SSIM in sRGB, coverage against the alpha or the mask, and the method's own."""
+        photograph = batch["image"].to(self.device)
+        losses = {"main_loss": photometric_loss(outputs["rgb"], photograph, self.config.ssim_weight)}
         coverage = outputs["accumulation"]
         if "alpha" in batch:
-            losses["mask_loss"] = self.config.mask_weight * (coverage - batch["alpha"].to(self.device)).abs().mean()
+            alpha = batch["alpha"].to(self.device)
+            losses["mask_loss"] = self.config.mask_weight * (coverage - alpha).abs().mean()
         elif "silhouette" in batch:
-            losses["mask_loss"] = (
-                self.config.mask_weight * (coverage * (batch["silhouette"].to(self.device) == 0)).mean()
-            )
-            losses["solid_loss"] = _SOLID_WEIGHT * ((1 - coverage) * (batch["silhouette"].to(self.device) == 1)).mean()
+            silhouette = batch["silhouette"].to(self.device)
+            outside = silhouette == 0
+            inside = silhouette == 1
+            losses["mask_loss"] = self.config.mask_weight * (coverage * outside).mean()
+            losses["solid_loss"] = _SOLID_WEIGHT * ((1 - coverage) * inside).mean()
         return losses | outputs.get("losses", {})
 
-    # What `ns-export gaussian-splat` reads. The viewer calls every plain property of a model, so these are cached ones.
+    # The colours that `ns-export gaussian-splat` reads, baked under the capture's own lighting. They are cached
+    # properties because the viewer reads every plain one.
+
     @functools.cached_property
-    def _baked(self) -> Tensor:
+    def _baked_sh(self) -> Float[Tensor, "N K 3"]:
         return bake(self.scene(), None, refit_shapes=False)["colours"]
 
     @functools.cached_property
     def features_dc(self) -> Tensor:  # type: ignore[override]
-        return self._baked[:, 0]
+        return self._baked_sh[:, 0]
 
     @functools.cached_property
     def features_rest(self) -> Tensor:  # type: ignore[override]
-        return self._baked[:, 1:]
+        return self._baked_sh[:, 1:]
 
     @functools.cached_property
     def shs_0(self) -> Tensor:  # type: ignore[override]

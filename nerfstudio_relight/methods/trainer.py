@@ -6,7 +6,7 @@ import threading
 import time
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any, cast
 
 import torch
 import yaml
@@ -14,6 +14,7 @@ from nerfstudio.configs.base_config import LocalWriterConfig, LoggingConfig, Mac
 from nerfstudio.engine.optimizers import AdamOptimizerConfig, Optimizers
 from nerfstudio.engine.trainer import Trainer, TrainerConfig
 from nerfstudio.utils.rich_utils import CONSOLE
+from torch import Tensor
 
 from nerfstudio_relight.cpu.memory import keep_freed_memory
 from nerfstudio_relight.errors import InputError, exit_on_input_error
@@ -21,13 +22,20 @@ from nerfstudio_relight.files.atomic import replacing, write_bytes
 from nerfstudio_relight.training import distributed
 from nerfstudio_relight.training.progress import TrainingProgress
 
+# `ns-train --help` imports this module. To keep that quick, models and scenes are imported only where they are used.
+if TYPE_CHECKING:
+    from nerfstudio_relight.methods.scene_model import SceneModel
+
 _SECONDS_BETWEEN_SAVES = 75
-_MOST_BAD_STEPS = 20
-GEOMETRY_RATES = {"means": 2e-3, "scales": 1e-2, "quats": 3e-3, "opacities": 5e-2}  # means in scene radii
+_MOST_SKIPPED_STEPS_IN_A_ROW = 20
+GEOMETRY_RATES = {"means": 2e-3, "scales": 1e-2, "quats": 3e-3, "opacities": 5e-2}
+"""The learning rates of the splats' geometry. That of `means` is in scene radii."""
 
 
 @dataclass
 class FusedAdamConfig(AdamOptimizerConfig):
+    """Adam, with each step done in one kernel."""
+
     eps: float = 1e-15
 
     def setup(self, params: Any) -> torch.optim.Optimizer:
@@ -35,12 +43,17 @@ class FusedAdamConfig(AdamOptimizerConfig):
 
 
 def adam_groups(**rates: float) -> dict[str, Any]:
-    """The model decays the rates itself, since only it knows the plan and the scene's size."""
+    """nerfstudio's `optimizers` option, from each parameter group's initial learning rate.
+
+    There are no schedulers: the model decays the rates, since only it knows the plan and the scene's size.
+    """
     return {name: {"optimizer": FusedAdamConfig(lr=rate), "scheduler": None} for name, rate in rates.items()}
 
 
 @dataclass
 class RelightTrainerConfig(TrainerConfig):
+    """nerfstudio's training options, with defaults that suit these methods."""
+
     _target: type = field(default_factory=lambda: RelightTrainer)
     max_num_iterations: int | None = None  # type: ignore[assignment]
     """The steps of all stages together; every schedule scales with it. By default it suits the device and the
@@ -62,150 +75,224 @@ class RelightTrainerConfig(TrainerConfig):
 
 
 class RelightTrainer(Trainer):
-    """Its model is a `SceneModel`."""
+    """Trains a `SceneModel`. nerfstudio's `Trainer` runs the loop, and calls these overrides in this order:
 
-    config: Any
+        setup                       reads the capture and builds an empty model
+            setup_optimizers        initializes the model from the capture
+            _load_checkpoint        resumes a run if asked to, and then has the model plan its training
+        train                       shows progress and catches Ctrl-C, around nerfstudio's loop:
+            train_iteration         one gradient step, between the model's before-step and after-step callbacks
+            _update_viewer_state    between steps: saves now and then, and stops if asked to
+            _after_train            once, after the last step
+
+    Under torchrun every process has a trainer. They average their gradients, and only rank 0 saves and shows progress.
+    """
+
+    config: RelightTrainerConfig
 
     def __init__(self, config: RelightTrainerConfig, local_rank: int = 0, world_size: int = 1) -> None:
         if config.machine.device_type == "mps":
             CONSOLE.print("There are no kernels for mps, so training runs on the CPU.")
             config.machine.device_type = "cpu"
         keep_freed_memory()
-        if world_size > 1:
+        if world_size > 1:  # nerfstudio's own count of processes, which stays 1 under torchrun
             raise SystemExit("error: --machine.num-devices would break densification. Use torchrun (docs/training.md).")
         local_rank = distributed.initialize(config.machine.device_type)
-        if distributed.rank():
+        if distributed.rank() != 0:
             config.vis = "none"  # type: ignore[assignment]
         super().__init__(config, local_rank, world_size)
-        self._saved_at, self._bad_steps, self._asked_to_stop, self._stopping = time.monotonic(), 0, False, False
+        self._last_save_time = time.monotonic()
+        self._skipped_steps_in_a_row = 0
+        self._signal_received = False  # by this process
+        self._stop_requested = False  # by any process, as of the last step
+        self._previous_signal_handlers: dict[signal.Signals, Any] = {}
+        self._progress: TrainingProgress | None = None  # until `train` starts
+
+    @property
+    def _model(self) -> "SceneModel":
+        return cast("SceneModel", self.pipeline.model)
+
+    # Setting up.
 
     def setup(self, test_mode: Any = "val") -> None:
+        """Prepares everything for `train`. Exits with a message if the options or the capture are at fault."""
         with exit_on_input_error():
             if self.config.max_num_iterations is not None and self.config.max_num_iterations < 1:
                 raise InputError(f"expected --max-num-iterations of 1 or more, got {self.config.max_num_iterations}")
             if self.config.load_dir is not None:
-                self._find_checkpoint(self.config.load_dir)
+                self.config.load_dir = _checkpoint_folder(self.config.load_dir)
             CONSOLE.print("Reading the capture.")
             super().setup(test_mode)
 
-    def _find_checkpoint(self, place: Path) -> None:
-        """So that --load-dir may be the run's folder too, and a bad one gets a message."""
-        from nerfstudio_relight.scenes.io.storage import capture_of, latest_checkpoint
-
-        capture_of(checkpoint := latest_checkpoint(place))
-        self.config.load_dir = checkpoint.parent
-
     def setup_optimizers(self) -> Optimizers:
-        self._model: Any = self.pipeline.model
-        if distributed.world_size() > 1 and not hasattr(self._model, "gauss_params"):
+        """Initializes the model's parameters, alike in every process, and makes their optimizers."""
+        trains_splats = hasattr(self._model, "gauss_params")
+        if distributed.world_size() > 1 and not trains_splats:
             raise InputError(f"{self.config.method_name} trains in one process. Start it without torchrun.")
-        self._model.start()
+        self._model.initialize()
         distributed.broadcast_parameters(self._model.parameters())
         return super().setup_optimizers()
 
     def _load_checkpoint(self) -> None:
+        """nerfstudio calls this for new runs too. The plan is made here because a checkpoint can change it."""
         super()._load_checkpoint()
-        self.config.max_num_iterations = self._model.plan(self.config.max_num_iterations)
-        # The stock commands read this, from any working directory.
+        self.config.max_num_iterations = self._model.plan_training(self.config.max_num_iterations)
+        if distributed.rank() == 0:
+            self._write_config()
+
+    def _write_config(self) -> None:
+        """Rewrites config.yml with the planned steps and absolute paths, so that it works from any directory."""
         stored = copy.deepcopy(self.config)
         stored.output_dir = stored.output_dir.resolve()
-        stored.pipeline.datamanager.data = stored.pipeline.datamanager.data.resolve()
-        stored.data = stored.data and stored.data.resolve()
-        if not distributed.rank():
-            write_bytes(self.base_dir / "config.yml", yaml.dump(stored).encode())
+        for part in (stored.pipeline.datamanager, stored):
+            if part.data is not None:
+                part.data = part.data.resolve()
+        write_bytes(self.base_dir / "config.yml", yaml.dump(stored).encode())
+
+    # Training.
 
     def train(self) -> None:
-        self._total = self.config.max_num_iterations
-        self.config.max_num_iterations = max(self._total - self._start_step, 0)  # nerfstudio counts from a resumed step
-        self.step = self._start_step - 1
-        for line in getattr(self.viewer_state, "viewer_info", []):
+        """Runs the steps that remain of the plan. On Ctrl-C or SIGTERM it finishes the step, saves and exits."""
+        total_steps = self._model.plan().steps
+        # nerfstudio's loop takes max_num_iterations further steps, wherever it resumes.
+        self.config.max_num_iterations = max(total_steps - self._start_step, 0)
+        self.step = self._start_step - 1  # what the final checkpoint is numbered if no step remains
+        for line in getattr(self.viewer_state, "viewer_info", []):  # the viewer's address
             CONSOLE.print(line)
-        self._progress = TrainingProgress(self._total)
-        # Stopping inside a step could save half of one, so a signal only sets a flag.
-        signals = (signal.SIGINT, signal.SIGTERM) if threading.current_thread() is threading.main_thread() else ()
-        self._handlers = {number: signal.signal(number, self._ask_to_stop) for number in signals}
+        self._progress = TrainingProgress(total_steps)
+        self._catch_stop_signals()
         try:
             with exit_on_input_error(), self._progress:
                 super().train()
         finally:
-            self._restore_signals()
+            self._restore_signal_handlers()
 
-    def _ask_to_stop(self, *_: Any) -> None:
-        if self.training_state == "paused":
-            self.training_state = "training"
-        self._asked_to_stop = True
-        self._restore_signals()  # a second Ctrl-C stops at once
+    def train_iteration(self, step: int) -> tuple[Tensor, dict[str, Any], dict[str, Any]]:
+        """One gradient step, which is skipped if the loss is not finite.
 
-    def _restore_signals(self) -> None:
-        for number, handler in self._handlers.items():
-            signal.signal(number, handler)
-
-    def train_iteration(self, step: int) -> tuple[torch.Tensor, dict[str, Any], dict[str, Any]]:
+        Returns:
+            The total loss, averaged over the processes; this process's losses by name; and its metrics.
+        """
         parameters = list(self._model.parameters())
         for parameter in parameters:
             parameter.grad = None
         _, losses, metrics = self.pipeline.get_train_loss_dict(step)
         loss = torch.stack(list(losses.values())).sum()
+        # Under torchrun even a loss that is not finite needs gradients, since all processes must send the same tensors.
         if loss.isfinite() or distributed.world_size() > 1:
             loss.backward()
-        news = torch.stack([loss.detach(), loss.new_tensor(self._asked_to_stop)])
-        distributed.all_reduce_mean([news, *(parameter.grad for parameter in parameters if parameter.grad is not None)])
-        self._bad_steps, self._stopping = 0 if news[0].isfinite() else self._bad_steps + 1, bool(news[1])
-        if self._bad_steps > _MOST_BAD_STEPS:
-            raise InputError(f"{self.base_dir}: the loss is not finite at step {step}. Lower the learning rates.")
-        for optimizer in () if self._bad_steps else self.optimizers.optimizers.values():
-            if any(
-                each.grad is not None or getattr(each, "row_gradient", None)
-                for each in optimizer.param_groups[0]["params"]
-            ):
-                optimizer.step()
-        if not distributed.rank():
+
+        # The loss and the stop signal are averaged with the gradients, so that all processes skip or stop together.
+        status = torch.stack([loss.detach(), loss.new_tensor(self._signal_received)])
+        gradients = [parameter.grad for parameter in parameters if parameter.grad is not None]
+        distributed.all_reduce_mean([status, *gradients])
+        mean_loss, share_signalled = status
+        self._stop_requested = bool(share_signalled)
+
+        if mean_loss.isfinite():
+            self._skipped_steps_in_a_row = 0
+            for optimizer in self.optimizers.optimizers.values():
+                if _has_gradient(optimizer):
+                    optimizer.step()
+        else:
+            self._skipped_steps_in_a_row += 1
+            if self._skipped_steps_in_a_row > _MOST_SKIPPED_STEPS_IN_A_ROW:
+                raise InputError(f"{self.base_dir}: the loss is not finite at step {step}. Lower the learning rates.")
+
+        if self._progress is not None and distributed.rank() == 0:
             self._progress.stepped(step, self._model.stage_name(), self._model.size_in_words())
-        return news[0], {name: value.detach() for name, value in losses.items()}, metrics
+        return mean_loss, {name: value.detach() for name, value in losses.items()}, metrics
 
     def _update_viewer_state(self, step: int) -> None:
-        # The one hook that runs between steps, after densification.
+        """Also saves and stops, because this is nerfstudio's only hook between steps, after densification."""
         super()._update_viewer_state(step)
-        if self._stopping:
+        if self._stop_requested:
             self.save_checkpoint(step)
             raise SystemExit(f"Stopped and saved. To go on, add --load-dir {self.checkpoint_dir}")
-        if time.monotonic() - self._saved_at > _SECONDS_BETWEEN_SAVES:
+        if time.monotonic() - self._last_save_time > _SECONDS_BETWEEN_SAVES:
             try:
                 self.save_checkpoint(step)
             except InputError as error:
                 CONSOLE.print(f"warning: {error} Training goes on, and the last checkpoint is kept.", markup=False)
 
     def _after_train(self) -> None:
-        self._progress.stop()
-        self._restore_signals()
+        """Gives back the terminal and Ctrl-C first, since nerfstudio saves here and may then keep the viewer open."""
+        if self._progress is not None:
+            self._progress.stop()
+        self._restore_signal_handlers()
         super()._after_train()
 
+    # Stopping. To stop inside a step could save half of one, so a signal only sets a flag.
+
+    def _catch_stop_signals(self) -> None:
+        if threading.current_thread() is not threading.main_thread():
+            return  # Python lets only the main thread handle signals
+        self._previous_signal_handlers = {
+            number: signal.signal(number, self._on_stop_signal) for number in (signal.SIGINT, signal.SIGTERM)
+        }
+
+    def _on_stop_signal(self, *_: Any) -> None:
+        if self.training_state == "paused":
+            self.training_state = "training"  # the flag is read only in a step
+        self._signal_received = True
+        self._restore_signal_handlers()  # a second Ctrl-C stops at once
+
+    def _restore_signal_handlers(self) -> None:
+        for number, handler in self._previous_signal_handlers.items():
+            signal.signal(number, handler)
+
+    # Saving.
+
     def save_checkpoint(self, step: int) -> None:
-        self._saved_at = time.monotonic()
-        if distributed.rank():
+        """Writes a checkpoint whole or not at all, and only then deletes older ones.
+
+        Raises InputError if the model is not finite or the file cannot be written.
+        """
+        self._last_save_time = time.monotonic()
+        if distributed.rank() != 0:
             return
         if not all(parameter.isfinite().all() for parameter in self._model.parameters()):
             raise InputError(
                 f"{self.base_dir}: the model is not finite at step {step}, so it is not saved. "
                 "Lower the learning rates."
             )
+        content = self._checkpoint_content(step)
+        path = self.checkpoint_dir / f"step-{step:09d}.ckpt"
+        # nerfstudio reads every name in the checkpoint folder as a step, so the partial file goes outside it.
+        with replacing(path, scratch_folder=self.base_dir) as partial_path, partial_path.open("wb") as file:
+            try:
+                torch.save(content, file)
+            except RuntimeError as error:  # how torch reports a write that failed
+                reason = getattr(error.__context__, "strerror", None)
+                raise OSError(reason or "the write failed") from error
+        if self.config.save_only_latest_checkpoint:
+            for older in set(self.checkpoint_dir.glob("step-*.ckpt")) - {path}:
+                older.unlink()
+
+    def _checkpoint_content(self, step: int) -> dict[str, Any]:
+        """What nerfstudio resumes from, and a record of the scene that `nr.load` reads without a config.yml."""
         from nerfstudio_relight.scenes.io.storage import RECORD_KEY, record_of
 
-        content = {
+        capture_path = self.pipeline.datamanager.get_datapath().resolve()
+        return {
             "step": step,
             "pipeline": self.pipeline.state_dict(),
             "optimizers": {name: optimizer.state_dict() for name, optimizer in self.optimizers.optimizers.items()},
             "scalers": self.grad_scaler.state_dict(),
-            RECORD_KEY: record_of(self._model.scene())
-            | {"capture": str(self.pipeline.datamanager.get_datapath().resolve())},
+            RECORD_KEY: record_of(self._model.scene()) | {"capture": str(capture_path)},
         }
-        path = self.checkpoint_dir / f"step-{step:09d}.ckpt"
-        # nerfstudio reads every name in the checkpoint folder as a step, so the partial file goes beside it.
-        with replacing(path, scratch_folder=self.base_dir) as scratch, scratch.open("wb") as file:
-            try:
-                torch.save(content, file)
-            except RuntimeError as error:  # how torch reports a write that failed
-                raise OSError(getattr(error.__context__, "strerror", None) or "the write failed") from error
-        if self.config.save_only_latest_checkpoint:
-            for older in set(self.checkpoint_dir.glob("step-*.ckpt")) - {path}:
-                older.unlink()
+
+
+def _checkpoint_folder(load_dir: Path) -> Path:
+    """The folder that holds the latest checkpoint, so that --load-dir may also be the run's folder."""
+    from nerfstudio_relight.scenes.io.storage import capture_of, latest_checkpoint
+
+    checkpoint = latest_checkpoint(load_dir)
+    capture_of(checkpoint)  # reads the file, so that a damaged or foreign one raises InputError now
+    return checkpoint.parent
+
+
+def _has_gradient(optimizer: torch.optim.Optimizer) -> bool:
+    """Whether any of its parameters has a gradient: an ordinary one, or the sparse `RowGradient` of a large table."""
+    parameters = optimizer.param_groups[0]["params"]
+    return any(parameter.grad is not None or getattr(parameter, "row_gradient", None) for parameter in parameters)

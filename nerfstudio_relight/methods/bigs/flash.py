@@ -8,24 +8,33 @@ from torch import nn
 from torch.nn.functional import normalize
 
 from nerfstudio_relight.dataparsers.capture import Frame
-from nerfstudio_relight.lighting.lights import light_table, seen_from
+from nerfstudio_relight.lighting.lights import light_table
+from nerfstudio_relight.ops.records import Highlight
 from nerfstudio_relight.ops.sh import Y0
 
-_WIDEST_OFFSET = math.radians(10)  # between a flash and its lens, as the object sees them
-_LEAK, _GRAZING = 0.02, 0.92
+_WIDEST_OFFSET_RAD = math.radians(10)  # between a flash and its lens, as the object sees them
+_SHADOW_LEAK = 0.02
+_GRAZING_REFLECTANCE = 0.92
 
 
 def is_flash(frames: list[Frame], centre: tuple[float, ...]) -> bool:
-    middle, lit = torch.tensor(centre), [(frame.camera_to_world[3::4], frame.light) for frame in frames if frame.light]
-    to_eyes = normalize(torch.tensor([eye for eye, _ in lit]) - middle, dim=-1)
-    to_lights = seen_from(middle, light_table(light for _, light in lit))[0]
-    return bool(((to_eyes * to_lights).sum(-1) > math.cos(_WIDEST_OFFSET)).all())
+    """Whether every frame's light is beside its camera, as seen from the world point `centre`."""
+    point = torch.tensor(centre)
+    eyes = torch.tensor([frame.camera_to_world[3::4] for frame in frames if frame.light])  # each pose's last column
+    lights = light_table(frame.light for frame in frames if frame.light)
+    to_eyes = normalize(eyes - point, dim=-1)
+    to_lights, _ = lights.seen_from(point)
+    cosines = (to_eyes * to_lights).sum(-1)
+    return bool((cosines > math.cos(_WIDEST_OFFSET_RAD)).all())
 
 
-def hold_what_is_unseen(parameters: nn.ParameterDict, done: float) -> None:
-    # Towards a plain cosine, since any constant could as well be the room's.
-    parameters["direct"].data[:, 0].clamp_(-0.5 / Y0, -0.5 / Y0 * min(1, 5 * done))
-    # Left free, the leak grows until nothing casts a shadow.
-    parameters["shadowing"].data.fill_(logit(_LEAK))
-    # A flash never grazes, and there every material is nearly a mirror.
-    parameters["highlight"].data[:, 3].fill_(logit(_GRAZING))
+def constrain_for_flash(parameters: nn.ParameterDict, progress: float) -> None:
+    """Holds the parameters that a flash cannot observe at plausible values, in place. `progress` goes from 0 to 1."""
+    # T_dir is 0.5 + SH. Its constant part could as well be room light, so it goes to zero over the first fifth of the
+    # run, which leaves a plain cosine.
+    cancels_constant = -0.5 / Y0
+    parameters["direct"].data[:, 0].clamp_(min=cancels_constant, max=cancels_constant * min(1, 5 * progress))
+    # Left free, the light that leaks into shadows grows until nothing casts one.
+    parameters["shadowing"].data.fill_(logit(_SHADOW_LEAK))
+    # A flash never shows a highlight at a grazing angle, where every material is nearly a mirror.
+    Highlight(parameters["highlight"].data).grazing.fill_(logit(_GRAZING_REFLECTANCE))

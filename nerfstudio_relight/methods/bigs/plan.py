@@ -1,68 +1,143 @@
-"""What is trained when. Every point in it is a share of the run, so any number of steps has the same shape."""
+"""What BiGS trains when. Every event is at a share of the run, so that any number of steps has the same shape."""
 
 import math
 from dataclasses import dataclass
 
+from nerfstudio_relight.dataparsers.capture import Frame, is_single_view
+from nerfstudio_relight.methods.bigs.config import BigsPaperModelConfig
+from nerfstudio_relight.methods.bigs.flash import is_flash
+from nerfstudio_relight.methods.bigs.smoothing import NeighbourSmoothing
+from nerfstudio_relight.methods.plan import SplatPlan, divided_among_processes
 from nerfstudio_relight.scenes.bigs.base import ShadingTerms
+from nerfstudio_relight.scenes.capture_info import CaptureInfo
+from nerfstudio_relight.training.densification import BudgetDensifier
 
-_GEOMETRY = ("means", "scales", "quats")
+_GEOMETRY_GROUPS = ("means", "scales", "quats")
 
+# Shares of the geometry stage.
+_SHADOWS_START = 0.25
 
-def default_steps(kind: str, on_gpu: bool, images: int) -> int:
-    if on_gpu:
-        return 130_000 if kind == "bigs-paper" else 30_000
-    return min(max(25 * images, 1200), 4000 if kind == "bigs-paper" else 6000)
+# Shares of the relighting stage. The paper adds an SH band every 2,000 of its 100,000 steps.
+_SHARE_PER_BAND = 0.15
+_PAPER_SHARE_PER_BAND = 0.02
+_PAPER_INDIRECT_START = 0.7  # until then T_ind is off, so that it cannot absorb the direct light
 
+# Factors on the learning rates.
+_FINAL_MEANS_FACTOR = 0.02
+_FINAL_FACTOR = 0.1
+_PAPER_GEOMETRY_FACTOR = 0.02  # all but frozen, as in the paper's second program
 
-def default_budget(kind: str, on_gpu: bool, single_view: bool) -> int:
-    if on_gpu:
-        return 300_000
-    if kind == "bigs-paper":
-        return 50_000 if single_view else 15_000
-    return 110_000 if single_view else 25_000
+# A splat has one shadow value, so its size is the blur of a shadow's edge. `BudgetDensifier` gives the unit.
+_WIDEST_SPLAT = 1.5
 
 
 @dataclass(frozen=True)
 class Schedule:
+    """The two stages, geometry and relighting, and each step's shading terms and learning rates."""
+
     kind: str
+    """Either "bigs" or "bigs-paper"."""
     steps: int
     geometry_share: float
     single_view: bool
     flash: bool = False
-    """A light on the camera shows no cast shadow, and cannot tell transfer from scattering."""
+    """Whether the light is on the camera. It then shows no cast shadow, and cannot tell transfer from scattering."""
 
     @property
     def relighting_start(self) -> int:
-        """One view's geometry comes from photometric stereo, so its first stage is short."""
-        return round(self.steps * self.geometry_share * (0.25 if self.single_view else 1))
+        """The first step of the second stage. A single view's geometry is known already, so it comes sooner."""
+        shortening = 0.25 if self.single_view else 1
+        return round(self.steps * self.geometry_share * shortening)
 
-    def growth_steps(self) -> tuple[int, int]:
+    def densification_steps(self) -> tuple[int, int]:
+        """The step at which densification starts, and that at which it has ended."""
         if self.single_view:
-            return 0, 0
-        end = self.relighting_start if self.kind == "bigs-paper" else (self.relighting_start + self.steps) // 2
-        return self.steps // 30, end
-
-    def widest(self) -> float:
-        """A splat has one shadow value, so its size is the blur of a shadow's edge. The paper has no such limit."""
-        return math.inf if self.kind == "bigs-paper" else 1.5
+            return 0, 0  # photometric stereo has placed all the splats
+        start = self.steps // 30
+        if self.kind == "bigs-paper":
+            return start, self.relighting_start
+        return start, (self.relighting_start + self.steps) // 2
 
     def bands(self, step: int) -> ShadingTerms:
-        done = (step - self.relighting_start) / max(self.steps - self.relighting_start, 1)
+        """The shading terms that take part in a step, and their SH degrees."""
+        relighting_steps = max(self.steps - self.relighting_start, 1)
+        progress = (step - self.relighting_start) / relighting_steps  # negative in the geometry stage
         if self.kind == "bigs-paper":
-            # The paper adds a band every 2,000 of its 100,000 steps, and holds T_ind at zero for 70% of them.
-            degree = min(int(done / 0.02), 4)
-            return (
-                ShadingTerms(2, -1, -1) if done < 0 else ShadingTerms(max(degree, 2), 4 if done >= 0.7 else -1, degree)
-            )
+            return _paper_terms(progress)
         if self.flash:
-            return ShadingTerms(1, -1, -1, shadows=done >= 0)
-        if done < 0:
-            return ShadingTerms(1, 1, -1, shadows=step >= 0.25 * self.relighting_start)
-        return ShadingTerms(min(1 + int(done / 0.15), 3), min(2 + int(done / 0.15), 3))
+            return ShadingTerms(direct_degree=1, indirect_degree=None, scattering_degree=None, shadows=progress >= 0)
+        if progress < 0:
+            shadows = step >= _SHADOWS_START * self.relighting_start
+            return ShadingTerms(direct_degree=1, indirect_degree=1, scattering_degree=None, shadows=shadows)
+        added_bands = int(progress / _SHARE_PER_BAND)
+        return ShadingTerms(direct_degree=min(1 + added_bands, 3), indirect_degree=min(2 + added_bands, 3))
 
     def rate_factor(self, group: str, step: int) -> float:
-        """What a group's learning rate is multiplied by."""
-        done = step / self.steps
-        if group in _GEOMETRY and self.kind == "bigs-paper" and step >= self.relighting_start:
-            return 0.02  # all but frozen, as in the paper's second program
-        return 0.02**done if group == "means" else 0.1 ** max(0, 2 * done - 1)
+        """What a group's learning rate is multiplied by. Means decay throughout, and the rest in the second half."""
+        if self.kind == "bigs-paper" and group in _GEOMETRY_GROUPS and step >= self.relighting_start:
+            return _PAPER_GEOMETRY_FACTOR
+        progress = step / self.steps
+        if group == "means":
+            return _FINAL_MEANS_FACTOR**progress
+        return _FINAL_FACTOR ** max(0, 2 * progress - 1)
+
+
+def _paper_terms(relighting_progress: float) -> ShadingTerms:
+    if relighting_progress < 0:
+        return ShadingTerms(direct_degree=2, indirect_degree=None, scattering_degree=None)
+    degree = min(int(relighting_progress / _PAPER_SHARE_PER_BAND), 4)
+    indirect_degree = 4 if relighting_progress >= _PAPER_INDIRECT_START else None
+    return ShadingTerms(direct_degree=max(degree, 2), indirect_degree=indirect_degree, scattering_degree=degree)
+
+
+@dataclass(frozen=True)
+class BigsPlan(SplatPlan):
+    """A training run of either BiGS method."""
+
+    schedule: Schedule
+    smoothing: NeighbourSmoothing | None
+    """None for `bigs-paper`, which does not smooth."""
+
+
+def make_plan(
+    config: BigsPaperModelConfig, frames: list[Frame], capture_info: CaptureInfo, *, steps: int | None, on_gpu: bool
+) -> BigsPlan:
+    """The plan for training on `frames` for `steps`, or for a number that suits the device and the capture."""
+    as_published = config.kind == "bigs-paper"
+    steps = steps or divided_among_processes(_default_steps(config.kind, len(frames), on_gpu=on_gpu))
+    schedule = Schedule(
+        kind=config.kind,
+        steps=steps,
+        geometry_share=config.geometry_share,
+        single_view=is_single_view(frames),
+        flash=not as_published and is_flash(frames, capture_info.centre),
+    )
+    first_step, last_step = schedule.densification_steps()
+    densifier = BudgetDensifier(
+        budget=splat_budget(config, frames, on_gpu=on_gpu),
+        first_step=first_step,
+        last_step=last_step,
+        radius=capture_info.radius,
+        widest=math.inf if as_published else _WIDEST_SPLAT,
+    )
+    smoothing = None if as_published else NeighbourSmoothing()
+    return BigsPlan(steps=steps, densifier=densifier, schedule=schedule, smoothing=smoothing)
+
+
+def splat_budget(config: BigsPaperModelConfig, frames: list[Frame], *, on_gpu: bool) -> int:
+    """The number of splats to grow to: the user's, or one that suits the device and the capture."""
+    if config.max_primitives:
+        return config.max_primitives
+    if on_gpu:
+        return 300_000
+    single_view = is_single_view(frames)
+    if config.kind == "bigs-paper":
+        return 50_000 if single_view else 15_000
+    return 110_000 if single_view else 25_000
+
+
+def _default_steps(kind: str, image_count: int, *, on_gpu: bool) -> int:
+    if on_gpu:
+        return 130_000 if kind == "bigs-paper" else 30_000
+    most = 4000 if kind == "bigs-paper" else 6000
+    return min(max(25 * image_count, 1200), most)

@@ -1,33 +1,42 @@
-"""Neighbours share what few photographs can tell about each alone: highlights, scattering and indirect light."""
+"""Smoothing between neighbouring splats, for the shading that a few photographs leave ambiguous in each alone."""
 
 import torch
+from jaxtyping import Int
 from torch import Tensor, nn
 
 from nerfstudio_relight.scenes.splats.normals import neighbours
 
-_EVERY, _NEIGHBOURS, _STEPS_BETWEEN_SEARCHES = 8, 8, 400
-_RATE, _NORMAL_RATE = 0.04, 0.002
+_SMOOTHED_PARAMETERS = ("direct", "indirect", "highlight", "scattering", "shadowing")
+_NEIGHBOUR_COUNT = 8
+_STEPS_BETWEEN_PASSES = 8
+_STEPS_BETWEEN_SEARCHES = 400
+# The share of the way to the neighbour's value that one pass moves.
+_RATE = 0.04
+_NORMAL_RATE = 0.002
 
 
 class NeighbourSmoothing:
     """Moves each splat's shading a little towards a neighbour's, which costs far less than the same in the loss."""
 
     def __init__(self) -> None:
-        self._near: Tensor | None = None
+        self._neighbours: Int[Tensor, "N K"] | None = None
 
     def forget_neighbours(self) -> None:
-        self._near = None
+        """Must be called when splats are added or removed, which renumbers them."""
+        self._neighbours = None
 
     @torch.no_grad()
     def after_step(self, step: int, parameters: nn.ParameterDict, strength: float) -> None:
-        if step % _EVERY:
+        """Every few steps, smooths `parameters` in place, at rates multiplied by `strength`."""
+        pass_index, steps_since_pass = divmod(step, _STEPS_BETWEEN_PASSES)
+        if steps_since_pass:
             return
-        if self._near is None or step % _STEPS_BETWEEN_SEARCHES == 0:
-            self._near = neighbours(parameters["means"], _NEIGHBOURS)
-        near = self._near[:, step // _EVERY % _NEIGHBOURS]
-        for name in ("direct", "indirect", "highlight", "scattering", "shadowing"):
+        if self._neighbours is None or step % _STEPS_BETWEEN_SEARCHES == 0:
+            self._neighbours = neighbours(parameters["means"], _NEIGHBOUR_COUNT)
+        neighbour = self._neighbours[:, pass_index % _NEIGHBOUR_COUNT]  # each in turn
+        for name in _SMOOTHED_PARAMETERS:
             values = parameters[name]
             rates = values.new_full(values.shape[-1:], _RATE)
             if name == "direct":
-                rates[:4] = _NORMAL_RATE  # these are the normal, which holds fine detail
-            values.lerp_(values.index_select(0, near), rates * strength)
+                rates[:4] = _NORMAL_RATE  # SH bands 0 and 1 stand for the normal, which holds fine detail
+            values.lerp_(values.index_select(0, neighbour), rates * strength)

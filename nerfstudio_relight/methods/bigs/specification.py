@@ -11,10 +11,8 @@ from nerfstudio_relight.methods.trainer import GEOMETRY_RATES, RelightTrainerCon
 def _method(model: BigsPaperModelConfig, description: str, **rates: float) -> MethodSpecification:
     pipeline = VanillaPipelineConfig(datamanager=CaptureDataManagerConfig(), model=model)
     optimizers = adam_groups(**GEOMETRY_RATES, **rates, cameras=2e-4, room=3e-2)
-    return MethodSpecification(
-        RelightTrainerConfig(method_name=model.kind, pipeline=pipeline, optimizers=optimizers, vis="viewer"),
-        description,
-    )
+    trainer = RelightTrainerConfig(method_name=model.kind, pipeline=pipeline, optimizers=optimizers, vis="viewer")
+    return MethodSpecification(trainer, description)
 
 
 bigs = _method(

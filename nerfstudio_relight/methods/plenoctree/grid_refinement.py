@@ -3,56 +3,71 @@
 import torch
 from jaxtyping import Float, UInt8
 from torch import Tensor
+from torch.nn.functional import pad
 
 from nerfstudio_relight.ops.grid import interpolate
 from nerfstudio_relight.scenes.plenoctree.conversion import occupied_box
 from nerfstudio_relight.scenes.plenoctree.field_scene import FieldScene
 
-_FAINTEST_ALPHA = 0.02
+_FAINTEST_ALPHA = 0.02  # of one ray-marching step
 
 
-def cells_for(box: Float[Tensor, "2 3"], resolution: float) -> tuple[int, ...]:
-    """Near-cubic cells, about resolution^3 of them."""
+def cell_counts(box: Float[Tensor, "2 3"], resolution: float) -> tuple[int, ...]:
+    """The cells along each axis that divide `box` into about resolution^3 near-cubic ones."""
     sides = (box[1] - box[0]).double()
-    return tuple((sides / sides.prod() ** (1 / 3) * resolution).round().clamp(min=2).int().tolist())
+    mean_side = sides.prod() ** (1 / 3)
+    counts = (sides / mean_side * resolution).round().clamp(min=2)
+    return tuple(counts.int().tolist())
 
 
-def _lattice(axes: list[Tensor]) -> Float[Tensor, "N 3"]:
-    return torch.stack(torch.meshgrid(*axes, indexing="ij"), -1).flatten(0, 2)
-
-
-def _grown(marks: Tensor) -> Tensor:
-    """Of one less each way: whether any of eight neighbours is set."""
+def _any_of_eight(marks: Tensor) -> Tensor:
+    """Whether each 2 x 2 x 2 block has a mark, which takes marks from vertices to cells or from cells to vertices."""
     for axis in range(3):
-        marks = marks.narrow(axis, 0, marks.shape[axis] - 1) | marks.narrow(axis, 1, marks.shape[axis] - 1)
+        length = marks.shape[axis] - 1
+        marks = marks.narrow(axis, 0, length) | marks.narrow(axis, 1, length)
     return marks
 
 
 @torch.no_grad()
 def occupancy(scene: FieldScene) -> UInt8[Tensor, "X Y Z"]:
-    """Of the cells that are occupied or beside one, those with a vertex that is not faint."""
-    near = _grown(torch.nn.functional.pad(scene.occupied, (1,) * 6)).nonzero()
-    dense = near[scene.density(near / scene.box.new_tensor(scene.occupied.shape)) * scene.step > _FAINTEST_ALPHA]
-    if not len(dense):  # nothing has been learned yet
+    """The new occupancy grid: of the cells that are occupied or beside one, those with a vertex that is not faint."""
+    padded_cells = pad(scene.occupied, (1,) * 6)
+    vertices = _any_of_eight(padded_cells).nonzero()
+    points = vertices / scene.box.new_tensor(scene.occupied.shape)
+    alphas = scene.density(points) * scene.step
+    dense_vertices = vertices[alphas > _FAINTEST_ALPHA]
+    if not len(dense_vertices):  # nothing has been learned yet
         return scene.occupied
-    marks = scene.occupied.new_zeros([side + 1 for side in scene.occupied.shape])
-    marks[dense.unbind(-1)] = 1
-    return _grown(marks)
+    vertex_marks = scene.occupied.new_zeros([count + 1 for count in scene.occupied.shape])
+    vertex_marks[dense_vertices.unbind(-1)] = 1
+    return _any_of_eight(vertex_marks)
 
 
 @torch.no_grad()
 def refined(scene: FieldScene, resolution: float) -> dict[str, Tensor]:
-    """The parameters that change. A network is tied to its box, so only grids move to a tighter one."""
-    tables = {name: values for name, values in scene.parameters.items() if values.dim() == 4}
-    part, size = occupied_box(scene), scene.box.new_tensor(scene.occupied.shape)
-    part = (part + torch.stack([-1 / size, 1 / size])).clamp(0, 1) if tables else torch.stack([0 * size, size / size])
-    box = scene.box[0] + part * (scene.box[1] - scene.box[0])
-    cells = cells_for(box, resolution)
-    vertices = [
-        torch.linspace(low, high, count + 1, device=box.device) for (low, high), count in zip(part.T.tolist(), cells)
+    """The field's grids, `box` and `occupied`, resampled to about resolution^3 cells around what is occupied."""
+    grids = {name: values for name, values in scene.parameters.items() if values.dim() == 4}
+    # The new box's corners, in the old box's unit cube. A network is tied to its box, so only grids get a tighter one.
+    if grids:
+        cell_size = 1 / scene.box.new_tensor(scene.occupied.shape)
+        corners = (occupied_box(scene) + torch.stack([-cell_size, cell_size])).clamp(0, 1)
+    else:
+        corners = scene.box.new_tensor([[0, 0, 0], [1, 1, 1]])
+    box = scene.box[0] + corners * (scene.box[1] - scene.box[0])
+
+    # The new vertices along each axis, in the old unit cube too.
+    axes = [
+        torch.linspace(low, high, count + 1, device=box.device)
+        for (low, high), count in zip(corners.T.tolist(), cell_counts(box, resolution))
     ]
-    changed = {
-        name: interpolate(values, _lattice(vertices)).view(*map(len, vertices), -1) for name, values in tables.items()
-    }
-    x, y, z = ((axis * side).clamp(max=side - 1).long() for axis, side in zip(vertices, scene.occupied.shape))
-    return changed | {"box": box, "occupied": _grown(scene.occupied[x][:, y][:, :, z])}
+    vertex_counts = [len(axis) for axis in axes]
+    resampled = {name: interpolate(grid, _lattice(axes)).view(*vertex_counts, -1) for name, grid in grids.items()}
+
+    # A new cell is occupied if any of its vertices lies in an old cell that was.
+    x, y, z = ((axis * count).clamp(max=count - 1).long() for axis, count in zip(axes, scene.occupied.shape))
+    vertex_marks = scene.occupied[x][:, y][:, :, z]
+    return resampled | {"box": box, "occupied": _any_of_eight(vertex_marks)}
+
+
+def _lattice(axes: list[Tensor]) -> Float[Tensor, "N 3"]:
+    return torch.stack(torch.meshgrid(*axes, indexing="ij"), -1).flatten(0, 2)

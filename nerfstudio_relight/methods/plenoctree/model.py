@@ -1,230 +1,275 @@
-"""NeRF-SH, and for `plenoctree` its conversion and the fine-tuning of the octree."""
+"""The nerfstudio model of NeRF-SH, and for `plenoctree` of its conversion and the fine-tuning of the octree."""
 
 from collections.abc import Iterable
 from typing import Any
 
 import torch
+from jaxtyping import Float
 from nerfstudio.cameras.cameras import Cameras
 from nerfstudio.engine.callbacks import TrainingCallback, TrainingCallbackAttributes, TrainingCallbackLocation
+from nerfstudio.engine.optimizers import Optimizers
 from nerfstudio.models.base_model import Model
 from nerfstudio.utils.rich_utils import CONSOLE
 from torch import Tensor, nn
 
-from nerfstudio_relight.errors import InputError
 from nerfstudio_relight.geometry.camera import View
-from nerfstudio_relight.methods.plenoctree.grid_refinement import cells_for, occupancy, refined
+from nerfstudio_relight.methods.plenoctree.config import NerfShModelConfig, PlenOctreeModelConfig
+from nerfstudio_relight.methods.plenoctree.grid_refinement import cell_counts, occupancy, refined
+from nerfstudio_relight.methods.plenoctree.initialization import initial_bounds
+from nerfstudio_relight.methods.plenoctree.plan import PlenOctreePlan, check_options, initial_resolution, make_plan
+from nerfstudio_relight.methods.rays import RayDataManager
 from nerfstudio_relight.methods.scene_model import SceneModel
 from nerfstudio_relight.ops.octree import Octree
 from nerfstudio_relight.scenes.cache import LastValueCache
 from nerfstudio_relight.scenes.plenoctree.base import BakedScene
-from nerfstudio_relight.scenes.plenoctree.conversion import check_conversion, to_octree
+from nerfstudio_relight.scenes.plenoctree.conversion import to_octree
 from nerfstudio_relight.scenes.plenoctree.field_scene import FieldScene
 from nerfstudio_relight.scenes.plenoctree.fields import FIELDS
 from nerfstudio_relight.scenes.plenoctree.octree_scene import OctreeScene
-from nerfstudio_relight.training.framing import capture_info_of, evenly_spaced, looked_at, view_of
-from nerfstudio_relight.training.initialization import stands_alone, visual_hull_points
 from nerfstudio_relight.training.metrics import psnr
 
-_REFINEMENTS = {
-    0.0: 0.25,
-    0.06: 0.4,
-    0.14: 0.55,
-    0.24: 0.75,
-    0.36: 1.0,
-}  # share of the field's steps: of its resolution
-_STEPS_BETWEEN_OCCUPANCIES = 100
-_SPARSITY_POINTS, _SPARSITY_LENGTH = 10_000, 0.05 / 1.5  # the paper's length, in the radii of its scenes
-_TUNING_STOP = 1e-3
-_DENSITY_RATE = 0.2  # of the colours', for a density in units of one leaf's width
-_LAST_RATE = 0.1
+# Training the field.
+_SPARSITY_POINTS = 10_000
+_SPARSITY_LENGTH = 0.05 / 1.5  # the paper's length, in the radii of its scenes
 _SPREAD_WEIGHT = 0.01
+_MLP_RATE_FACTOR = 0.25  # the paper's deep network learns more slowly than a grid's small one
+
+# Fine-tuning the octree.
+_FINE_TUNING_BATCH_FACTOR = 8
+_STOP_TRANSMITTANCE = 1e-3
+_DENSITY_RATE_FACTOR = 0.2  # of the colours' rate, for a density in units of one leaf's width
 
 
-class PlenOctreeModel(SceneModel, Model):
-    """Once it holds an octree, the field is gone."""
+class PlenOctreeModel(SceneModel[BakedScene, PlenOctreePlan], Model):
+    """Holds either a field or, after the conversion, an octree. The tensors of the other are empty.
 
+    `tables` has the learned parameters: the field's grids and network layers, and the octree's "leaves".
+    """
+
+    config: NerfShModelConfig
     box: Tensor
+    """[2, 3]: the lowest and the highest world corner, of the field or of the octree."""
     occupied: Tensor
+    """The field's occupancy grid."""
     nodes: Tensor
+    """The octree's structure."""
+
+    # Setting up.
 
     def populate_modules(self) -> None:
-        self._populate_scene()
-        self._degree = (
-            (3 if torch.cuda.is_available() else 2) if self.config.sh_degree is None else self.config.sh_degree
-        )
-        names = [*FIELDS[self.config.field].shapes(0, ()), *["leaves"] * (self.config.kind == "plenoctree")]
+        """Creates a model whose tensors are all empty."""
+        super().populate_modules()
+        default_degree = 3 if torch.cuda.is_available() else 2
+        self._sh_degree: int = default_degree if self.config.sh_degree is None else self.config.sh_degree
+        names = list(FIELDS[self.config.field].shapes(degree=0, vertices=()))
+        if self.config.kind == "plenoctree":
+            names.append("leaves")
         self.tables = nn.ParameterDict({name: torch.zeros(0) for name in names})
-        for name, dtype in (("box", torch.float32), ("occupied", torch.uint8), ("nodes", torch.int32)):
-            self.register_buffer(name, torch.zeros(0, dtype=dtype))
-        self._tree: LastValueCache[Octree] = LastValueCache()
+        self.register_buffer("box", torch.zeros(0, dtype=torch.float32))
+        self.register_buffer("occupied", torch.zeros(0, dtype=torch.uint8))
+        self.register_buffer("nodes", torch.zeros(0, dtype=torch.int32))
+        self._octree_cache: LastValueCache[Octree] = LastValueCache()
 
-    def _resizable(self) -> dict[str, Tensor]:
-        return {f"tables.{name}": values for name, values in self.tables.items()} | dict(self.named_buffers())
+    def initialize(self) -> None:
+        """Makes an untrained field around the object, on a coarse grid in which every cell is occupied."""
+        check_options(self.config)
+        box, capture_info = initial_bounds(self._frames)
+        self._set_capture_info(capture_info)
+        resolution = initial_resolution(self.config, self._frames, on_gpu=self.device.type == "cuda")
+        cells = cell_counts(box, resolution)
+        vertices = tuple(count + 1 for count in cells)
+        parameters = FIELDS[self.config.field].initial_parameters(self._sh_degree, vertices)
+        self._set_tensors(parameters | {"box": box, "occupied": torch.ones(cells, dtype=torch.uint8)})
 
-    def _accepts(self, kind: str) -> bool:
-        return kind in ("nerf-sh", self.config.kind)
-
-    def _loaded(self, options: dict[str, Any]) -> None:
-        self._degree, self._tree = options.get("degree", self._degree), LastValueCache()
-
-    def _replace(self, tensors: dict[str, Tensor]) -> None:
-        self._resize({f"tables.{name}" if name in self.tables else name: values for name, values in tensors.items()})
-
-    def start(self) -> None:
-        check_conversion(
-            getattr(self.config, "octree_resolution", None), getattr(self.config, "samples_per_voxel", None)
-        )
-        most = 300 if self.device.type == "cuda" else 160
-        self._resolution = self.config.grid_resolution or min(max(0.45 * max(self._frames[0].size), 48), most)
-        if not 8 <= self._resolution <= 1000 or not 0 <= getattr(self.config, "fine_tuning_share", 0) < 1:
-            raise InputError("expected a grid-resolution from 8 to 1000, and a fine-tuning-share from 0 to under 1")
-        if stands_alone(self._frames):
-            initial_points = visual_hull_points(self._frames, 20_000)
-            centre, radius = initial_points.bounds()
-            box = torch.stack(
-                [initial_points.points.amin(0) - 0.08 * radius, initial_points.points.amax(0) + 0.08 * radius]
-            )
-        else:
-            centre, radius = looked_at([view_of(frame) for frame in evenly_spaced(self._frames, 48)])
-            box = centre + torch.tensor([[-1.2], [1.2]]) * radius
-        self._capture_info, cells = (
-            self._located(capture_info_of(self._frames, centre, radius)),
-            cells_for(box, self._resolution * _REFINEMENTS[0]),
-        )
-        parameters = FIELDS[self.config.field].initial_parameters(self._degree, tuple(side + 1 for side in cells))
-        self._replace(parameters | {"box": box, "occupied": torch.ones(cells, dtype=torch.uint8)})
-
-    def plan(self, steps: int | None) -> int:
-        share, usual = getattr(self.config, "fine_tuning_share", 0), 30_000 if self.device.type == "cuda" else 3000
-        self._steps = steps or self._steps or round(usual / (1 - share))
-        self._field_steps = (
-            self._steps if self.config.kind == "nerf-sh" else min(round(self._steps * (1 - share)), self._steps - 1)
-        )
-        return self._steps
-
-    def _has_octree(self) -> bool:
-        return bool(self.nodes.numel())
-
-    def stage_name(self) -> str:
-        return "Field" if self.config.kind == "nerf-sh" else "Octree (2/2)" if self._has_octree() else "Field (1/2)"
-
-    def size_in_words(self) -> str:
-        return (
-            f"{len(self.tables['leaves']):,} leaves"
-            if self._has_octree()
-            else f"{' x '.join(map(str, self.occupied.shape))} cells"
-        )
+    def _make_plan(self, steps: int | None) -> PlenOctreePlan:
+        return make_plan(self.config, self._frames, steps=steps, on_gpu=self.device.type == "cuda")
 
     def get_param_groups(self) -> dict[str, list[nn.Parameter]]:
+        """One optimizer group for each grid and for the leaves, and the group "network" for all layers."""
         groups: dict[str, list[nn.Parameter]] = {}
         for name, values in self.tables.items():
-            groups.setdefault("network" if name[-1].isdigit() else name, []).append(values)
+            is_layer = name[-1].isdigit()  # such as "weight_0"
+            group = "network" if is_layer else name
+            groups.setdefault(group, []).append(values)
         return groups
 
-    def _field(self) -> FieldScene:
-        tables = {name: values for name, values in self.tables.items() if name != "leaves"}
-        return FieldScene(
-            tables | {"box": self.box, "occupied": self.occupied}, self._capture_info, self.config.field, self._degree
+    def _resizable_tensors(self) -> dict[str, Tensor]:
+        tables = {f"tables.{name}": values for name, values in self.tables.items()}
+        return tables | dict(self.named_buffers())
+
+    def _set_tensors(self, tensors: dict[str, Tensor]) -> None:
+        """Overwrites tables and buffers, which are named as in a scene."""
+        self._overwrite_tensors(
+            {f"tables.{name}" if name in self.tables else name: values for name, values in tensors.items()}
         )
+
+    def _can_load(self, kind: str) -> bool:
+        return kind in ("nerf-sh", self.config.kind)  # a run of `plenoctree` holds a field until it converts
+
+    def _restore_options(self, options: dict[str, Any]) -> None:
+        self._sh_degree = options.get("degree", self._sh_degree)
+        self._octree_cache = LastValueCache()
+
+    # The scene.
+
+    def _has_octree(self) -> bool:
+        return self.nodes.numel() > 0
+
+    def _field(self) -> FieldScene:
+        parameters = {name: values for name, values in self.tables.items() if name != "leaves"}
+        parameters |= {"box": self.box, "occupied": self.occupied}
+        return FieldScene(parameters, self._capture_info, self.config.field, self._sh_degree)
 
     def _octree(self) -> Octree:
-        return self._tree.get(None, lambda: Octree(self.nodes, len(self.tables["leaves"]), self.box))
+        return self._octree_cache.get(None, lambda: Octree(self.nodes, len(self.tables["leaves"]), self.box))
 
     def _build_scene(self) -> BakedScene:
-        return (
-            OctreeScene(self._octree(), self.tables["leaves"].detach(), self._capture_info)
-            if self._has_octree()
-            else self._field()
-        )
+        if self._has_octree():
+            return OctreeScene(self._octree(), self.tables["leaves"].detach(), self._capture_info)
+        return self._field()
+
+    def stage_name(self) -> str:
+        if self.config.kind == "nerf-sh":
+            return "Field"
+        return "Octree (2/2)" if self._has_octree() else "Field (1/2)"
+
+    def size_in_words(self) -> str:
+        if self._has_octree():
+            return f"{len(self.tables['leaves']):,} leaves"
+        return " x ".join(str(count) for count in self.occupied.shape) + " cells"
+
+    # Before a training step.
 
     def get_training_callbacks(
         self, training_callback_attributes: TrainingCallbackAttributes
     ) -> list[TrainingCallback]:
-        before = [TrainingCallbackLocation.BEFORE_TRAIN_ITERATION]
-        return [TrainingCallback(before, self._before_step, args=[training_callback_attributes])]
+        """Has the trainer call `_before_step`."""
+        pipeline = training_callback_attributes.pipeline
+        assert pipeline is not None
+        arguments = [training_callback_attributes.optimizers, pipeline.datamanager]
+        return [TrainingCallback([TrainingCallbackLocation.BEFORE_TRAIN_ITERATION], self._before_step, args=arguments)]
 
-    def _before_step(self, attributes: Any, step: int) -> None:
-        self.step, optimizers = step, attributes.optimizers
-        if not self._has_octree() and step >= self._field_steps:
-            self._convert()
-            for optimizer in optimizers.optimizers.values():
-                optimizer.state.clear()
-        elif not self._has_octree():
-            self._refine(step)
-        done = step / max(self._field_steps, 1)
+    def _before_step(self, optimizers: Optimizers, datamanager: RayDataManager, step: int) -> None:
+        """Refines or converts the field when the plan says so, and sets the batch size and the learning rates."""
+        self.step = step
+        plan = self.plan()
+        if not self._has_octree():
+            if step < plan.field_steps:
+                self._refine_field(step)
+            else:
+                self._convert_to_octree(optimizers)
+
         if self._has_octree():
-            attributes.pipeline.datamanager.batch_factor = 8
-            done = (step - self._field_steps) / (self._steps - self._field_steps)
-            cell = float((self.box[1] - self.box[0]).mean()) / 2 ** self._octree().depth
-            optimizers.optimizers["leaves"].param_groups[0]["last_column"] = _DENSITY_RATE / cell
+            datamanager.batch_factor = _FINE_TUNING_BATCH_FACTOR
+            leaf_width = float((self.box[1] - self.box[0]).mean()) / 2 ** self._octree().depth
+            # A leaf's last column is its density.
+            optimizers.optimizers["leaves"].param_groups[0]["last_column"] = _DENSITY_RATE_FACTOR / leaf_width
+            self._set_learning_rates(optimizers, plan.octree_rate_factor(step))
+        else:
+            self._set_learning_rates(optimizers, plan.field_rate_factor(step))
+        self._parameters_changed()
+
+    def _set_learning_rates(self, optimizers: Optimizers, factor: float) -> None:
         for name, optimizer in optimizers.optimizers.items():
-            slower = 0.25 if self.config.field == "mlp" and name == "network" else 1
-            optimizer.param_groups[0]["lr"] = optimizers.config[name]["optimizer"].lr * slower * _LAST_RATE**done
-        self._revision += 1
+            rate = optimizers.config[name]["optimizer"].lr
+            if self.config.field == "mlp" and name == "network":
+                rate *= _MLP_RATE_FACTOR
+            optimizer.param_groups[0]["lr"] = rate * factor
 
-    def _refine(self, step: int) -> None:
-        shares = [share for start, share in _REFINEMENTS.items() if start and step == round(start * self._field_steps)]
-        if shares or (step and step % _STEPS_BETWEEN_OCCUPANCIES == 0):
-            self._replace({"occupied": occupancy(self._field())})
-        if shares:
-            self._replace(refined(self._field(), self._resolution * shares[-1]))
+    def _refine_field(self, step: int) -> None:
+        plan = self.plan()
+        if plan.updates_occupancy(step):
+            self._set_tensors({"occupied": occupancy(self._field())})
+        if step in plan.refinements:
+            self._set_tensors(refined(self._field(), plan.refinements[step]))
 
-    def _convert(self) -> None:
-        def announced(items: Any, what: str) -> Iterable[Any]:
-            CONSOLE.print(f"Converting to an octree: {what.lower()}.")
-            return items
-
-        views = [view_of(frame) for frame in self._frames]
-        octree = to_octree(
-            self._field(), views, self.config.octree_resolution, self.config.samples_per_voxel, announced
-        )
-        self._replace(
-            {name: values.new_zeros(0) for name, values in self._field().parameters.items()} | octree.parameters
-        )
+    def _convert_to_octree(self, optimizers: Optimizers) -> None:
+        """Replaces the field by an octree, and frees the field's parameters, gradients and optimizer state."""
+        assert isinstance(self.config, PlenOctreeModelConfig)
+        field = self._field()
+        views = [frame.view() for frame in self._frames]
+        octree = to_octree(field, views, self.config.octree_resolution, self.config.samples_per_voxel, _announce)
+        emptied_field = {name: values.new_zeros(0) for name, values in field.parameters.items()}
+        self._set_tensors(emptied_field | octree.parameters)
         for values in self.tables.values():
             values.row_gradient = None
+        for optimizer in optimizers.optimizers.values():
+            optimizer.state.clear()
 
-    def get_outputs(self, ray_bundle: Any) -> dict[str, Any]:
+    # A training step's forward pass and loss.
+
+    def get_outputs(self, ray_bundle: Float[Tensor, "R 2 3"] | Cameras) -> dict[str, Any]:  # type: ignore[override]
+        """Renders a batch of rays from `RayDataManager` with gradients, or else one camera's whole image.
+
+        Returns:
+            For rays: premultiplied sRGB `rgb` [R, 3], `accumulation` [R, 1], and the weighted priors in `losses`.
+        """
         if isinstance(ray_bundle, Cameras):
-            return self._picture(ray_bundle)
+            return self._render_image(ray_bundle)
         origins, directions = ray_bundle.unbind(1)
         if self._has_octree():
-            out, losses = self._octree().render(self.tables["leaves"], origins, directions, _TUNING_STOP), {}
+            rendered = self._octree().render(self.tables["leaves"], origins, directions, _STOP_TRANSMITTANCE)
+            losses = {}
         else:
             field = self._field()
-            out = field.traced(origins, directions, self._degree, jitter=True)
-            densities = field.density(torch.rand(_SPARSITY_POINTS, 3, device=out.device)) * self._capture_info.radius
+            rendered = field.traced(origins, directions, self._sh_degree, jitter=True)
             losses = {
-                "sparsity_loss": self.config.sparsity_weight * (1 - torch.exp(-_SPARSITY_LENGTH * densities)).mean()
+                "sparsity_loss": self.config.sparsity_weight * _sparsity_loss(field),
+                "spread_loss": _SPREAD_WEIGHT * _spread_loss(rendered[:, 3:], self._capture_info.radius),
             }
-            # Thin surfaces make a small, quick octree.
-            alpha, first, second = out[:, 3:].unbind(-1)
-            spread = ((alpha * second - first * first).clamp(min=0) / self._capture_info.radius**2 + 1e-6).sqrt()
-            losses["spread_loss"] = _SPREAD_WEIGHT * spread.mean()
-        return {"rgb": out[:, :3], "accumulation": out[:, 3:4], "losses": losses}
-
-    @torch.no_grad()
-    def get_outputs_for_camera(self, camera: Cameras, obb_box: Any = None) -> dict[str, Tensor]:
-        return self._picture(camera)
-
-    def _picture(self, camera: Cameras) -> dict[str, Tensor]:
-        if self.panels.panel is None or "from_capture" in (camera.metadata or {}):
-            return self.scene().render(View.of(camera))
-        view = View.of(camera)
-        outputs = self.panels.panel.draw(self.scene(), view)
-        # For a model that is not splats, the viewer takes depth along each ray.
-        return outputs | {"depth": outputs["depth"] / (view.rays() @ -view.camera_to_world[:, 2:3])}
+        return {"rgb": rendered[:, :3], "accumulation": rendered[:, 3:4], "losses": losses}
 
     def get_metrics_dict(self, outputs: dict[str, Any], batch: dict[str, Any]) -> dict[str, Tensor]:
+        """What is logged of a training step: its PSNR."""
         return {"psnr": psnr(outputs["rgb"].detach(), batch["image"].to(self.device))}
 
     def get_loss_dict(
         self, outputs: dict[str, Any], batch: dict[str, Any], metrics_dict: Any = None
     ) -> dict[str, Tensor]:
-        # Over a random colour, what is empty cannot pass for black.
+        """The priors, and the squared error over a random background, against which empty cannot pass for black."""
         image = batch["image"].to(self.device)
-        uncovered = batch["alpha"].to(self.device) - outputs["accumulation"] if "alpha" in batch else 0
-        return {
-            "main_loss": (outputs["rgb"] + uncovered * torch.rand_like(image) - image).square().mean(),
-            **outputs.get("losses", {}),
-        }
+        missing_coverage = 0
+        if "alpha" in batch:
+            missing_coverage = batch["alpha"].to(self.device) - outputs["accumulation"]
+        background = torch.rand_like(image)
+        error = outputs["rgb"] + missing_coverage * background - image
+        return {"main_loss": error.square().mean(), **outputs.get("losses", {})}
+
+    # Drawing without gradients.
+
+    @torch.no_grad()
+    def get_outputs_for_camera(self, camera: Cameras, obb_box: Any = None) -> dict[str, Tensor]:
+        """One camera's image, as from `Scene.render`. The crop box is ignored."""
+        return self._render_image(camera)
+
+    def _render_image(self, camera: Cameras) -> dict[str, Tensor]:
+        view = View.of(camera)
+        if self.panels.panel is None or "from_capture" in (camera.metadata or {}):
+            return self.scene().render(view)
+        outputs = self.panels.panel.draw(self.scene(), view)
+        # Of a model that is not splats, the viewer expects distance along each ray, not depth along the axis.
+        cosines_to_axis = view.rays() @ -view.camera_to_world[:, 2:3]
+        return outputs | {"depth": outputs["depth"] / cosines_to_axis}
+
+
+def _sparsity_loss(field: FieldScene) -> Tensor:
+    """The paper's prior, which empties space that no photograph needs filled: the mean opacity at random points."""
+    points = torch.rand(_SPARSITY_POINTS, 3, device=field.box.device)
+    densities = field.density(points) * field.capture_info.radius
+    return (1 - torch.exp(-_SPARSITY_LENGTH * densities)).mean()
+
+
+def _spread_loss(moments: Float[Tensor, "R 3"], radius: float) -> Tensor:
+    """How far each ray's weights spread along it, in scene radii. Thin surfaces make a small, quick octree.
+
+    `moments` are the sums along each ray of the weights, of weight times distance, and of weight times its square.
+    """
+    alpha, first_moment, second_moment = moments.unbind(-1)
+    variance = (alpha * second_moment - first_moment * first_moment).clamp(min=0)  # times alpha^2
+    return (variance / radius**2 + 1e-6).sqrt().mean()
+
+
+def _announce(items: Iterable[Any], task: str) -> Iterable[Any]:
+    """Stands in for the conversion's progress bars, since the trainer is already showing one."""
+    CONSOLE.print(f"Converting to an octree: {task.lower()}.")
+    return items

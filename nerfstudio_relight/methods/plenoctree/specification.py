@@ -24,13 +24,13 @@ class RowRmsPropConfig(OptimizerConfig):
 
 
 def _method(model: NerfShModelConfig, description: str, **table_rates: float) -> MethodSpecification:
-    pipeline = VanillaPipelineConfig(datamanager=RayDataManagerConfig(dataparser=PhotoDataParserConfig()), model=model)
+    datamanager = RayDataManagerConfig(dataparser=PhotoDataParserConfig())
+    pipeline = VanillaPipelineConfig(datamanager=datamanager, model=model)
     rates = {"densities": 0.2, "features": 0.1, **table_rates}
     tables = {name: {"optimizer": RowRmsPropConfig(lr=rate), "scheduler": None} for name, rate in rates.items()}
-    config = RelightTrainerConfig(
-        method_name=model.kind, pipeline=pipeline, optimizers=tables | adam_groups(network=2e-3), vis="viewer"
-    )
-    return MethodSpecification(config, description)
+    optimizers = tables | adam_groups(network=2e-3)
+    trainer = RelightTrainerConfig(method_name=model.kind, pipeline=pipeline, optimizers=optimizers, vis="viewer")
+    return MethodSpecification(trainer, description)
 
 
 nerf_sh = _method(NerfShModelConfig(), "A radiance field with spherical-harmonic colour, which converts to an octree.")

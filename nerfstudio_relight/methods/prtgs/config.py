@@ -2,11 +2,15 @@
 
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, Literal
+from typing import TYPE_CHECKING, Any, Literal, cast
 
 from nerfstudio.pipelines.base_pipeline import VanillaPipeline, VanillaPipelineConfig
 
 from nerfstudio_relight.methods.config import SplatModelConfig
+
+if TYPE_CHECKING:
+    from nerfstudio_relight.methods.datamanager import CaptureDataManager
+    from nerfstudio_relight.methods.prtgs.model import PrtgsModel
 
 
 @dataclass
@@ -28,9 +32,10 @@ class PrtgsModelConfig(SplatModelConfig):
     smoothness_weight: float = 0.05
     """The weight of differences in material between neighbours, which keeps shading out of the albedo."""
     spectral_start: bool = True
-    """Once the light has taken shape, restart the materials that the photographs settle from the spectral fit."""
+    """After 30% of the second stage, fit each splat's material to the SH spectrum of its reflections, and replace the
+    learned material wherever that fit is certain."""
     lend_materials: bool = False
-    """At the end, give uncertain splats the roughness and metallic of certain ones of like colour."""
+    """At the last step, propagate roughness and metallic to uncertain splats from certain ones of similar colour."""
     transfer_degree: int = 5
     """The highest SH degree of the light and the transfer. The paper's order n is degree n - 1."""
     bounces: int = 3
@@ -43,6 +48,8 @@ class PrtgsModelConfig(SplatModelConfig):
 
 @dataclass
 class PrtgsPipelineConfig(VanillaPipelineConfig):
+    """nerfstudio's pipeline, which also scores relighting, albedo and normals where a benchmark has their truth."""
+
     _target: type = field(default_factory=lambda: PrtgsPipeline)
     envmaps: Path | None = None
     """The folder of a benchmark's maps, for ns-eval's relighting score. By default, the one that
@@ -57,14 +64,15 @@ class PrtgsPipeline(VanillaPipeline):
     def get_average_eval_image_metrics(
         self, step: int | None = None, output_path: Path | None = None, get_std: bool = False
     ) -> Any:
+        """nerfstudio's mean scores, and those of `truth_scores`."""
+        # Imported late, to keep `ns-train --help` quick.
         from nerfstudio_relight.errors import exit_on_input_error
         from nerfstudio_relight.methods.prtgs.evaluation import maps_folder, truth_scores
 
         scores = super().get_average_eval_image_metrics(step, output_path, get_std)
-        model: Any = self.model
-        manager: Any = self.datamanager
+        model = cast("PrtgsModel", self.model)
+        datamanager = cast("CaptureDataManager", self.datamanager)
+        test_set = datamanager.eval_dataset
         with exit_on_input_error():
-            maps = maps_folder(self.config.envmaps, manager.get_datapath())
-            return scores | truth_scores(
-                model.scene(), manager.eval_dataset.frames, manager.eval_dataset.metadata["relit"], maps, output_path
-            )
+            maps = maps_folder(self.config.envmaps, datamanager.get_datapath())
+            return scores | truth_scores(model.scene(), test_set.frames, test_set.metadata["relit"], maps, output_path)

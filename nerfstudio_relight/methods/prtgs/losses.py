@@ -10,10 +10,11 @@ from nerfstudio_relight.ops.records import Surface
 from nerfstudio_relight.scenes.splats.geometry import Splats
 from nerfstudio_relight.scenes.splats.normals import depth_normals
 
-_THICKNESS = 0.3
+_THICKNESS_WEIGHT = 0.3
+_GROUND_WEIGHT = 0.02
 
 
-def surface_channels(splats: Splats, normals: Tensor, view: View) -> Float[Tensor, "N 5"]:
+def surface_channels(splats: Splats, normals: Float[Tensor, "N 3"], view: View) -> Float[Tensor, "N 5"]:
     """To be blended for `surface_loss`: the normal, then depth and its square, in radii from the scene's centre."""
     depths = (splats.centre - splats.means) @ view.camera_to_world[:, 2:3] / splats.radius
     return torch.cat([normals, depths, depths.square()], -1)
@@ -22,33 +23,58 @@ def surface_channels(splats: Splats, normals: Tensor, view: View) -> Float[Tenso
 def surface_loss(
     blended: Float[Tensor, "H W 5"], coverage: Tensor, splats: Splats, normals: Tensor, view: View
 ) -> Tensor:
-    """The normals agree with those of the depth, the splats along a ray lie together, and each is thin."""
-    drawn, moments = blended.split([3, 2], -1)
-    depth, square = (moments / coverage.clamp(min=0.05)).split(1, -1)
-    to_centre = (view.eye - splats.centre) @ view.camera_to_world[:, 2]
-    wanted, trusted = depth_normals(to_centre + depth * splats.radius, coverage, view)
-    disagreement = (trusted * (coverage.detach() - (drawn * wanted).sum(-1, keepdim=True))).mean()
-    spread = (trusted * ((square - depth.square()).clamp(min=0) + 1e-5).sqrt()).mean()
+    """Makes the splats a surface: their normals match the depth map's, those along a ray lie together, each is thin.
 
+    Args:
+        blended: The image of `surface_channels`, premultiplied by coverage.
+        coverage: [H, W, 1], of that image.
+        splats: The splats that were drawn.
+        normals: [N, 3], their unit normals in the world frame.
+        view: The camera that drew them.
+    """
+    drawn_normals, depth_moments = blended.split([3, 2], -1)
+    mean_depth, mean_square_depth = (depth_moments / coverage.clamp(min=0.05)).split(1, -1)
+    centre_depth = (view.eye - splats.centre) @ view.camera_to_world[:, 2]
+    target_normals, trusted = depth_normals(centre_depth + mean_depth * splats.radius, coverage, view)
+
+    cosines = (drawn_normals * target_normals).sum(-1, keepdim=True)  # premultiplied, so at best equal to the coverage
+    normal_error = (trusted * (coverage.detach() - cosines)).mean()
+    depth_variance = (mean_square_depth - mean_depth.square()).clamp(min=0)
+    depth_spread = (trusted * (depth_variance + 1e-5).sqrt()).mean()
+    thickness = _relative_thickness(splats, normals.detach())
+    return normal_error + depth_spread + _THICKNESS_WEIGHT * thickness.mean()
+
+
+def _relative_thickness(splats: Splats, normals: Float[Tensor, "N 3"]) -> Float[Tensor, " N"]:
+    """Each splat's standard deviation along its normal, over its overall size."""
+    # Rotates the normal by the inverse of the splat's quaternion, into the splat's own axes.
     real, imaginary = normalize(splats.quats, dim=-1).split([1, 3], -1)
-    twist = 2 * torch.linalg.cross(normals.detach(), imaginary)
-    in_own_axes = normals.detach() + real * twist + torch.linalg.cross(twist, imaginary)
-    thickness = (in_own_axes * splats.scales).norm(dim=-1) / splats.scales.detach().norm(dim=-1)
-    return disagreement + spread + _THICKNESS * thickness.mean()
+    twice_cross = 2 * torch.linalg.cross(normals, imaginary)
+    local_normals = normals + real * twice_cross + torch.linalg.cross(twice_cross, imaginary)
+    return (local_normals * splats.scales).norm(dim=-1) / splats.scales.detach().norm(dim=-1)
 
 
 def material_loss(surface: Surface, neighbour: Int[Tensor, " N"]) -> Tensor:
-    """Materials are constant in patches. Roughness and metallic jump more freely where the albedo does."""
-    values = torch.cat([(surface.albedo + 0.02).log(), surface.roughness, surface.metallic], -1)
-    albedo, rest = (values - values.index_select(0, neighbour)).abs().split([3, 2], -1)
-    dark_metal = surface.metallic * (1 - 2.5 * surface.albedo.detach().amax(-1, keepdim=True)).clamp(
-        min=0.02
-    )  # no real metal is dark, and most things are not metal
-    return albedo.mean() + dark_metal.mean() + (rest * torch.exp(-0.7 * albedo.detach().mean(-1, keepdim=True))).mean()
+    """A prior that materials are piecewise constant and seldom metal. `neighbour` indexes one splat near each."""
+    log_albedo = (surface.albedo + 0.02).log()
+    materials = torch.cat([log_albedo, surface.roughness, surface.metallic], -1)
+    jumps = (materials - materials.index_select(0, neighbour)).abs()
+    albedo_jumps, specular_jumps = jumps.split([3, 2], -1)
+
+    # No real metal is dark, and most things are not metal.
+    brightness = surface.albedo.detach().amax(-1, keepdim=True)
+    metal_penalty = surface.metallic * (1 - 2.5 * brightness).clamp(min=0.02)
+
+    # Roughness and metallic jump more freely where the albedo does.
+    edge_weights = torch.exp(-0.7 * albedo_jumps.detach().mean(-1, keepdim=True))
+    return albedo_jumps.mean() + metal_penalty.mean() + (specular_jumps * edge_weights).mean()
 
 
 def ground_loss(environment: Float[Tensor, "H W 3"]) -> Tensor:
-    """Few splats see straight down, so the light there would grow to hide small errors. Ground is no brighter than
-    sky."""
+    """Penalizes an equirectangular map wherever its lower half is brighter than the mean of its upper half.
+
+    Few splats see straight down, so the light there would otherwise grow to hide small errors.
+    """
     sky, ground = environment.mean(-1).chunk(2)
-    return 0.02 * (ground / sky.mean().detach()).log().relu().mean()
+    log_ratios = (ground / sky.mean().detach()).log()
+    return _GROUND_WEIGHT * log_ratios.relu().mean()

@@ -1,17 +1,27 @@
-"""PRTGS: geometry and normals first, and then, with those frozen and traced, materials and the light."""
+"""The nerfstudio model of PRTGS: splats with materials, learned from photographs under one unknown light.
 
+The first stage fits geometry and normals, with plain view-dependent colours. The geometry is then frozen and its
+visibility is traced once. The second stage fits materials and the light, through the shading in scenes/prtgs.
+"""
+
+import functools
 import math
 from typing import Any
 
 import torch
+from jaxtyping import Int
 from nerfstudio.engine.optimizers import Optimizers
 from torch import Tensor
 from torch.nn.functional import normalize
 
+from nerfstudio_relight.dataparsers.visual_hull import has_no_background
 from nerfstudio_relight.geometry.camera import View
-from nerfstudio_relight.methods.prtgs.initialization import initial_scene, inside_box
+from nerfstudio_relight.methods.plan import check_splat_options
+from nerfstudio_relight.methods.prtgs.config import PrtgsModelConfig
+from nerfstudio_relight.methods.prtgs.initialization import belongs_to_object, check_several_views, initial_scene
 from nerfstudio_relight.methods.prtgs.light import LearnedEnvironment
 from nerfstudio_relight.methods.prtgs.losses import ground_loss, material_loss, surface_channels, surface_loss
+from nerfstudio_relight.methods.prtgs.plan import PrtgsPlan, make_plan, splat_budget
 from nerfstudio_relight.methods.splat_model import SplatModel
 from nerfstudio_relight.ops.image import to_srgb
 from nerfstudio_relight.ops.sh import sh_basis
@@ -20,159 +30,214 @@ from nerfstudio_relight.scenes.prtgs.transfer import TransferOptions, Visibility
 from nerfstudio_relight.scenes.splats.geometry import GEOMETRY_SHAPES, Splats
 from nerfstudio_relight.scenes.splats.normals import neighbours
 from nerfstudio_relight.training import distributed
-from nerfstudio_relight.training.densification import BudgetDensifier
 from nerfstudio_relight.uncertainty.analysis import CERTAIN, Analysis, lent
+from nerfstudio_relight.uncertainty.estimate import MaterialEstimate
 from nerfstudio_relight.uncertainty.study import photographs
 
-_SUN_START, _FIRST_SMOOTHNESS = 0.12, 4
-_STEPS_BETWEEN_BOUNCES = 100
-_NORMAL_START = 0.15
-_WIDEST = 2.5
+_VIEW_DEPENDENCE_SHAPE = (3, 8)  # for each channel, SH bands 1 and 2 of the first stage's log colour
+_FROZEN_PARAMETERS = (*GEOMETRY_SHAPES, "normals", "blocks")
+_NEIGHBOUR_COUNT = 8
+_STEPS_BETWEEN_BOUNCE_UPDATES = 100
+_BRIGHT_ALBEDO = 0.7  # what a bright splat is taken to have
 _MOST_ANALYSED_VIEWS = 150  # memory grows with views times splats
 
 
-class PrtgsModel(SplatModel):
-    outputs = PrtScene.components
+class PrtgsModel(SplatModel[PrtScene, PrtgsPlan]):
+    """Trains a `PrtScene`, and the environment light under which it was photographed."""
+
+    config: PrtgsModelConfig  # type: ignore[assignment]
+    output_components = PrtScene.components
     frozen: Tensor
+    """Whether the second stage has begun. It is a buffer, so that checkpoints keep it."""
+
+    # Setting up.
 
     def populate_modules(self) -> None:
-        self._populate(PrtScene.shapes | {"view_dependence": (3, 8)})
-        self._options = TransferOptions(
+        """Creates a model with no splats, in the first stage."""
+        super().populate_modules()
+        self._transfer_options = TransferOptions(
             self.config.transfer_degree, self.config.bounces, self.config.directions, self.config.glossy
         )
         self.own_light = LearnedEnvironment()
         self.register_buffer("frozen", torch.tensor(False))
-        self._traced = Precomputed()
+        # Caches of the frozen geometry, which the second stage fills when it first needs them.
+        self._precomputed = Precomputed()
+        self._neighbours: Int[Tensor, "N K"] | None = None
         self._bounce_transfer: Tensor | None = None
 
-    def start(self) -> None:
-        self._budget = self._checked_budget(500_000 if self.means.is_cuda else self._budget_for_pixels())
-        parameters, capture_info, self._alone = initial_scene(
-            self._frames, self.kwargs["metadata"]["points"], self.config.start_from, self._budget
-        )
-        self._capture_info = self._located(capture_info)
-        self._replace(parameters | {"view_dependence": torch.zeros(len(parameters["means"]), 3, 8)})
+    def _parameter_shapes(self) -> dict[str, tuple[int, ...]]:
+        return PrtScene.shapes | {"view_dependence": _VIEW_DEPENDENCE_SHAPE}
 
-    def _budget_for_pixels(self) -> int:
-        return min(max(math.prod(self._frames[0].size) // 3, 20_000), 45_000)
+    @functools.cached_property
+    def _object_only(self) -> bool:
+        """Whether the photographs show no background. Finding out reads a few of them."""
+        return has_no_background(self._frames)
 
-    def plan(self, steps: int | None) -> int:
-        self._steps = self._planned_steps(steps, 40_000 if self.means.is_cuda else 4000)
-        self._materials_start = min(round(self._steps * self.config.geometry_share), self._steps - 1)
-        growing = self._materials_start // 20, self._materials_start * 3 // 4
-        self._growth = BudgetDensifier(
-            self._budget, *growing, self._capture_info.radius, widest=_WIDEST if self._alone else math.inf
+    def initialize(self) -> None:
+        """Places the first splats: in the visual hull, or around the capture's sparse points, or as in `start_from`."""
+        check_splat_options(self.config)
+        check_several_views(self._frames)
+        parameters, capture_info = initial_scene(
+            self._frames,
+            sparse_points=self.kwargs["metadata"]["points"],
+            start_from=self.config.start_from,
+            budget=splat_budget(self.config, self._frames, on_gpu=self.means.is_cuda),
+            object_only=self._object_only,
         )
-        return self._steps
+        parameters["view_dependence"] = torch.zeros(len(parameters["means"]), *_VIEW_DEPENDENCE_SHAPE)
+        self._set_capture_info(capture_info)
+        self._set_parameters(parameters)
+
+    def _make_plan(self, steps: int | None) -> PrtgsPlan:
+        return make_plan(
+            self.config,
+            self._frames,
+            self._capture_info,
+            steps=steps,
+            on_gpu=self.means.is_cuda,
+            object_only=self._object_only,
+        )
+
+    # Before a training step.
+
+    def step_cb(self, optimizers: Optimizers, step: int) -> None:
+        """Carries out the plan's events that are due at this step, and sets the learning rates."""
+        plan = self.plan()
+        if step >= plan.materials_start and not self.frozen:
+            self._freeze_geometry()
+            self._split_colour_into_albedo_and_light(optimizers)
+        if plan.has_sun(step):
+            self.own_light.ensure_sun(self._capture_info.up)
+        if step == plan.spectral_restart_step:
+            self._restart_from_spectral_fit()
+        if step == plan.propagation_step:
+            self._propagate_materials()
+        super().step_cb(optimizers, step)
+
+    def _rate_factor(self, group: str) -> float:
+        if self.frozen:
+            return self.plan().materials_rate_factor(self.step)
+        return self.plan().geometry_rate_factor(group, self.step)
 
     def stage_name(self) -> str:
         return "Materials and light (2/2)" if self.frozen else "Geometry (1/2)"
 
-    def step_cb(self, optimizers: Optimizers, step: int) -> None:
-        if step >= self._materials_start and not self.frozen:
-            self._freeze(optimizers)
-        if self._materials_done(step) >= _SUN_START:
-            self.own_light.raise_sun(self._capture_info.up)
-        if self.config.spectral_start and step == round(0.7 * self._materials_start + 0.3 * self._steps):
-            self._use_analysis(lend=False)
-        if self.config.lend_materials and step == self._steps - 1:
-            self._use_analysis(lend=True)
-        super().step_cb(optimizers, step)
+    @torch.no_grad()
+    def _freeze_geometry(self) -> None:
+        """Ends the first stage: smooths the normals, and marks the splats that block light."""
+        normals = normalize(self.gauss_params["normals"], dim=-1)
+        neighbours_mean = normals[neighbours(self.means, _NEIGHBOUR_COUNT)].mean(1)
+        self.gauss_params["normals"].copy_(normalize(normals + neighbours_mean, dim=-1))
+        blocks = belongs_to_object(self.means, self.config.crop_box, self._capture_info, object_only=self._object_only)
+        self.gauss_params["blocks"].copy_(blocks[:, None])
+        self.frozen.fill_(True)
+        self._parameters_changed()
 
     @torch.no_grad()
-    def _use_analysis(self, lend: bool) -> None:
+    def _split_colour_into_albedo_and_light(self, optimizers: Optimizers) -> None:
+        """Starts the second stage from a uniform light, and the albedo that gives the first stage's colours in it."""
+        colours = self.gauss_params["albedo"].sigmoid()
+        shade = 1 - 0.6 * self.scene().transfer().occlusion
+        unshaded = colours / shade
+        percentile_95 = unshaded.amax(-1).kthvalue(math.ceil(0.95 * len(unshaded))).values
+        radiance = float(percentile_95) / _BRIGHT_ALBEDO
+        self.gauss_params["albedo"].copy_((unshaded / radiance).logit(eps=0.01))
+        self.own_light.make_uniform(radiance)
+        optimizers.optimizers["albedo"].state.clear()
+        self._parameters_changed()
+
+    @torch.no_grad()
+    def _restart_from_spectral_fit(self) -> None:
+        """Replaces a splat's material by the spectral fit's, wherever that fit is certain."""
         scene = self.scene().on_cpu()
-        estimate = Analysis(scene, photographs(scene, self._frames, _MOST_ANALYSED_VIEWS), None).estimate
+        estimate = self._spectral_fit(scene)
         fitted = {
             "albedo": estimate.base_colour,
             "roughness": estimate.roughness[:, None],
             "metallic": estimate.metallic[:, None],
         }
         certain = (estimate.entropy < CERTAIN)[:, None]
-        self._replace(
-            lent(scene, estimate)
-            if lend
-            else {name: values.logit(0.02).where(certain, scene.parameters[name]) for name, values in fitted.items()}
-        )
-        distributed.broadcast_parameters(self.gauss_params.values())  # processors of different kinds round differently
+        materials = {
+            name: torch.where(certain, values.logit(eps=0.02), scene.parameters[name])
+            for name, values in fitted.items()
+        }
+        self._set_materials(materials)
 
     @torch.no_grad()
-    def _freeze(self, optimizers: Optimizers) -> None:
-        stored = self.gauss_params
-        normals = normalize(stored["normals"], dim=-1)
-        stored["normals"].copy_(normalize(normals + normals[neighbours(self.means, 8)].mean(1), dim=-1))
-        stored["blocks"].copy_(inside_box(self.means, self.config.crop_box, self._capture_info, self._alone)[:, None])
-        self.frozen.fill_(True)
-        self._revision += 1
-        # Start from the even light under which a bright splat has albedo 0.7, less the shade that is now known.
-        colours = stored["albedo"].sigmoid() / (1 - 0.6 * self.scene().transfer().occlusion)
-        level = float(colours.amax(-1).kthvalue(math.ceil(0.95 * len(colours))).values) / 0.7
-        stored["albedo"].copy_((colours / level).logit(0.01))
-        self.own_light.make_even(level)
-        optimizers.optimizers["albedo"].state.clear()
-        self._revision += 1
+    def _propagate_materials(self) -> None:
+        """Gives uncertain splats the roughness and metallic of certain ones of similar colour."""
+        scene = self.scene().on_cpu()
+        self._set_materials(lent(scene, self._spectral_fit(scene)))
 
-    def _materials_done(self, step: int) -> float:
-        return (step - self._materials_start) / (self._steps - self._materials_start)
+    def _spectral_fit(self, scene: PrtScene) -> MaterialEstimate:
+        """Each splat's material and its uncertainty, from the SH spectrum of what it reflects of the learned light."""
+        observed = photographs(scene, self._frames, _MOST_ANALYSED_VIEWS)
+        return Analysis(scene, observed, None).estimate
 
-    def _rate_factor(self, group: str) -> float:
-        if self.frozen:
-            return 0.1 ** max(0, 2 * self._materials_done(self.step) - 1)
-        done = self.step / self._materials_start
-        return 0.02**done if group == "means" else 0.2 ** max(0, 2 * done - 1)
+    def _set_materials(self, materials: dict[str, Tensor]) -> None:
+        self._set_parameters(materials)
+        # Every process has made its own fit, and processors of different kinds round differently.
+        distributed.broadcast_parameters(self.gauss_params.values())
 
-    def _scene_of(self, parameters: dict[str, Tensor], traced: Precomputed) -> PrtScene:
-        own = {name: parameters[name] for name in PrtScene.shapes}
-        return PrtScene(own | self.own_light(), self._capture_info, self._options, traced)
+    # A training step's forward pass.
+
+    def _training_outputs(self, view: View, frame_index: int) -> dict[str, Any]:
+        return self._materials_stage_outputs(view) if self.frozen else self._geometry_stage_outputs(view)
+
+    def _geometry_stage_outputs(self, view: View) -> dict[str, Any]:
+        """Draws unlit splats, whose colour is the parameter "albedo" times a factor that depends on the view."""
+        splats = Splats.of(dict(self.gauss_params), self._capture_info.centre, self._capture_info.radius)
+        normals = normalize(self.gauss_params["normals"], dim=-1)
+        view_basis = sh_basis(splats.means.detach() - view.eye, 2)[:, None, 1:]
+        base_colours = self.gauss_params["albedo"].sigmoid()
+        log_view_factors = (self.gauss_params["view_dependence"] * view_basis).sum(-1)
+        channels = base_colours * log_view_factors.clamp(max=5).exp()
+
+        has_surface_loss = self.plan().has_surface_loss(self.step)
+        if has_surface_loss:
+            channels = torch.cat([channels, surface_channels(splats, normals, view)], -1)
+        image, alpha = self._rasterize_for_densification(splats, channels, view)
+        outputs: dict[str, Any] = {"rgb": to_srgb(image[..., :3], clip=False), "accumulation": alpha}
+        if has_surface_loss:
+            loss = surface_loss(image[..., 3:], alpha, splats, normals, view)
+            outputs["losses"] = {"surface_loss": self.config.normal_weight * loss}
+        return outputs
+
+    def _materials_stage_outputs(self, view: View) -> dict[str, Any]:
+        """Draws the frozen splats under the learned light, with gradients for the materials and the light."""
+        parameters = {
+            name: values.detach() if name in _FROZEN_PARAMETERS else values
+            for name, values in self.gauss_params.items()
+        }
+        scene = self._scene_of(parameters, self._precomputed)
+        if self._neighbours is None:
+            self._neighbours = neighbours(self.means, _NEIGHBOUR_COUNT)
+        if self._bounce_transfer is None or self.step % _STEPS_BETWEEN_BOUNCE_UPDATES == 0:
+            self._bounce_transfer = scene.bounce_transfer()  # it depends on the albedo, which changes slowly
+
+        radiance = scene.shade_for_training(view.eye, self._bounce_transfer)
+        linear, alpha, _ = scene.splats.rasterize(radiance, view)
+        smoothness_weight = self.config.smoothness_weight * self.plan().smoothness_factor(self.step)
+        neighbour = self._neighbours[:, self.step % _NEIGHBOUR_COUNT]  # each in turn
+        losses = {
+            "material_loss": smoothness_weight * material_loss(scene.surface, neighbour),
+            "ground_loss": ground_loss(scene.parameters["environment"]),
+        }
+        return {"rgb": to_srgb(linear, clip=False), "accumulation": alpha, "losses": losses}
+
+    # The scene.
+
+    def _scene_of(self, parameters: dict[str, Tensor], precomputed: Precomputed) -> PrtScene:
+        splat_parameters = {name: parameters[name] for name in PrtScene.shapes}
+        return PrtScene(splat_parameters | self.own_light(), self._capture_info, self._transfer_options, precomputed)
 
     def _build_scene(self) -> PrtScene:
         parameters = {name: values.detach() for name, values in self.gauss_params.items()}
         if self.frozen:
-            return self._scene_of(parameters, self._traced)
+            return self._scene_of(parameters, self._precomputed)
         # Tracing moving splats for each picture would stall training, so until they are frozen nothing is shadowed.
-        untraced = Precomputed()
-        untraced.sight.get(
-            self._options.directions, lambda: VisibilityRays.unblocked(self.means, self._options.directions)
-        )
-        return self._scene_of(parameters, untraced)
-
-    def _training_outputs(self, view: View, frame_index: int) -> dict[str, Any]:
-        return self._material_outputs(view) if self.frozen else self._geometry_outputs(view)
-
-    def _geometry_outputs(self, view: View) -> dict[str, Any]:
-        stored = self.gauss_params
-        splats, normals = (
-            Splats.of(dict(stored), self._capture_info.centre, self._capture_info.radius),
-            normalize(stored["normals"], dim=-1),
-        )
-        basis = sh_basis(splats.means.detach() - view.eye, 2)[:, None, 1:]
-        colours = stored["albedo"].sigmoid() * (stored["view_dependence"] * basis).sum(-1).clamp(max=5).exp()
-        with_surface = self.step >= _NORMAL_START * self._materials_start
-        channels = torch.cat([colours, surface_channels(splats, normals, view)], -1) if with_surface else colours
-        image, alpha, self.info = splats.rasterize(channels, view, absgrad=self._growth.wants_gradients(self.step))
-        outputs: dict[str, Any] = {"rgb": to_srgb(image[..., :3], clip=False), "accumulation": alpha}
-        if with_surface:
-            outputs["losses"] = {
-                "surface_loss": self.config.normal_weight * surface_loss(image[..., 3:], alpha, splats, normals, view)
-            }
-        return outputs
-
-    def _material_outputs(self, view: View) -> dict[str, Any]:
-        fixed = *GEOMETRY_SHAPES, "normals", "blocks"
-        scene = self._scene_of(
-            {name: values.detach() if name in fixed else values for name, values in self.gauss_params.items()},
-            self._traced,
-        )
-        if self._bounce_transfer is None:
-            self._neighbours = neighbours(self.means, 8)
-        if self._bounce_transfer is None or self.step % _STEPS_BETWEEN_BOUNCES == 0:
-            self._bounce_transfer = scene.bounce_transfer()
-        # Smoothness starts strong, so that the light is made to explain the shading before the albedo can,
-        # and ends weak, so that the albedo gets its detail.
-        weight = self.config.smoothness_weight * _FIRST_SMOOTHNESS ** min(
-            1, 1.4 - 2.6 * self._materials_done(self.step)
-        )
-        linear, alpha, _ = scene.splats.rasterize(scene.shade_for_training(view.eye, self._bounce_transfer), view)
-        losses = {"material_loss": weight * material_loss(scene.surface, self._neighbours[:, self.step % 8])}
-        losses["ground_loss"] = ground_loss(scene.parameters["environment"])
-        return {"rgb": to_srgb(linear, clip=False), "accumulation": alpha, "losses": losses}
+        # Filling the cache with unblocked rays keeps the scene from tracing its own.
+        directions = self._transfer_options.directions
+        unshadowed = Precomputed()
+        unshadowed.sight.get(directions, lambda: VisibilityRays.unblocked(self.means, directions))
+        return self._scene_of(parameters, unshadowed)

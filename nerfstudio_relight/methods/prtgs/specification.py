@@ -13,7 +13,7 @@ _RATES = {
     "albedo": 3e-2,
     "roughness": 2e-2,
     "metallic": 3e-2,
-    "blocks": 0,
+    "blocks": 0,  # a flag that is stored with the splats, and never learned
     "sky": 2e-2,
     "sun": 3e-2,
 }

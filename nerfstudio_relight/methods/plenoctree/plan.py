@@ -1,0 +1,78 @@
+"""What NeRF-SH and PlenOctrees train when: a field on ever finer grids, and then an octree made from it."""
+
+from dataclasses import dataclass
+
+from nerfstudio_relight.dataparsers.capture import Frame
+from nerfstudio_relight.errors import InputError
+from nerfstudio_relight.methods.plan import Plan
+from nerfstudio_relight.methods.plenoctree.config import NerfShModelConfig, PlenOctreeModelConfig
+from nerfstudio_relight.scenes.plenoctree.conversion import check_conversion
+
+# From each share of the field's steps on, the grids have this share of their final resolution.
+_REFINEMENTS = {0.0: 0.25, 0.06: 0.4, 0.14: 0.55, 0.24: 0.75, 0.36: 1.0}
+_STEPS_BETWEEN_OCCUPANCY_UPDATES = 100
+_FINAL_RATE_FACTOR = 0.1
+
+
+@dataclass(frozen=True)
+class PlenOctreePlan(Plan):
+    """A training run of either method."""
+
+    field_steps: int
+    """The steps that train the field. The rest, of which `nerf-sh` has none, fine-tune the octree."""
+    refinements: dict[int, float]
+    """The steps at which the field's grids are resampled, and the resolution to which they are."""
+
+    def updates_occupancy(self, step: int) -> bool:
+        """Whether a step of the field starts by finding which cells are empty."""
+        is_regular_update = step > 0 and step % _STEPS_BETWEEN_OCCUPANCY_UPDATES == 0
+        return is_regular_update or step in self.refinements
+
+    def field_rate_factor(self, step: int) -> float:
+        """The factor on the learning rates, which decay exponentially over the field's steps."""
+        progress = step / max(self.field_steps, 1)
+        return _FINAL_RATE_FACTOR**progress
+
+    def octree_rate_factor(self, step: int) -> float:
+        """The factor on the learning rates, which start over and decay again in fine-tuning."""
+        progress = (step - self.field_steps) / (self.steps - self.field_steps)
+        return _FINAL_RATE_FACTOR**progress
+
+
+def make_plan(config: NerfShModelConfig, frames: list[Frame], *, steps: int | None, on_gpu: bool) -> PlenOctreePlan:
+    """The plan for training on `frames` for `steps`, or for a number that suits the device."""
+    default_field_steps = 30_000 if on_gpu else 3000
+    if isinstance(config, PlenOctreeModelConfig):
+        field_share = 1 - config.fine_tuning_share
+        steps = steps or round(default_field_steps / field_share)
+        field_steps = min(round(steps * field_share), steps - 1)
+    else:
+        steps = steps or default_field_steps
+        field_steps = steps
+    resolution = _final_resolution(config, frames, on_gpu=on_gpu)
+    refinements = {round(start * field_steps): resolution * share for start, share in _REFINEMENTS.items() if start > 0}
+    return PlenOctreePlan(steps=steps, field_steps=field_steps, refinements=refinements)
+
+
+def check_options(config: NerfShModelConfig) -> None:
+    """Raises InputError for an option that is out of range, so that a run does not fail only when it converts."""
+    fine_tuning_share = 0.0
+    if isinstance(config, PlenOctreeModelConfig):
+        check_conversion(config.octree_resolution, config.samples_per_voxel)
+        fine_tuning_share = config.fine_tuning_share
+    resolution_is_valid = not config.grid_resolution or 8 <= config.grid_resolution <= 1000
+    if not resolution_is_valid or not 0 <= fine_tuning_share < 1:
+        raise InputError("expected a grid-resolution from 8 to 1000, and a fine-tuning-share from 0 to under 1")
+
+
+def initial_resolution(config: NerfShModelConfig, frames: list[Frame], *, on_gpu: bool) -> float:
+    """The cube root of the number of cells with which the field starts."""
+    return _final_resolution(config, frames, on_gpu=on_gpu) * _REFINEMENTS[0]
+
+
+def _final_resolution(config: NerfShModelConfig, frames: list[Frame], *, on_gpu: bool) -> float:
+    if config.grid_resolution:
+        return config.grid_resolution
+    longer_side = max(frames[0].size)
+    most = 300 if on_gpu else 160
+    return min(max(0.45 * longer_side, 48), most)
