@@ -1,6 +1,8 @@
-"""Moving pictures, with no ffmpeg program."""
+"""Writing MP4 and animated WebP, with no ffmpeg program."""
 
+import functools
 import itertools
+import warnings
 from collections.abc import Iterable
 from fractions import Fraction
 from pathlib import Path
@@ -9,32 +11,80 @@ import av
 import numpy as np
 from PIL import Image
 
+from nerfstudio_relight.errors import InputError
 from nerfstudio_relight.files.atomic import replacing
 from nerfstudio_relight.files.images import to_bytes
 
 VIDEO_SUFFIXES = (".mp4", ".webp")
+# In order of preference. libx264 is GPL, so some builds of FFmpeg leave it out; mpeg4 is part of FFmpeg itself.
+_MP4_ENCODERS = ("libx264", "libopenh264", "mpeg4")
+_X264_OPTIONS = {"crf": "17"}  # visually lossless
+_FALLBACK_BITS_PER_PIXEL = 1.0  # the other encoders are given a bit rate instead of a quality
+_MPEG4_MAX_TICKS_PER_SECOND = 65535  # too few for a rate such as 120000/1001
+_WEBP_QUALITY = 80  # out of 100
 
 
 def write_video(path: Path, frames: Iterable[np.ndarray], fps: float) -> None:
-    """From display RGB frames of one size. MP4 is written as the frames come; a looping WebP holds them all first."""
-    pictures = (to_bytes(frame) for frame in frames)
+    """Writes an MP4 or a looping WebP, according to the suffix.
+
+    Args:
+        path: The file, which is replaced atomically.
+        frames: sRGB images in [0, 1], all of one shape [H, W, 3]. An MP4 is encoded as they arrive, and has odd
+            sides padded by a pixel. A WebP holds them all in memory first.
+        fps: Frames per second.
+    """
+    images = (to_bytes(frame) for frame in frames)
     with replacing(path) as scratch:
         scratch.touch()
         if path.suffix.lower() == ".mp4":
-            _write_mp4(scratch, pictures, fps)
+            _write_mp4(scratch, images, fps)
         else:
-            first, *rest = map(Image.fromarray, pictures)
-            first.save(scratch, save_all=True, append_images=rest, duration=round(1000 / fps), loop=0, quality=80)
+            _write_webp(scratch, images, fps)
 
 
-def _write_mp4(path: Path, pictures: Iterable[np.ndarray], fps: float) -> None:
-    # Players want 4:2:0 colour, which needs even sides.
-    even = (np.pad(rgb, ((0, rgb.shape[0] % 2), (0, rgb.shape[1] % 2), (0, 0)), "edge") for rgb in pictures)
-    first = next(even)
+def _write_webp(path: Path, images: Iterable[np.ndarray], fps: float) -> None:
+    first, *rest = map(Image.fromarray, images)
+    first.save(path, save_all=True, append_images=rest, duration=round(1000 / fps), loop=0, quality=_WEBP_QUALITY)
+
+
+def _write_mp4(path: Path, images: Iterable[np.ndarray], fps: float) -> None:
+    encoder = _mp4_encoder()
+    padded = map(_pad_to_even_size, images)
+    first = next(padded)
+    height, width = first.shape[:2]
+    rate = Fraction(fps).limit_denominator(1001)
+    if encoder == "mpeg4" and rate.numerator > _MPEG4_MAX_TICKS_PER_SECOND:
+        rate = Fraction(round(fps))
+    options = _X264_OPTIONS
+    if encoder != "libx264":
+        options = {"b": str(round(_FALLBACK_BITS_PER_PIXEL * width * height * fps))}
     with av.open(str(path), "w") as container:
-        stream = container.add_stream("libx264", Fraction(fps).limit_denominator(1001), options={"crf": "17"})
-        stream.height, stream.width = first.shape[:2]
+        stream = container.add_stream(encoder, rate, options=dict(options))
+        assert isinstance(stream, av.VideoStream)
+        stream.height = height
+        stream.width = width
         stream.pix_fmt = "yuv420p"
-        for rgb in itertools.chain([first], even):
+        for rgb in itertools.chain([first], padded):
             container.mux(stream.encode(av.VideoFrame.from_ndarray(rgb, format="rgb24")))
         container.mux(stream.encode())
+
+
+def _pad_to_even_size(rgb: np.ndarray) -> np.ndarray:
+    """Players expect 4:2:0 chroma subsampling, which needs even sides."""
+    height, width = rgb.shape[:2]
+    return np.pad(rgb, ((0, height % 2), (0, width % 2), (0, 0)), mode="edge")
+
+
+@functools.cache
+def _mp4_encoder() -> str:
+    """The best encoder that PyAV's FFmpeg has. Caching it means that a fallback is reported once."""
+    available = [name for name in _MP4_ENCODERS if name in av.codecs_available]
+    if not available:
+        raise InputError(f"PyAV has none of the encoders {', '.join(_MP4_ENCODERS)}. Write a .webp instead.")
+    if available[0] != "libx264":
+        warnings.warn(
+            f"PyAV has no libx264, so MP4 files are encoded with {available[0]}. They are larger, and some players "
+            "may not open them. Write a .webp instead, or install a build of PyAV that has libx264.",
+            stacklevel=2,
+        )
+    return available[0]
