@@ -1,1 +1,1 @@
-"""One module for each layout of capture. Nothing here may import a datamanager, the trainer or a method."""
+"""Reading capture folders into one description. Nothing here may import a datamanager, the trainer or a method."""

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, ClassVar, Literal
 
 import torch
-from nerfstudio.cameras.cameras import Cameras
+from nerfstudio.cameras.cameras import Cameras, CameraType
 from nerfstudio.data.dataparsers.base_dataparser import DataParser, DataParserConfig, DataparserOutputs
 from nerfstudio.plugins.registry_dataparser import DataParserSpecification
 
@@ -17,10 +17,16 @@ from nerfstudio_relight.errors import InputError
 if TYPE_CHECKING:
     from nerfstudio_relight.dataparsers.capture import Capture, Frame
 
+_CAMERA_MODELS = {CameraType.PERSPECTIVE.value: "OPENCV", CameraType.FISHEYE.value: "OPENCV_FISHEYE"}
+_DISTORTION_TERMS = ("k1", "k2", "k3", "k4", "p1", "p2")  # in the order of `Cameras.distortion_params`
+
 
 @dataclass
 class CaptureDataParserConfig(DataParserConfig):
+    """The options that all the layouts share."""
+
     layouts: ClassVar[tuple[str, ...]]
+    """The keys of `detection.LAYOUTS` to try, in order."""
 
     _target: type = field(default_factory=lambda: CaptureDataParser)
     downscale_factor: float | None = None
@@ -31,6 +37,7 @@ class CaptureDataParserConfig(DataParserConfig):
     """What is held out and scored. Use validation, every eighth training light or view, to choose settings."""
 
     def read(self) -> Capture:
+        """The capture in `data`, at its full size and with its own test split."""
         from nerfstudio_relight.dataparsers.detection import read_capture
 
         return read_capture(self.data, self.layouts)
@@ -53,10 +60,10 @@ class OlatDataParserConfig(CaptureDataParserConfig):
         from nerfstudio_relight.dataparsers.layouts import lamp
 
         if self.mirror_ball is not None:
-            return detection.finished(self.data, mirror_ball.read(self.data, self.mirror_ball))
+            return detection.finalize(self.data, mirror_ball.read(self.data, self.mirror_ball))
         if self.light_on_camera:
-            detection.detect_layout(self.data, ["nerfstudio"])
-            return detection.finished(self.data, lamp.read(self.data, light_on_camera=True))
+            detection.detect_layout(self.data, ["nerfstudio"])  # raises if there is no transforms.json
+            return detection.finalize(self.data, lamp.read(self.data, light_on_camera=True))
         return super().read()
 
 
@@ -152,10 +159,13 @@ class CaptureDataParser(DataParser):
         return with_validation_split(capture) if self.config.eval_split == "validation" else capture
 
     def _generate_dataparser_outputs(self, split: str = "train", **kwargs: Any) -> DataparserOutputs:
-        capture = self._capture = self._capture or self._read()
-        longest = max(max(frame.size) for frame in capture.train)
-        factor = self.config.downscale_factor or math.ceil(longest / self.config.max_image_side)
-        frames = [frame.downscaled(factor) for frame in (capture.train if split == "train" else capture.test)]
+        if self._capture is None:
+            self._capture = self._read()
+        capture = self._capture
+        longest_side = max(max(frame.size) for frame in capture.train)
+        factor = self.config.downscale_factor or math.ceil(longest_side / self.config.max_image_side)
+        full_size = capture.train if split == "train" else capture.test
+        frames = [frame.downscaled(factor) for frame in full_size]
         relit = [dataclasses.replace(each, frame=each.frame.downscaled(factor)) for each in capture.relit]
         metadata = {"frames": frames, "points": capture.points, "relit": relit, "origin": capture.origin}
         return DataparserOutputs([frame.image for frame in frames], cameras_of(frames), metadata=metadata)
@@ -170,37 +180,50 @@ def with_frames(outputs: DataparserOutputs) -> DataparserOutputs:
 
     frames = []
     for index, image in enumerate(outputs.image_filenames):
-        camera, size = outputs.cameras[index], image_size(image)
-        values = camera.fx, camera.fy, camera.cx, camera.cy, camera.width, camera.height
-        fields: dict[str, Any] = dict(zip(("fl_x", "fl_y", "cx", "cy", "w", "h"), map(float, values)))
-        fields |= zip(
-            ("k1", "k2", "k3", "k4", "p1", "p2"),
-            [] if camera.distortion_params is None else camera.distortion_params.tolist(),
-        )
-        fields["camera_model"] = {1: "OPENCV", 2: "OPENCV_FISHEYE"}.get(int(camera.camera_type), "another kind")
+        camera = outputs.cameras[index]
+        size = image_size(image)
+        fields = _transforms_fields(camera)
         mask = outputs.mask_filenames[index] if outputs.mask_filenames else None
         with fields_of(image, "Use perspective photographs."):
-            frames.append(
-                Frame(
-                    image, pose(camera.camera_to_worlds.numpy()), nerfstudio_intrinsics(fields, size), size, None, mask
-                )
-            )
+            camera_to_world = pose(camera.camera_to_worlds.numpy())
+            intrinsics = nerfstudio_intrinsics(fields, size)
+        frames.append(Frame(image, camera_to_world, intrinsics, size, light=None, mask=mask))
     points = outputs.metadata.get("points3D_xyz")
     metadata = {"frames": frames, "points": None if points is None else points.numpy(), "relit": []}
     return dataclasses.replace(outputs, cameras=cameras_of(frames), mask_filenames=None, metadata=metadata)
 
 
+def _transforms_fields(camera: Cameras) -> dict[str, Any]:
+    """One camera's intrinsics, under the names that they have in a transforms.json."""
+    fields: dict[str, Any] = {
+        "fl_x": float(camera.fx),
+        "fl_y": float(camera.fy),
+        "cx": float(camera.cx),
+        "cy": float(camera.cy),
+        "w": float(camera.width),
+        "h": float(camera.height),
+        "camera_model": _CAMERA_MODELS.get(int(camera.camera_type), "another kind"),
+    }
+    if camera.distortion_params is not None:
+        fields.update(zip(_DISTORTION_TERMS, camera.distortion_params.tolist()))
+    return fields
+
+
 def cameras_of(frames: list[Frame]) -> Cameras:
+    """The frames' pinhole cameras. Where they have lights, `metadata["light"]` is the packed light table, [N, 8]."""
     from nerfstudio_relight.lighting.lights import light_table
 
-    lenses = torch.tensor([frame.intrinsics.in_pixels(*frame.size) for frame in frames]).reshape(-1, 4, 1)
+    intrinsics = torch.tensor([frame.intrinsics.in_pixels(*frame.size) for frame in frames]).reshape(-1, 4, 1)
     sizes = torch.tensor([frame.size for frame in frames], dtype=torch.int64).reshape(-1, 2, 1)
     poses = torch.tensor([frame.camera_to_world for frame in frames], dtype=torch.float32).reshape(-1, 3, 4)
     lights = [frame.light for frame in frames if frame.light is not None]
-    # `from_capture` tells these from the viewer's cameras, which see the lights of its panels.
-    metadata = {"from_capture": torch.ones(len(frames), 1)} | ({"light": light_table(lights)} if lights else {})
-    fx, fy, cx, cy = lenses.unbind(1)
-    return Cameras(poses, fx, fy, cx, cy, sizes[:, 0], sizes[:, 1], metadata=metadata)
+    # `from_capture` tells these from the viewer's cameras, which are lit by the lights set in the viewer.
+    metadata = {"from_capture": torch.ones(len(frames), 1)}
+    if lights:
+        metadata["light"] = light_table(lights).packed
+    fx, fy, cx, cy = intrinsics.unbind(1)
+    width, height = sizes.unbind(1)
+    return Cameras(poses, fx, fy, cx, cy, width, height, metadata=metadata)
 
 
 olat_data = DataParserSpecification(OlatDataParserConfig(), OlatDataParserConfig.__doc__)

@@ -25,8 +25,11 @@ from nerfstudio_relight.errors import InputError
 
 
 class Layout(NamedTuple):
+    """How to recognize and read one layout of capture folder."""
+
     title: str
     looked_for: str
+    """The files that identify it, in words, for the message when no layout matches."""
     matches: Callable[[Path], bool]
     read: Callable[[Path], Capture]
 
@@ -53,25 +56,30 @@ LAYOUTS = {
 
 
 def detect_layout(place: Path, candidates: Sequence[str]) -> str:
+    """The first of `candidates`, which are keys of `LAYOUTS`, that matches a folder or a layout's main file."""
     if not place.exists():
         raise InputError(f"{place}: there is no such folder. Give --data the folder of the capture.")
     found = next((name for name in candidates if LAYOUTS[name].matches(place)), None)
     if found is None:
         lines = "".join(f"\n  {LAYOUTS[name].title}: {LAYOUTS[name].looked_for}" for name in candidates)
         raise InputError(f"{place}: holds no capture in a known layout (see docs/data.md). Looked for:{lines}")
-    return "gs3" if found == "nrhints" and "gs3" in candidates and nrhints.matches_gs3(place) else found
+    # A GS3 capture also matches NRHints, whose layout it extends.
+    if found == "nrhints" and "gs3" in candidates and nrhints.matches_gs3(place):
+        return "gs3"
+    return found
 
 
 def read_capture(place: Path, candidates: Sequence[str] = tuple(LAYOUTS)) -> Capture:
-    return finished(place, LAYOUTS[detect_layout(place, candidates)].read(place))
+    """The capture at `place`, in whichever of the candidate layouts it has."""
+    layout = LAYOUTS[detect_layout(place, candidates)]
+    return finalize(place, layout.read(place))
 
 
-def finished(place: Path, capture: Capture) -> Capture:
-    missing = (
-        f"{len(capture.missing)} listed images are missing, the first being {capture.missing[0]}"
-        if capture.missing
-        else ""
-    )
+def finalize(place: Path, capture: Capture) -> Capture:
+    """The last step for every layout: requires training images, warns of missing ones, and recentres the world."""
+    missing = ""
+    if capture.missing:
+        missing = f"{len(capture.missing)} listed images are missing, the first being {capture.missing[0]}"
     if not capture.train:
         raise InputError(
             f"{place}: has no training images. {missing or 'None is listed'}. Check the names in its files."

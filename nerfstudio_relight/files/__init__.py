@@ -1,1 +1,1 @@
-"""Reading and writing text and pictures, safely."""
+"""Reading and writing text, images, .ply files and video."""

@@ -1,4 +1,4 @@
-"""Writing a file so that it is either whole or untouched."""
+"""Atomic writes: a file or folder is either complete or left as it was."""
 
 import os
 import shutil
@@ -29,6 +29,7 @@ def replacing(path: Path, scratch_folder: Path | None = None) -> Iterator[Path]:
 
 
 def write_bytes(path: Path, content: bytes) -> None:
+    """Replaces the file atomically, making its folder if needed."""
     with replacing(path) as scratch:
         scratch.write_bytes(content)
 

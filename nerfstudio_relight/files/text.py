@@ -1,11 +1,11 @@
-"""Text files as people have them: any usual encoding, line end, separator and way of naming another file."""
+"""Reading text files in any usual encoding, line ending, field separator and path style."""
 
 import codecs
 import json
 import math
 import re
 import unicodedata
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -15,33 +15,50 @@ import numpy as np
 from nerfstudio_relight.errors import InputError
 
 MAX_TEXT_BYTES = 256 * 2**20
-_MARKS = {codecs.BOM_UTF32_LE: "utf-32", codecs.BOM_UTF16_LE: "utf-16", codecs.BOM_UTF16_BE: "utf-16"}
+_BYTE_ORDER_MARKS = {codecs.BOM_UTF32_LE: "utf-32", codecs.BOM_UTF16_LE: "utf-16", codecs.BOM_UTF16_BE: "utf-16"}
+_MAX_MAGNITUDE = 1e30  # well within float32
+_WHITESPACE_SEPARATOR = r",?[\s;]+"
+_COMMA_SEPARATOR = r"\s*,\s*"
 
 
 def read_text(path: Path) -> str:
+    """The content of a UTF-8, UTF-16 or UTF-32 file, without byte order mark or end-of-file padding."""
     try:
         if path.stat().st_size > MAX_TEXT_BYTES:
             raise InputError(f"{path}: is over {MAX_TEXT_BYTES >> 20} MB, too large for a text file. Check the path.")
         content = path.read_bytes()
     except OSError as error:
         raise InputError(f"{path}: cannot be read ({error.strerror}). Check the path.") from error
-    encoding = next((name for mark, name in _MARKS.items() if content.startswith(mark)), "utf-8-sig")
-    if encoding == "utf-8-sig" and b"\0" in content[:2]:
-        encoding = "utf-16-be" if content[0] == 0 else "utf-16-le"
+    encoding = _detect_encoding(content)
     try:
         text = content.decode(encoding)
     except UnicodeDecodeError as error:
-        raise InputError(f"{path}: byte {error.start} is not {encoding[:6].rstrip('-')}. Save it as UTF-8.") from error
+        family = encoding.removesuffix("-sig").removesuffix("-be").removesuffix("-le")
+        raise InputError(f"{path}: byte {error.start} is not {family}. Save it as UTF-8.") from error
     return text.lstrip("\ufeff").rstrip("\x1a\0")
 
 
+def _detect_encoding(content: bytes) -> str:
+    for mark, encoding in _BYTE_ORDER_MARKS.items():
+        if content.startswith(mark):
+            return encoding
+    if b"\0" in content[:2]:  # an ASCII character in UTF-16 with no mark
+        return "utf-16-be" if content[0] == 0 else "utf-16-le"
+    return "utf-8-sig"
+
+
 def read_lines(path: Path) -> list[tuple[int, str]]:
-    """The numbered lines that are neither blank nor comments."""
-    lines = ((number, line.strip().strip(",;").strip()) for number, line in enumerate(read_text(path).splitlines(), 1))
-    return [(number, line) for number, line in lines if line and not line.startswith("#")]
+    """The lines that are neither blank nor comments, each with its line number, counted from 1."""
+    lines = []
+    for number, line in enumerate(read_text(path).splitlines(), 1):
+        content = line.strip().strip(",;").strip()  # spreadsheets pad their rows with separators
+        if content and not content.startswith("#"):
+            lines.append((number, content))
+    return lines
 
 
 def read_json(path: Path) -> dict[str, Any]:
+    """The JSON object in a file. Any other content raises InputError."""
     text = read_text(path)
     try:
         content = json.loads(text)
@@ -54,7 +71,12 @@ def read_json(path: Path) -> dict[str, Any]:
 
 @contextmanager
 def fields_of(place: object, cure: str) -> Iterator[None]:
-    """Turns a missing or ill-typed field, met inside the block, into a message that names its file."""
+    """Turns a missing or ill-typed field, met inside the block, into an InputError.
+
+    Args:
+        place: The file or the part of it, which starts the message.
+        cure: A sentence that tells the user what to do, which ends the message.
+    """
     try:
         yield
     except InputError:
@@ -66,32 +88,45 @@ def fields_of(place: object, cure: str) -> Iterator[None]:
 
 
 def finite_array(values: Any, name: str, *shapes: tuple[int, ...]) -> np.ndarray:
+    """`values` as float64. Raises ValueError, quoting `name`, unless they are finite and have one of `shapes`."""
     array = np.asarray(values, dtype=np.float64)
-    if array.shape not in shapes or not (np.abs(array) < 1e30).all():
+    if array.shape not in shapes or not (np.abs(array) < _MAX_MAGNITUDE).all():
         raise ValueError(f"expected {name} to be finite numbers of shape {list(shapes[0])}, got {str(values)[:80]}")
     return array
 
 
 def split_row(path: Path, number: int, line: str, count: int) -> tuple[str, list[float]]:
-    """A row's leading text, and the `count` numbers that end it."""
+    """A row's leading text, and the `count` numbers that end it. `path` and line `number` are for the message."""
     # Commas separate the fields only where nothing else does; otherwise they are decimal commas.
-    for separator in (r",?[\s;]+", r"\s*,\s*"):
-        gaps = list(re.finditer(separator, " " + line if separator.startswith(",") else "," + line))[-count:]
-        ends = [gap.start() for gap in gaps[1:]] + [len(line) + 1]
-        fields = [gap.string[gap.end() : end] for gap, end in zip(gaps, ends)]
+    # A separator is put before the line, so that every field follows one.
+    for separator, padded in ((_WHITESPACE_SEPARATOR, " " + line), (_COMMA_SEPARATOR, "," + line)):
+        gaps = list(re.finditer(separator, padded))[-count:]
+        ends = [gap.start() for gap in gaps[1:]] + [len(padded)]
+        fields = [padded[gap.end() : end] for gap, end in zip(gaps, ends)]
         try:
-            values = [float(field.strip('"').replace(",", ".").replace("\u2212", "-")) for field in fields]
+            values = [_parse_number(field) for field in fields]
         except ValueError:
             continue
         if len(values) == count and all(map(math.isfinite, values)):
-            return line[: max(gaps[0].start() - 1, 0)].strip().strip('"'), values
+            leading_text = padded[1 : gaps[0].start()]
+            return leading_text.strip().strip('"'), values
     raise InputError(
         f"{path}, line {number}: expected it to end with {count} numbers, got {line[:80]!r}. Mend that line."
     )
 
 
+def _parse_number(field: str) -> float:
+    """Accepts quotes, a decimal comma and a typographic minus sign."""
+    return float(field.strip('"').replace(",", ".").replace("\N{MINUS SIGN}", "-"))
+
+
+def first_file(candidates: Iterable[Path]) -> Path | None:
+    """The first of the paths that is an existing file, if any."""
+    return next(filter(Path.is_file, candidates), None)
+
+
 def find_file(folder: Path, name: str) -> Path:
-    """The file that `name` means, though it be written for Windows, another machine or another letter case.
+    """The file that `name` refers to, even if written for Windows, another machine or another letter case.
 
     If there is none, the path as written.
     """
@@ -100,6 +135,7 @@ def find_file(folder: Path, name: str) -> Path:
     if (folder / written).is_file():
         return folder / written
     is_absolute = re.match(r"/|[A-Za-z]:", written)
+    # An absolute path may be from another machine, so ever shorter tails of it are tried inside `folder`.
     for start in range(len(parts) if is_absolute else 1):
         found: Path | None = folder
         for part in parts[start:]:
@@ -110,6 +146,7 @@ def find_file(folder: Path, name: str) -> Path:
 
 
 def _child(folder: Path, name: str) -> Path | None:
+    """The entry called `name`, or else the only one that differs just in letter case or Unicode form."""
     if (folder / name).exists():
         return folder / name
 

@@ -17,27 +17,38 @@ LIGHT_AXES = (-1, 1, -1)  # the files hold each light's position with x and z ne
 
 
 def _light_files(folder: Path) -> dict[int, Path]:
-    files = folder.glob("olat_*/transforms_train.json")
-    return {int(match[1]): file for file in files if (match := re.fullmatch(r"olat_(\d+)", file.parent.name))}
+    """Each light's transforms file, by the light's number."""
+    files = {}
+    for file in folder.glob("olat_*/transforms_train.json"):
+        match = re.fullmatch(r"olat_(\d+)", file.parent.name)
+        if match:
+            files[int(match[1])] = file
+    return files
 
 
 def matches(folder: Path) -> bool:
+    """Whether there is a numbered light folder with a transforms file."""
     return bool(_light_files(folder))
 
 
 def read(folder: Path) -> Capture:
-    splits: tuple[list[Frame | Path], list[Frame | Path]] = [], []
+    """Lights up to number 40 are for training, and the later ones for testing."""
+    train: list[Frame | Path] = []
+    test: list[Frame | Path] = []
     for number, file in sorted(_light_files(folder).items()):
-        splits[number > LAST_TRAINING_LIGHT].extend(read_frames(file, "BiGS", functools.partial(_frame, file.parent)))
-    return from_splits(*splits)
+        split = test if number > LAST_TRAINING_LIGHT else train
+        split.extend(read_frames(file, "BiGS", functools.partial(_frame, file.parent)))
+    return from_splits(train, test)
 
 
 def _frame(folder: Path, fields: dict[str, Any]) -> Frame | Path:
-    if not (image := find_file(folder, fields["file_path"])).is_file():
+    image = find_file(folder, fields["file_path"])
+    if not image.is_file():
         return image
     position = finite_array(fields["light"]["position"], "the light's position", (3,)) * LIGHT_AXES
     intensity = finite_array(fields["light"]["intensity"], "the light's intensity", (3,), ()).clip(min=0)
-    mask, size = fields.get("com_mask_path") or fields.get("obj_mask_path"), image_size(image)
+    mask = fields.get("com_mask_path") or fields.get("obj_mask_path")
+    size = image_size(image)
     return Frame(
         image,
         pose(fields["transform_matrix"]),

@@ -17,11 +17,15 @@ FORMAT_VERSION = 1
 
 
 def matches(place: Path) -> bool:
-    return (file := nerfstudio.main_file(place)) is not None and '"light"' in read_text(file)
+    """Whether there is a transforms file that mentions a light."""
+    file = nerfstudio.main_file(place)
+    return file is not None and '"light"' in read_text(file)
 
 
 def read(place: Path, light_on_camera: bool = False) -> Capture:
-    return nerfstudio.read(place, functools.partial(_frame, {"light": {"on_camera": True}} if light_on_camera else {}))
+    """Splits as the nerfstudio layout does. With `light_on_camera`, a frame that names no light is lit by a flash."""
+    defaults = {"light": {"on_camera": True}} if light_on_camera else {}
+    return nerfstudio.read(place, read_frame=functools.partial(_frame, defaults))
 
 
 def _frame(defaults: dict[str, Any], folder: Path, fields: dict[str, Any]) -> Frame | Path:
@@ -29,24 +33,29 @@ def _frame(defaults: dict[str, Any], folder: Path, fields: dict[str, Any]) -> Fr
         raise ValueError(
             f"its lights are of format version {fields['light_format_version']}; upgrade nerfstudio-relight"
         )
-    if isinstance(frame := nerfstudio.frame_of(folder, fields), Path):
+    frame = nerfstudio.frame_of(folder, fields)
+    if isinstance(frame, Path):
         return frame
     if fields.get("lamp_off_path"):
         frame = dataclasses.replace(frame, lamp_off=find_file(folder, fields["lamp_off_path"]))
+    light_fields = (defaults | fields)["light"]
     try:
-        return dataclasses.replace(frame, light=_light(frame, **(defaults | fields)["light"]))
+        return dataclasses.replace(frame, light=_light(frame, **light_fields))
     except InputError as error:
+        # `read_frames` adds the file and the frame's index to a ValueError.
         raise ValueError(str(error).rstrip(".")) from error
 
 
-def _light(frame: Frame, intensity: Any = 1.0, **place: Any) -> Lamp:
-    match list(place.items()):
+def _light(frame: Frame, intensity: Any = 1.0, **placement: Any) -> Lamp:
+    match list(placement.items()):
         case [("position", position)]:
             return PointLight(position, intensity)
         case [("direction", direction)]:
             return DirectionalLight(direction, intensity)
         case [("on_camera", True)]:
-            return PointLight(frame.camera_to_world[3::4], intensity)
+            return PointLight(frame.camera_position(), intensity)
         case [("mirror_ball", ball)]:
             return dataclasses.replace(measured_light(frame, ball), irradiance=intensity)
-    raise ValueError(f"expected a light with one of position, direction, on_camera and mirror_ball, got {list(place)}")
+    raise ValueError(
+        f"expected a light with one of position, direction, on_camera and mirror_ball, got {list(placement)}"
+    )

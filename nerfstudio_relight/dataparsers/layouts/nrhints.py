@@ -17,11 +17,13 @@ GS3_LOOKED_FOR = "the same, with img_path or R_opt in it, or transforms_valid.js
 
 
 def matches(folder: Path) -> bool:
+    """Whether the training frames have point lights, as in both NRHints and GS3."""
     file = folder / "transforms_train.json"
     return file.is_file() and "pl_pos" in read_text(file)
 
 
 def matches_gs3(folder: Path) -> bool:
+    """Whether the folder also has a file or a field that only GS3 writes."""
     if not matches(folder):
         return False
     text = read_text(folder / "transforms_train.json")
@@ -30,18 +32,23 @@ def matches_gs3(folder: Path) -> bool:
 
 
 def read(folder: Path, gs3: bool = False) -> Capture:
-    def split(file: Path) -> list[Frame | Path]:
+    """The training and test frames. `gs3` follows GS3's reader where the two disagree."""
+
+    def frames_in(file: Path) -> list[Frame | Path]:
         return read_frames(file, "GS3" if gs3 else "NRHints", functools.partial(_frame, folder, gs3))
 
-    test = folder / "transforms_test.json"
-    return from_splits(split(folder / "transforms_train.json"), split(test) if test.exists() else [])
+    train = frames_in(folder / "transforms_train.json")
+    test_file = folder / "transforms_test.json"
+    test = frames_in(test_file) if test_file.exists() else []
+    return from_splits(train, test)
 
 
 def _frame(folder: Path, gs3: bool, fields: dict[str, Any]) -> Frame | Path:
     if "img_path" in fields:
         image = find_file(folder, fields["img_path"])
     else:
-        image = find_image(folder, fields["file_path"] + ("" if gs3 else fields.get("file_ext", "")))
+        suffix = "" if gs3 else fields.get("file_ext", "")
+        image = find_image(folder, fields["file_path"] + suffix)
     if not image.is_file():
         return image
     size = image_size(image)
@@ -51,7 +58,7 @@ def _frame(folder: Path, gs3: bool, fields: dict[str, Any]) -> Frame | Path:
         intrinsics = Intrinsics.from_pixels(fx, fy, cx, cy, size)
     else:
         intrinsics = Intrinsics.from_angle(fields["camera_angle_x"], size)
-    if "R_opt" in fields and "T_opt" in fields:
+    if "R_opt" in fields and "T_opt" in fields:  # GS3's refined pose, with the rotation stored transposed
         to_world = from_opencv(np.transpose(fields["R_opt"]), fields["T_opt"])
     else:
         to_world = pose(fields["transform_matrix"])
@@ -59,4 +66,5 @@ def _frame(folder: Path, gs3: bool, fields: dict[str, Any]) -> Frame | Path:
     intensity = finite_array(fields.get("pl_intensity", 1), "pl_intensity", (3,), ())
     if intensity.max() <= 0:
         raise ValueError("pl_intensity is zero, as in a render under fixed light, which cannot be relit by this method")
-    return Frame(image, to_world, intrinsics, size, PointLight(position.tolist(), intensity.clip(min=0).tolist()))
+    light = PointLight(position.tolist(), intensity.clip(min=0).tolist())
+    return Frame(image, to_world, intrinsics, size, light)

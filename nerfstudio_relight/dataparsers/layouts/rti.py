@@ -6,7 +6,7 @@ from pathlib import Path
 
 from nerfstudio_relight.dataparsers.capture import Capture, Frame, hold_out, single_view_frame
 from nerfstudio_relight.errors import InputError
-from nerfstudio_relight.files.text import find_file, read_lines, split_row
+from nerfstudio_relight.files.text import find_file, first_file, read_lines, split_row
 from nerfstudio_relight.lighting.lights import DirectionalLight
 
 LOOKED_FOR = "a file named *.lp"
@@ -18,21 +18,19 @@ def _light_files(place: Path) -> list[Path]:
 
 
 def matches(place: Path) -> bool:
+    """Whether `place` is an .lp file, or a folder that has one."""
     return bool(_light_files(place))
 
 
 def read(place: Path) -> Capture:
+    """The images that the .lp file lists, every eighth held out."""
     path, *others = _light_files(place)
     if others:
         raise InputError(f"{place}: holds both {path.name} and {others[0].name}. Give --data the .lp file to use.")
-    lines = read_lines(path)
-    if lines and re.fullmatch(r'"?\d{1,9}"?', lines[0][1]):
-        count = int(lines.pop(0)[1].strip('"'))
-        if count != len(lines):
-            warnings.warn(f"{path}: says {count} images but has {len(lines)} rows. The rows are used.", stacklevel=2)
-    mask = find_file(path.parent, "mask.png")
+    rows = _image_rows(path)
+    mask = first_file([find_file(path.parent, "mask.png")])
     listed: list[Frame | Path] = []
-    for number, line in lines:
+    for number, line in rows:
         name, direction = split_row(path, number, line, 3)
         if not name or not any(direction):
             raise InputError(
@@ -40,7 +38,19 @@ def read(place: Path) -> Capture:
             )
         image = find_file(path.parent, name)
         light = DirectionalLight(direction)
-        listed.append(
-            single_view_frame(image, light, mask=mask if mask.is_file() else None) if image.is_file() else image
-        )
+        listed.append(single_view_frame(image, light, mask=mask) if image.is_file() else image)
     return hold_out(listed)
+
+
+def _image_rows(path: Path) -> list[tuple[int, str]]:
+    """The numbered lines of an .lp file, without the count of images that usually comes first."""
+    lines = read_lines(path)
+    if not lines:
+        return []
+    (_, first_line), *rows = lines
+    if not re.fullmatch(r'"?\d{1,9}"?', first_line):
+        return lines
+    count = int(first_line.strip('"'))
+    if count != len(rows):
+        warnings.warn(f"{path}: says {count} images but has {len(rows)} rows. The rows are used.", stacklevel=3)
+    return rows

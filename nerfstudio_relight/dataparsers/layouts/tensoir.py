@@ -1,4 +1,4 @@
-"""TensoIR-Synthetic: a folder for each view, which for a test view also holds the truth."""
+"""TensoIR-Synthetic: a folder for each view, which for a test view also holds the ground truth."""
 
 import dataclasses
 from pathlib import Path
@@ -7,43 +7,56 @@ import numpy as np
 
 from nerfstudio_relight.dataparsers.capture import Capture, Frame, Intrinsics, Relit, from_splits, pose
 from nerfstudio_relight.files.images import image_size
-from nerfstudio_relight.files.text import fields_of, read_json
+from nerfstudio_relight.files.text import fields_of, first_file, read_json
 
 LOOKED_FOR = "train_<n>/metadata.json"
+_PROTOCOL_IMAGE = "rgba_sunset_000.png"
 
 
 def matches(folder: Path) -> bool:
+    """Whether there is a training view's folder."""
     return any(folder.glob("train*/metadata.json"))
 
 
 def read(folder: Path) -> Capture:
-    views = [sorted(file.parent for file in folder.glob(f"{split}*/metadata.json")) for split in ("train", "test")]
-    # The protocol trains under the sunset. Another set may have another first light.
-    names = sorted({image.name for view in views[0] for image in view.glob("rgba_*_000.png")})
-    name = "rgba_sunset_000.png" if "rgba_sunset_000.png" in names or not names else names[0]
-    capture = from_splits(*([_frame(view / name) for view in split] for split in views))
-    others = [(frame, image) for frame in capture.test for image in sorted(frame.image.parent.glob("rgba_*.png"))]
-    relit = (
-        Relit(dataclasses.replace(frame, image=image), image.stem[5:])
-        for frame, image in others
-        if not image.stem[-3:].isdigit()
-    )
+    """The views under one environment map, and as `relit` the test views under the other maps."""
+    train_views = _view_folders(folder, "train")
+    test_views = _view_folders(folder, "test")
+    name = _training_image_name(train_views)
+    train = [_frame(view / name) for view in train_views]
+    test = [_frame(view / name) for view in test_views]
+    capture = from_splits(train, test)
+    relit = []
+    for frame in capture.test:
+        for image in sorted(frame.image.parent.glob("rgba_*.png")):
+            is_training_light = image.stem[-3:].isdigit()  # their names end in the map's rotation, such as 000
+            if not is_training_light:
+                relit.append(Relit(dataclasses.replace(frame, image=image), map=image.stem[len("rgba_") :]))
     return dataclasses.replace(capture, relit=tuple(relit))
+
+
+def _view_folders(folder: Path, split: str) -> list[Path]:
+    return sorted(file.parent for file in folder.glob(f"{split}*/metadata.json"))
+
+
+def _training_image_name(views: list[Path]) -> str:
+    """The benchmark trains under the sunset map. A capture without that one trains under its first."""
+    names = {image.name for view in views for image in view.glob("rgba_*_000.png")}
+    if _PROTOCOL_IMAGE in names or not names:
+        return _PROTOCOL_IMAGE
+    return min(names)
 
 
 def _frame(image: Path) -> Frame | Path:
     if not image.is_file():
         return image
-    fields, size = read_json(path := image.with_name("metadata.json")), image_size(image)
-    albedo, normals = (file if file.is_file() else None for file in map(image.with_name, ("albedo.png", "normal.png")))
-    with fields_of(path, "docs/data.md lists the fields of the TensoIR layout."):
+    metadata_file = image.with_name("metadata.json")
+    fields = read_json(metadata_file)
+    size = image_size(image)
+    albedo = first_file([image.with_name("albedo.png")])
+    normals = first_file([image.with_name("normal.png")])
+    with fields_of(metadata_file, "docs/data.md lists the fields of the TensoIR layout."):
         matrix = np.array(fields["cam_transform_mat"].split(","), float).reshape(4, 4)
-        return Frame(
-            image,
-            pose(matrix),
-            Intrinsics.from_angle(fields["cam_angle_x"], size),
-            size,
-            None,
-            albedo=albedo,
-            normals=normals,
-        )
+        camera_to_world = pose(matrix)
+        intrinsics = Intrinsics.from_angle(fields["cam_angle_x"], size)
+    return Frame(image, camera_to_world, intrinsics, size, light=None, albedo=albedo, normals=normals)
