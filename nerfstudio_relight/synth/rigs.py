@@ -14,98 +14,111 @@ from nerfstudio_relight.lighting.environment import EnvironmentLight, Light
 from nerfstudio_relight.lighting.lights import DirectionalLight, PointLight
 from nerfstudio_relight.synth.stage import looking_at_origin
 
-_DISTANCE, _IRRADIANCE = 4.0, 2.8
+_DISTANCE = 4.0  # of cameras and point lights from the origin
+_IRRADIANCE = (2.8, 2.8, 2.8)  # at the origin
+_INTENSITY = tuple(value * _DISTANCE**2 for value in _IRRADIANCE)
+_MAX_HEIGHT = 0.98  # the z of the highest direction on a dome
+_TRAINING_IMAGES_PER_TEST_IMAGE = 12
+_TURNTABLE_LIGHTS = 9
 
 
 class Shot(NamedTuple):
+    """The camera and light of one image, in the world frame."""
+
     view: View
     light: Light
     held_out: bool
 
 
 Rig = Callable[[int, int, np.random.Generator], list[Shot]]
-"""From the number of images, their size and a source of chance."""
+"""Plans a capture, from the rough number of training images, their side in pixels, and a random generator."""
 
 
-def _dome(count: int, random: np.random.Generator, lowest: float = 0.05) -> np.ndarray:
-    """Evenly spread directions above the horizon, in random order."""
-    heights = lowest + (0.98 - lowest) * (np.arange(count) + 0.5) / count
-    azimuths = np.arange(count) * math.pi * (3 - math.sqrt(5)) + random.uniform(0, 2 * math.pi)
-    rings = np.sqrt(1 - heights**2)
-    return random.permutation(np.stack([rings * np.cos(azimuths), rings * np.sin(azimuths), heights], -1))
+def _dome(count: int, random: np.random.Generator, min_height: float) -> np.ndarray:
+    """Unit directions, [count, 3], on a Fibonacci spiral above z = `min_height`, in random order."""
+    heights = min_height + (_MAX_HEIGHT - min_height) * (np.arange(count) + 0.5) / count
+    golden_angle_steps = np.arange(count) * math.pi * (3 - math.sqrt(5))
+    azimuths = golden_angle_steps + random.uniform(0, 2 * math.pi)
+    radii = np.sqrt(1 - heights**2)
+    directions = np.stack([radii * np.cos(azimuths), radii * np.sin(azimuths), heights], -1)
+    return random.permutation(directions)
 
 
 def _views(count: int, size: int, random: np.random.Generator) -> list[View]:
-    return [looking_at_origin(_DISTANCE * direction, size) for direction in _dome(count, random, 0.12)]
+    return [looking_at_origin(_DISTANCE * direction, size) for direction in _dome(count, random, min_height=0.12)]
 
 
-def _lamps(count: int, random: np.random.Generator) -> list[PointLight]:
-    return [PointLight(_DISTANCE * direction, [_IRRADIANCE * _DISTANCE**2] * 3) for direction in _dome(count, random)]
+def _point_lights(count: int, random: np.random.Generator) -> list[PointLight]:
+    return [PointLight(_DISTANCE * direction, _INTENSITY) for direction in _dome(count, random, min_height=0.05)]
 
 
 def free_rig(images: int, size: int, random: np.random.Generator) -> list[Shot]:
     """Each image has its own view and its own point light."""
-    splits = (images, False), (math.ceil(images / 12), True)
-    return [
-        Shot(*pair, held_out)
-        for count, held_out in splits
-        for pair in zip(_views(count, size, random), _lamps(count, random))
-    ]
+
+    def shots(count: int, held_out: bool) -> list[Shot]:
+        views = _views(count, size, random)
+        lights = _point_lights(count, random)
+        return [Shot(view, light, held_out) for view, light in zip(views, lights)]
+
+    train = shots(images, held_out=False)
+    test = shots(math.ceil(images / _TRAINING_IMAGES_PER_TEST_IMAGE), held_out=True)
+    return train + test
 
 
 def light_stage(images: int, size: int, random: np.random.Generator) -> list[Shot]:
     """Every one of a few views under each of a few lights; the held-out images are from `free_rig`."""
-    lamps = _lamps(min(LAST_TRAINING_LIGHT, math.ceil(math.sqrt(images))), random)
-    views = _views(math.ceil(images / len(lamps)), size, random)
-    held_out = [shot for shot in free_rig(images, size, random) if shot.held_out]
-    return [Shot(view, lamp, False) for lamp in lamps for view in views] + held_out
+    light_count = min(LAST_TRAINING_LIGHT, math.ceil(math.sqrt(images)))
+    lights = _point_lights(light_count, random)
+    views = _views(math.ceil(images / light_count), size, random)
+    train = [Shot(view, light, held_out=False) for light in lights for view in views]
+    test = [shot for shot in free_rig(images, size, random) if shot.held_out]
+    return train + test
 
 
 def turntable(images: int, size: int, random: np.random.Generator) -> list[Shot]:
-    """Distant lights that are fixed to the camera; every eighth of them is held out."""
-    directions = _dome(9, random, 0.6)
-    views = _views(max(math.ceil(images / 9), 2), size, random)
-    return [
-        Shot(
-            view,
-            DirectionalLight(view.camera_to_world[:, :3].numpy() @ direction, [_IRRADIANCE] * 3),
-            index % HOLD_OUT_EVERY == 0,
-        )
-        for view in views
-        for index, direction in enumerate(directions)
-    ]
+    """Directional lights that are fixed to the camera; every eighth of them is held out."""
+    directions = _dome(_TURNTABLE_LIGHTS, random, min_height=0.6)
+    view_count = max(math.ceil(images / _TURNTABLE_LIGHTS), 2)
+    shots = []
+    for view in _views(view_count, size, random):
+        rotation = view.camera_to_world[:, :3].numpy()
+        for index, direction in enumerate(directions):
+            light = DirectionalLight(rotation @ direction, _IRRADIANCE)
+            shots.append(Shot(view, light, held_out=index % HOLD_OUT_EVERY == 0))
+    return shots
 
 
-def by_view(rig: Rig) -> Rig:
-    """The same grid of views and lights, with the last view held out."""
+def hold_out_last_view(rig: Rig) -> Rig:
+    """The same grid of views and lights, ordered by view, with the last view held out. Other shots are dropped."""
 
-    def split(images: int, size: int, random: np.random.Generator) -> list[Shot]:
+    def split_by_view(images: int, size: int, random: np.random.Generator) -> list[Shot]:
         shots = rig(images, size, random)
-        uses = Counter(id(shot.view) for shot in shots)
-        grid = sorted((shot for shot in shots if uses[id(shot.view)] > 1), key=lambda shot: shot.view.numbers())
+        shots_per_view = Counter(id(shot.view) for shot in shots)
+        grid = [shot for shot in shots if shots_per_view[id(shot.view)] > 1]
+        grid.sort(key=lambda shot: shot.view.numbers())
         return [shot._replace(held_out=shot.view is grid[-1].view) for shot in grid]
 
-    return split
+    return split_by_view
 
 
 def flash(images: int, size: int, random: np.random.Generator) -> list[Shot]:
     """The light is on the camera, except in the held-out images, which test relighting."""
-    shots, intensity = free_rig(images, size, random), [_IRRADIANCE * _DISTANCE**2] * 3
     return [
-        shot if shot.held_out else shot._replace(light=PointLight(shot.view.eye.tolist(), intensity)) for shot in shots
+        shot if shot.held_out else shot._replace(light=PointLight(shot.view.eye.tolist(), _INTENSITY))
+        for shot in free_rig(images, size, random)
     ]
 
 
 def walk_around(images: int, size: int, random: np.random.Generator) -> list[Shot]:
-    """Ordinary photographs, under one map."""
+    """Ordinary photographs, under one environment map."""
     return [shot._replace(light=EnvironmentLight.built_in("dusk")) for shot in free_rig(images, size, random)]
 
 
 def fixed_view(images: int, size: int, random: np.random.Generator) -> list[Shot]:
-    """One camera overhead, placed as the parsers place it, under distant lights."""
-    view = looking_at_origin((0, 0, SINGLE_VIEW_DISTANCE), size, math.sqrt(0.5))
-    directions = _dome(images, random, 0.3)
+    """One camera overhead, placed as the dataparsers place it, under directional lights."""
+    view = looking_at_origin((0, 0, SINGLE_VIEW_DISTANCE), size, half_width=math.sqrt(0.5))
+    directions = _dome(images, random, min_height=0.3)
     return [
-        Shot(view, DirectionalLight(d, [_IRRADIANCE] * 3), index % HOLD_OUT_EVERY == 0)
-        for index, d in enumerate(directions)
+        Shot(view, DirectionalLight(direction, _IRRADIANCE), held_out=index % HOLD_OUT_EVERY == 0)
+        for index, direction in enumerate(directions)
     ]
