@@ -14,29 +14,34 @@ from nerfstudio_relight.binding import Kernels
 from nerfstudio_relight.errors import InputError
 
 CHOICE_VARIABLE = "NERFSTUDIO_RELIGHT_CPU"
-_BUILDS = ("baseline", "avx2", "avx512")
+_BUILDS = ("baseline", "avx2", "avx512")  # indexed by nr_processor_level
 
 
 class CpuKernels(Kernels):
+    """One build of the CPU kernels, such as "avx2". It uses as many threads as torch does."""
+
     def __init__(self, build: str) -> None:
-        super().__init__(_find(build), Path(__file__).parent.glob("*.cpp"), build, "cpu")
+        sources = Path(__file__).parent.glob("*.cpp")
+        super().__init__(_find_library(build), sources, name=build, device_type="cpu")
 
     def run(self, function: Any, arguments: list[Any], device: torch.device) -> None:
         self.library.nr_set_threads(torch.get_num_threads())
         function(*arguments)
 
 
-def _find(build: str) -> Path:
+def _find_library(build: str) -> Path:
     # An editable install keeps the libraries apart from the sources.
     for folder in cpu.__path__:
-        if (path := Path(folder) / f"libkernels_{build}.so").exists():
+        path = Path(folder) / f"libkernels_{build}.so"
+        if path.exists():
             return path
     raise FileNotFoundError(f"libkernels_{build}.so was not built")
 
 
 def supported_builds() -> tuple[str, ...]:
     """The builds that this processor can run, slowest first."""
-    return _BUILDS[: ctypes.CDLL(str(_find("baseline"))).nr_processor_level() + 1]
+    baseline = ctypes.CDLL(str(_find_library("baseline")))
+    return _BUILDS[: baseline.nr_processor_level() + 1]
 
 
 @functools.cache

@@ -3,12 +3,18 @@
 import ctypes
 import platform
 
-_TRIM_THRESHOLD, _MMAP_THRESHOLD = -1, -3  # from glibc's malloc.h
+# The numbers of mallopt's options, from glibc's malloc.h.
+_M_TRIM_THRESHOLD = -1
+_M_MMAP_THRESHOLD = -3
+
+_LARGEST_HEAP_BLOCK_BYTES = 2**28
+_MAX_FREE_HEAP_BYTES = 2**29
 
 
 def keep_freed_memory() -> None:
-    """glibc hands large blocks back to the system, so each step would fault in the same pages again."""
-    if platform.libc_ver()[0] == "glibc":
+    """Makes glibc keep large freed blocks. Otherwise every training step would fault in the same pages again."""
+    libc_name, _ = platform.libc_ver()
+    if libc_name == "glibc":
         libc = ctypes.CDLL(None)
-        libc.mallopt(_MMAP_THRESHOLD, 2**28)
-        libc.mallopt(_TRIM_THRESHOLD, 2**29)
+        libc.mallopt(_M_MMAP_THRESHOLD, _LARGEST_HEAP_BLOCK_BYTES)
+        libc.mallopt(_M_TRIM_THRESHOLD, _MAX_FREE_HEAP_BYTES)
