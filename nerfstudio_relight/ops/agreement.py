@@ -1,19 +1,26 @@
-"""Every operation beside its twin, which is what runs on float64: for the tests, and for `ns-relight check
---devices`."""
+"""Runs each operation on its kernels and on its twin, for the tests and for `ns-relight check --devices`.
+
+No kernel takes float64, so float64 inputs select the twin.
+"""
 
 from collections.abc import Callable, Collection, Iterator
 from typing import Any, NamedTuple
 
 import torch
-from torch import Tensor
+from torch import Tensor, rand, randn
 from torch.nn.functional import normalize
 
 from nerfstudio_relight.ops import grid, image, rasterization, sh, shading, shadows, surface
 from nerfstudio_relight.ops.octree import Octree
+from nerfstudio_relight.ops.records import Highlight, LightTable, Scattering, Surface
 from nerfstudio_relight.ops.tracing import Bvh
+
+_PACKED_RECORDS = (LightTable, Highlight, Scattering)
 
 
 class Case(NamedTuple):
+    """An operation, its keyword arguments, and the names of those whose gradients are compared."""
+
     name: str
     operation: Callable[..., Any]
     inputs: dict[str, Any]
@@ -27,124 +34,193 @@ def results(
     device: torch.device,
     dtype: torch.dtype,
 ) -> dict[str, Tensor]:
-    """The outputs, and the gradients for one fixed random cotangent, on the CPU."""
+    """Runs an operation on this device and in this precision.
+
+    Returns:
+        On the CPU, "output 0", "output 1", ... and "gradient of NAME" for each differentiable input, under one fixed
+        random cotangent. A packed record's gradient is that of its tensor.
+    """
     arguments = {
-        name: value.detach().to(device) if isinstance(value, Tensor) else value for name, value in inputs.items()
+        name: _as_argument(value, device, dtype, requires_grad=name in differentiable) for name, value in inputs.items()
     }
-    for name, value in arguments.items():
-        if isinstance(value, Tensor) and value.is_floating_point():
-            arguments[name] = value.to(dtype).requires_grad_(name in differentiable)
-    outputs = operation(**arguments)
-    outputs = [outputs] if isinstance(outputs, Tensor) else [output for output in outputs if isinstance(output, Tensor)]
-    found = {f"output {index}": output for index, output in enumerate(outputs)}
+    returned = operation(**arguments)
+    if isinstance(returned, Tensor):
+        returned = [returned]
+    outputs = [output for output in returned if isinstance(output, Tensor)]
+    named = {f"output {index}": output for index, output in enumerate(outputs)}
     if differentiable:
         generator = torch.Generator().manual_seed(1)
-        torch.stack(
-            [(output * torch.randn(output.shape, generator=generator).to(device)).sum() for output in outputs]
-        ).sum().backward()
+        cotangents = [randn(output.shape, generator=generator).to(device) for output in outputs]
+        products = [(output * cotangent).sum() for output, cotangent in zip(outputs, cotangents)]
+        torch.stack(products).sum().backward()
     for name in differentiable:
-        found[f"gradient of {name}"] = (
-            torch.zeros_like(arguments[name]) if arguments[name].grad is None else arguments[name].grad
-        )
-    return {name: values.detach().cpu() for name, values in found.items()}
+        argument = arguments[name]
+        tensor = argument.packed if isinstance(argument, _PACKED_RECORDS) else argument
+        named[f"gradient of {name}"] = torch.zeros_like(tensor) if tensor.grad is None else tensor.grad
+    return {name: values.detach().cpu() for name, values in named.items()}
+
+
+def _as_argument(value: Any, device: torch.device, dtype: torch.dtype, requires_grad: bool) -> Any:
+    """A tensor or a packed record as a new leaf of autograd's graph. Anything else is returned as it is."""
+    if isinstance(value, _PACKED_RECORDS):
+        return type(value)(_as_argument(value.packed, device, dtype, requires_grad))
+    if not isinstance(value, Tensor):
+        return value
+    tensor = value.detach().to(device)
+    if not tensor.is_floating_point():
+        return tensor
+    return tensor.to(dtype).requires_grad_(requires_grad)
 
 
 def both_versions(
     operation: Callable[..., Any], inputs: dict[str, Any], differentiable: Collection[str], device: torch.device
 ) -> tuple[dict[str, Tensor], dict[str, Tensor]]:
-    twin = results(operation, inputs, differentiable, torch.device("cpu"), torch.float64)
-    return results(operation, inputs, differentiable, device, torch.float32), twin
+    """The `results` of the kernels on this device, and those of the twin on the CPU."""
+    from_twin = results(operation, inputs, differentiable, torch.device("cpu"), torch.float64)
+    from_kernels = results(operation, inputs, differentiable, device, torch.float32)
+    return from_kernels, from_twin
 
 
 def render_in(tree: Octree) -> Callable[..., Tensor]:
-    return lambda leaves, **rest: tree.to(leaves.device).render(leaves, **rest)
+    """`tree.render` as an operation that moves the tree to its leaves' device."""
+
+    def render(leaves: Tensor, **rest: Any) -> Tensor:
+        return tree.to(leaves.device).render(leaves, **rest)
+
+    return render
 
 
 def on_surface(operation: Callable[..., Tensor]) -> Callable[..., Tensor]:
-    return lambda **inputs: operation(surface.Surface(*map(inputs.pop, surface.Surface._fields)), **inputs)
+    """Adapts an operation whose first argument is a `Surface` to take that record's fields by name."""
 
+    def from_fields(**inputs: Any) -> Tensor:
+        fields = {name: inputs.pop(name) for name in Surface._fields}
+        return operation(Surface(**fields), **inputs)
 
-def _visibility(directions: Tensor, **splats: Tensor) -> Tensor:
-    return Bvh(**splats).trace(splats["means"][:64], splats["normals"][:64], directions, 0.05)[0]
+    return from_fields
 
 
 def cases(count: int) -> Iterator[Case]:
-    """Random inputs for `count` primitives."""
-    rand, randn = torch.rand, torch.randn
-    lights = torch.tensor([[3, 1, 2, 1, 20, 10, 5, 0], [0, 0.6, 0.8, 0, 1, 2, 3, 0.01]])
-    points = {"means": randn(count, 3) / 2}
-    normals, eye = {"normals": normalize(randn(count, 3), dim=-1)}, {"eye": torch.tensor([1.0, -2, 3])}
-    splats = points | {"quats": randn(count, 4), "scales": 0.02 + 0.05 * rand(count, 3), "opacities": 0.9 * rand(count)}
-    viewmat = torch.eye(4).index_put((torch.tensor(2), torch.tensor(3)), torch.tensor(4.0))
-    camera = {
-        "viewmats": viewmat[None],
-        "Ks": torch.tensor([[[60.0, 0, 32], [0, 60, 24], [0, 0, 1]]]),
-        "width": 64,
-        "height": 48,
+    """A case for each operation, with random inputs for `count` splats."""
+    point_light = [3, 1, 2, 1, 20, 10, 5, 0]
+    distant_light = [0, 0.6, 0.8, 0, 1, 2, 3, 0.01]
+    lights = LightTable(torch.tensor([point_light, distant_light]))
+    eye = torch.tensor([1.0, -2, 3])
+    means = randn(count, 3) / 2
+    normals = normalize(randn(count, 3), dim=-1)
+    splats = {
+        "means": means,
+        "quats": randn(count, 4),
+        "scales": 0.02 + 0.05 * rand(count, 3),
+        "opacities": 0.9 * rand(count),
     }
-    yield Case("rasterization", rasterization, splats | camera | {"colors": rand(count, 3)}, [*splats, "colors"])
+    yield _rasterization_case(splats)
     yield Case("SH basis", sh.sh_basis, {"directions": randn(count, 3), "degree": 4}, ["directions"])
-    pair = {"predicted": rand(40, 50, 3), "target": rand(40, 50, 3), "ssim_weight": 0.2}
-    yield Case("photometric loss", image.photometric_loss, pair, ["predicted"])
+    images = {"predicted": rand(40, 50, 3), "target": rand(40, 50, 3)}
+    yield Case("photometric loss", image.photometric_loss, images | {"ssim_weight": 0.2}, ["predicted"])
+    yield from _bigs_cases(means, normals, lights, eye)
+    yield _shadow_case(count)
+    yield from _prtgs_cases(splats, normals, lights, eye)
+    yield from _plenoctree_cases(origins=means, directions=normals)
 
-    learned = {"direct": randn(count, 16), "indirect": randn(count, 3, 16), "lights": lights}
-    yield Case("BiGS transfer", shading.transfer, points | learned | {"direct_used": 16, "indirect_used": 9}, learned)
-    lit = {"albedo": rand(count, 3), "direct": rand(2, count)}
-    learned = (
-        lit | normals | {"highlight": 0.2 + 0.8 * rand(count, 5), "scattering": randn(count, 15), "lights": lights}
-    )
-    yield Case("BiGS lobes", shading.reflect_lobes, points | eye | learned, learned)
-    learned = lit | {"scattering": randn(count, 3, 325) / 2}
-    fixed = points | eye | {"lights": lights, "degree": 4, "probes": randn(2, count, 3)}
-    yield Case("BiGS triangle", shading.reflect_triangle, fixed | learned, learned)
-    yield Case(
-        "BiGS triangle for a map",
-        shading.apply_triangle,
-        {"triangles": learned["scattering"], "vectors": randn(count, 3, 25)},
-    )
-    learned, depths = (
-        {
-            "means2d": 64 * rand(count, 2),
-            "conics": 0.1 * rand(count, 3) + torch.tensor([0.2, 0, 0.2]),
-            "opacities": rand(count),
-        },
-        rand(count),
-    )
+
+def _rasterization_case(splats: dict[str, Tensor]) -> Case:
+    viewmat = torch.eye(4)
+    viewmat[2, 3] = 4.0
+    K = torch.tensor([[60.0, 0, 32], [0, 60, 24], [0, 0, 1]])
+    camera = {"viewmats": viewmat[None], "Ks": K[None], "width": 64, "height": 48}
+    learned = splats | {"colors": rand(len(splats["means"]), 3)}
+    return Case("rasterization", rasterization, learned | camera, list(learned))
+
+
+def _bigs_cases(means: Tensor, normals: Tensor, lights: LightTable, eye: Tensor) -> Iterator[Case]:
+    count = len(means)
+    learned: dict[str, Any] = {"direct": randn(count, 16), "indirect": randn(count, 3, 16), "lights": lights}
+    fixed: dict[str, Any] = {"means": means, "direct_used": 16, "indirect_used": 9}
+    yield Case("BiGS transfer", shading.transfer, fixed | learned, list(learned))
+
+    diffuse = {"albedo": rand(count, 3), "direct": rand(len(lights), count)}
+    learned = {
+        **diffuse,
+        "normals": normals,
+        "highlight": Highlight(0.2 + 0.8 * rand(count, Highlight.COLUMNS)),
+        "scattering": Scattering(randn(count, Scattering.COLUMNS)),
+        "lights": lights,
+    }
+    fixed = {"means": means, "eye": eye}
+    yield Case("BiGS lobes", shading.reflect_lobes, fixed | learned, list(learned))
+
+    triangles = randn(count, 3, shading.triangle_size(degree=4)) / 2
+    learned = diffuse | {"scattering": triangles}
+    fixed = {"means": means, "eye": eye, "lights": lights, "degree": 4, "probes": randn(2, count, 3)}
+    yield Case("BiGS triangle", shading.reflect_triangle, fixed | learned, list(learned))
+
+    fixed = {"triangles": triangles, "vectors": randn(count, 3, 25)}
+    yield Case("BiGS triangle for a map", shading.apply_triangle, fixed)
+
+
+def _shadow_case(count: int) -> Case:
+    size = 64
+    learned = {
+        "means2d": size * rand(count, 2),
+        "conics": 0.1 * rand(count, 3) + torch.tensor([0.2, 0, 0.2]),
+        "opacities": rand(count),
+    }
+    depths = rand(count)
     fixed = {
         "radii": torch.ones(count, dtype=torch.int32),
         "cast_depths": depths + 0.05,
-        "fade_lengths": 0.05 + 0 * depths,
+        "fade_lengths": torch.full_like(depths, 0.05),
         "receive_depths": depths,
+        "size": size,
     }
-    yield Case("shadows", shadows.transmittance, learned | fixed | {"size": 64}, learned)
+    return Case("shadows", shadows.transmittance, learned | fixed, list(learned))
 
+
+def _prtgs_cases(splats: dict[str, Tensor], normals: Tensor, lights: LightTable, eye: Tensor) -> Iterator[Case]:
+    count = len(normals)
     yield Case("PRTGS transfer", surface.apply_transfer, {"transfer": randn(count, 36), "light": randn(36, 3)})
-    yield Case("ray tracing", _visibility, splats | normals | {"directions": normalize(randn(16, 3), dim=-1)})
-    material = (
-        points
-        | normals
-        | eye
-        | {"albedo": rand(count, 3), "roughness": 0.2 + 0.8 * rand(count, 1), "metallic": rand(count, 1)}
-    )
+
+    directions = normalize(randn(16, 3), dim=-1)
+    yield Case("ray tracing", _traced_visibility, splats | {"normals": normals, "directions": directions})
+
+    common = {
+        "means": splats["means"],
+        "normals": normals,
+        "albedo": rand(count, 3),
+        "roughness": 0.2 + 0.8 * rand(count, 1),
+        "metallic": rand(count, 1),
+        "eye": eye,
+    }
+    lamps = {"lights": lights, "shadows": rand(len(lights), count)}
+    yield Case("PRTGS lamps", on_surface(surface.reflect_lamps), common | lamps)
+
+    sky = {
+        "prefiltered": rand(3, 5, 5, 3),
+        "to_map": torch.eye(3),
+        "responses": rand(4, 4, 2),
+        "blocked": randn(count, 16) / 3,
+        "bounced": rand(count, 3),
+    }
+    yield Case("PRTGS sky", on_surface(surface.reflect_sky), common | sky)
+
+
+def _traced_visibility(directions: Tensor, **splats: Tensor) -> Tensor:
+    """From the first few splats only, because the twin tests every ray against every splat."""
+    origins = splats["means"][:64]
+    normals = splats["normals"][:64]
+    visibility, _ = Bvh(**splats).trace(origins, normals, directions, slab=0.05)
+    return visibility
+
+
+def _plenoctree_cases(origins: Tensor, directions: Tensor) -> Iterator[Case]:
     yield Case(
-        "PRTGS lamps", on_surface(surface.reflect_lamps), material | {"lights": lights, "shadows": rand(2, count)}
-    )
-    tables = {"prefiltered": rand(3, 5, 5, 3), "to_map": torch.eye(3), "responses": rand(4, 4, 2)}
-    yield Case(
-        "PRTGS sky",
-        on_surface(surface.reflect_sky),
-        material | tables | {"blocked": randn(count, 16) / 3, "bounced": rand(count, 3)},
+        "grid lookup", grid.interpolate, {"table": randn(9, 8, 7, 16), "points": rand(len(origins), 3)}, ["table"]
     )
 
-    yield Case("grid lookup", grid.interpolate, {"table": randn(9, 8, 7, 16), "points": rand(count, 3)}, ["table"])
     cells = (rand(16, 16, 16) < 0.2).nonzero()
-    tree, rays = (
-        Octree.of_cells(cells, 4, torch.tensor([[-1.0] * 3, [1.0] * 3])),
-        {"origins": points["means"], "directions": normals["normals"]},
-    )
-    yield Case(
-        "octree",
-        render_in(tree),
-        rays | {"leaves": randn(len(cells), 28) * torch.tensor([1] * 27 + [10]), "stop": 0},
-        ["leaves"],
-    )
+    tree = Octree.of_cells(cells, depth=4, box=torch.tensor([[-1.0] * 3, [1.0] * 3]))
+    column_scales = torch.tensor([1] * 27 + [10])  # RGB coefficients of degree 2, then density
+    leaves = randn(len(cells), len(column_scales)) * column_scales
+    inputs = {"leaves": leaves, "origins": origins, "directions": directions, "stop": 0}
+    yield Case("octree", render_in(tree), inputs, ["leaves"])

@@ -1,81 +1,131 @@
-"""Sorting projected Gaussians into bins, and blending them."""
+"""Sorting projected Gaussians into square bins of pixels, and alpha blending them from front to back."""
 
-import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
-from jaxtyping import Float
+from jaxtyping import Float, Int
 from torch import Tensor
 
-from nerfstudio_relight.ops.dispatch import check_shapes, dense, kernels_for
+from nerfstudio_relight.binding import Kernels
+from nerfstudio_relight.ops.dispatch import check_shapes, contiguous, kernels_for
 from nerfstudio_relight.ops.reference import blending as reference
 
-_BIN = 32  # kBin in cpu/bins.h
-MAX_IMAGE_SIDE = 32768
+MAX_IMAGE_SIDE = 32768  # in pixels
+
+
+class _Bins(NamedTuple):
+    """The splats that touch each bin, nearest first. Bin b's are `indices[starts[b] : starts[b + 1]]`."""
+
+    boxed: Float[Tensor, "N W"]
+    """Each splat with its bounding box: `BoxedSplat` in cpu/bins.h."""
+    starts: Int[Tensor, " bins+1"]
+    indices: Int[Tensor, " entries"]
 
 
 class SortedSplats:
-    """Projected splats, sorted once, that any number of colourings can then be blended over."""
+    """Projected splats, sorted once by depth, with which any number of colourings can then be blended.
+
+    The tensors are as in `ProjectedGaussians`, and `opacities` [N] run from 0 to 1.
+    """
 
     def __init__(
         self, means2d: Tensor, conics: Tensor, opacities: Tensor, depths: Tensor, radii: Tensor, width: int, height: int
     ) -> None:
-        count = check_shapes(
+        check_shapes(
             means2d=(means2d, "N 2"),
             conics=(conics, "N 3"),
             opacities=(opacities, "N"),
             depths=(depths, "N"),
             radii=(radii, "N"),
-        )["N"]
+        )
         if not (0 < width <= MAX_IMAGE_SIDE and 0 < height <= MAX_IMAGE_SIDE):
             raise ValueError(f"expected an image of 1 to {MAX_IMAGE_SIDE} pixels each way, got {width} x {height}")
-        self.splats, self.depths, self.radii = dense(means2d, conics, opacities), depths, radii
-        self.size = width, height
-        self.kernels = kernels_for(means2d) if means2d.device.type == "cpu" else None
-        if self.kernels is None:
-            return
-        bins, parts = math.ceil(width / _BIN) * math.ceil(height / _BIN), 2 * torch.get_num_threads()
-        boxed = means2d.new_empty(count, 8)
-        cursors, starts = torch.empty(parts, bins, dtype=torch.int64), torch.empty(bins + 1, dtype=torch.int64)
-        self.kernels.count_bins(count, *self.splats, radii.contiguous(), width, height, parts, boxed, cursors, starts)
-        entries = torch.empty(int(starts[-1]), dtype=torch.int64)
-        indices = torch.empty_like(entries, dtype=torch.int32)
-        self.kernels.fill_bins(count, boxed, depths.contiguous(), *self.size, parts, cursors, starts, entries, indices)
-        self.bins = boxed, starts, indices
+        self._means2d = means2d.contiguous()
+        self._conics = conics.contiguous()
+        self._opacities = opacities.contiguous()
+        self._depths = depths
+        self._radii = radii
+        self._width = width
+        self._height = height
+        self._kernels = kernels_for(means2d) if means2d.device.type == "cpu" else None
+        self._bins = None if self._kernels is None else self._sort_into_bins(self._kernels)
 
     def blend(
         self, colors: Float[Tensor, "N C"], on_absgrad: Callable[[Tensor], None] | None = None
     ) -> tuple[Float[Tensor, "H W C"], Float[Tensor, "H W 1"]]:
-        """The image and its coverage. The backward pass hands `on_absgrad` shares, to be added up, of each splat's
-        sum over pixels of |gradient of its 2D mean|."""
-        if check_shapes(depths=(self.depths, "N"), colors=(colors, "N C"))["C"] == 0:
+        """The image over black, and its alpha.
+
+        Args:
+            colors: Any number of channels for each splat. [N, C]
+            on_absgrad: Called one or more times in the backward pass, with tensors [N, 2] that add up to gsplat's
+                `absgrad`: the sum over pixels of the absolute gradient of each 2D mean.
+        """
+        sizes = check_shapes(depths=(self._depths, "N"), colors=(colors, "N C"))
+        if sizes["C"] == 0:
             raise ValueError("expected `colors` with at least one channel, got none")
-        if self.kernels is None:
-            means2d, conics, opacities = self.splats
-            return reference.blend(means2d, conics, opacities, colors, self.depths, self.radii, *self.size, on_absgrad)
-        return _Blend.apply(self, on_absgrad, *self.splats, colors.contiguous())
+        splats = (self._means2d, self._conics, self._opacities)
+        size = (self._width, self._height)
+        if self._kernels is None:
+            return reference.blend(*splats, colors, self._depths, self._radii, *size, on_absgrad)
+        return _Blend.apply(self._kernels, self._bins, size, on_absgrad, *splats, colors.contiguous())
+
+    def _sort_into_bins(self, kernels: Kernels) -> _Bins:
+        """A counting sort: one pass counts each bin's splats, and another lists them and sorts them by depth."""
+        count = len(self._means2d)
+        size = (self._width, self._height)
+        bin_count = kernels.bin_count(*size)
+        parts = 2 * torch.get_num_threads()  # each part of the splats is one task, with its own cursor in every bin
+        boxed = self._means2d.new_empty(count, kernels.boxed_splat_width())
+        cursors = torch.empty(parts, bin_count, dtype=torch.int64)
+        starts = torch.empty(bin_count + 1, dtype=torch.int64)
+        splats = (self._means2d, self._conics, self._opacities, self._radii.contiguous())
+        kernels.count_bins(count, *splats, *size, parts, boxed, cursors, starts)
+
+        sort_keys = torch.empty(int(starts[-1]), dtype=torch.int64)
+        indices = torch.empty_like(sort_keys, dtype=torch.int32)
+        kernels.fill_bins(count, boxed, self._depths.contiguous(), *size, parts, cursors, starts, sort_keys, indices)
+        return _Bins(boxed, starts, indices)
 
 
 class _Blend(torch.autograd.Function):
+    """`SortedSplats.blend` on the CPU kernels."""
+
     @staticmethod
-    def forward(ctx: Any, splats: Any, on_absgrad: Any, *inputs: Tensor) -> tuple[Tensor, Tensor]:
-        colors, (width, height) = inputs[-1], splats.size
-        image, alphas = colors.new_empty(height, width, colors.shape[1]), colors.new_empty(height, width, 1)
-        splats.kernels.blend(*splats.bins, colors, colors.shape[1], width, height, image, alphas)
-        ctx.kernels, ctx.on_absgrad = splats.kernels, on_absgrad
-        ctx.save_for_backward(*inputs, image, alphas, *splats.bins)
+    def forward(
+        ctx: Any,
+        kernels: Kernels,
+        bins: _Bins,
+        size: tuple[int, int],
+        on_absgrad: Callable[[Tensor], None] | None,
+        means2d: Tensor,
+        conics: Tensor,
+        opacities: Tensor,
+        colors: Tensor,
+    ) -> tuple[Tensor, Tensor]:
+        width, height = size
+        channels = colors.shape[1]
+        image = colors.new_empty(height, width, channels)
+        alphas = colors.new_empty(height, width, 1)
+        kernels.blend(*bins, colors, channels, width, height, image, alphas)
+        ctx.kernels = kernels
+        ctx.on_absgrad = on_absgrad
+        ctx.save_for_backward(means2d, conics, opacities, colors, image, alphas, *bins)
         return image, alphas
 
     @staticmethod
-    def backward(ctx: Any, *v_out: Tensor) -> tuple[Tensor | None, ...]:
-        means2d, conics, opacities, colors, image, alphas, *bins = ctx.saved_tensors
-        count, (height, width, channels) = len(colors), image.shape
+    def backward(ctx: Any, v_image: Tensor, v_alphas: Tensor) -> tuple[Tensor | None, ...]:
+        means2d, conics, opacities, colors, image, alphas, boxed, starts, indices = ctx.saved_tensors
+        kernels = ctx.kernels
+        count = len(colors)
+        height, width, channels = image.shape
         gradients = [torch.empty_like(tensor) for tensor in (means2d, conics, opacities, colors)]
-        absolute = torch.empty_like(means2d) if ctx.on_absgrad else None
-        memory = colors.new_empty(len(bins[-1]), 8 + 4 * math.ceil(channels / 4)), colors.new_empty(count, 8)
-        frame = *bins, colors, channels, width, height, count, conics, opacities, image, alphas
-        ctx.kernels.blend_backward(*frame, *dense(*v_out), *memory, *gradients, absolute)
+        absgrad = torch.empty_like(means2d) if ctx.on_absgrad else None
+        sums_per_entry = colors.new_empty(len(indices), kernels.blend_backward_scratch_width(channels))
+        sums_per_splat = colors.new_empty(count, kernels.blend_backward_totals_width())
+        inputs = (boxed, starts, indices, colors, channels, width, height, count, conics, opacities)
+        v_outputs = contiguous(v_image, v_alphas)
+        kernels.blend_backward(*inputs, image, alphas, *v_outputs, sums_per_entry, sums_per_splat, *gradients, absgrad)
         if ctx.on_absgrad:
-            ctx.on_absgrad(absolute)
-        return None, None, *gradients
+            ctx.on_absgrad(absgrad)
+        return None, None, None, None, *gradients

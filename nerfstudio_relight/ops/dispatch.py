@@ -10,7 +10,7 @@ from nerfstudio_relight.cpu import library
 
 
 def kernels_for(tensor: Tensor) -> Kernels | None:
-    """The native kernels for this tensor, or None where the twin has to run."""
+    """The native kernels for this tensor, or None where the plain-torch twin in ops/reference has to run."""
     if tensor.dtype != torch.float32:
         return None
     if tensor.is_cuda:
@@ -20,6 +20,11 @@ def kernels_for(tensor: Tensor) -> Kernels | None:
     return library.load() if tensor.device.type == "cpu" else None
 
 
+def cpu_kernels_for(tensor: Tensor) -> Kernels | None:
+    """As `kernels_for`, for an operation that has no CUDA kernel because its twin is fast enough on a GPU."""
+    return None if tensor.is_cuda else kernels_for(tensor)
+
+
 def check_shapes(**arguments: tuple[Tensor | None, str]) -> dict[str, int]:
     """Checks tensors against patterns such as "N 3", in which a name means one size throughout; returns the sizes."""
     sizes: dict[str, int] = {}
@@ -27,13 +32,15 @@ def check_shapes(**arguments: tuple[Tensor | None, str]) -> dict[str, int]:
         if tensor is None:
             continue
         axes = pattern.split()
-        wanted = [int(axis) if axis.isdigit() else sizes.setdefault(axis, n) for axis, n in zip(axes, tensor.shape)]
-        if len(axes) != tensor.dim() or wanted != list(tensor.shape):
+        expected_shape = [
+            int(axis) if axis.isdigit() else sizes.setdefault(axis, size) for axis, size in zip(axes, tensor.shape)
+        ]
+        if len(axes) != tensor.dim() or expected_shape != list(tensor.shape):
             expected = ", ".join(f"{axis}={sizes[axis]}" if axis in sizes else axis for axis in axes)
             raise ValueError(f"expected `{name}` of shape [{expected}], got {list(tensor.shape)}")
     return sizes
 
 
-def dense(*values: Any) -> list[Any]:
+def contiguous(*values: Any) -> list[Any]:
     """The values, with every tensor among them contiguous."""
     return [value.contiguous() if isinstance(value, Tensor) else value for value in values]

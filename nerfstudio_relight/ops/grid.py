@@ -1,4 +1,4 @@
-"""Lookups in a grid, and samples along rays where it is occupied. The twins state the rules."""
+"""Lookups in a grid, and samples along rays where it is occupied. ops/reference/grid.py states the rules."""
 
 from typing import Any
 
@@ -6,20 +6,23 @@ import torch
 from jaxtyping import Float, Int, UInt8
 from torch import Tensor
 
-from nerfstudio_relight.ops.dispatch import check_shapes, dense, kernels_for
+from nerfstudio_relight.binding import Kernels
+from nerfstudio_relight.ops.dispatch import check_shapes, contiguous, cpu_kernels_for, kernels_for
 from nerfstudio_relight.ops.reference import grid as reference
 from nerfstudio_relight.ops.sparse import RowGradient
 
-_MOST_STEPS = 2**14
+_MAX_STEPS_PER_RAY = 2**14
 
 
 def interpolate(table: Float[Tensor, "X Y Z C"], points: Float[Tensor, "N 3"]) -> Float[Tensor, "N C"]:
+    """Trilinear interpolation in a grid whose vertices span the unit cube. Only the table gets a gradient."""
     check_shapes(table=(table, "X Y Z C"), points=(points, "N 3"))
     if min(table.shape[:3]) < 2:
         raise ValueError(f"expected a grid of at least 2 vertices each way, got {list(table.shape[:3])}")
-    if table.is_cuda or (kernels := kernels_for(table)) is None:
+    kernels = cpu_kernels_for(table)
+    if kernels is None:
         return reference.interpolate(table, points)
-    return _Interpolate.apply(kernels, *dense(table, points.detach()))
+    return _Interpolate.apply(kernels, *contiguous(table, points.detach()))
 
 
 @torch.no_grad()
@@ -31,8 +34,19 @@ def march(
     step: float,
     jitter: bool,
 ) -> tuple[Int[Tensor, " S"], Float[Tensor, " S"]]:
-    """The ray and the depth of each sample, in order. The grid's cells fill `box`. On CUDA this is nerfacc's
-    sampler."""
+    """Evenly spaced samples along rays, kept only in occupied cells. On CUDA this is nerfacc's sampler.
+
+    Args:
+        occupied: The occupancy grid, whose cells fill `box`. [X, Y, Z]
+        box: The lowest and the highest corner, in the world frame. [2, 3]
+        origins: In the world frame. [R, 3]
+        directions: Of unit length. [R, 3]
+        step: The distance between samples, in world units.
+        jitter: Whether to shift each ray's samples by a random part of a step.
+
+    Returns:
+        Each sample's ray [S] and its distance along that ray [S], sorted by ray and then by distance.
+    """
     check_shapes(
         occupied=(occupied, "X Y Z"), box=(box, "2 3"), origins=(origins, "R 3"), directions=(directions, "R 3")
     )
@@ -40,22 +54,39 @@ def march(
         raise ValueError(f"expected 1 to 2^31 cells and a positive step, got {occupied.numel()} and {step}")
     if origins.is_cuda:
         return _march_with_nerfacc(occupied, box, origins, directions, step, jitter)
-    origins, directions = (origins - box[0]) / (box[1] - box[0]), directions / (box[1] - box[0])
+
+    # From here on the box is the unit cube. Distances along the rays stay in world units.
+    box_size = box[1] - box[0]
+    origins = (origins - box[0]) / box_size
+    directions = directions / box_size
+    near, far = _intersect_unit_cube(origins, directions)
+    offsets = torch.rand_like(near) if jitter else 0.5
+    first_depths = near + step * offsets
+    step_counts = ((far - first_depths) / step).ceil().nan_to_num(0).clamp(0, _MAX_STEPS_PER_RAY).int()
+    kernels = kernels_for(origins)
+    if kernels is None:
+        return reference.march(occupied, origins, directions, first_depths, step_counts, step)
+
+    # The kernel runs twice: to count each ray's samples, and then to write them.
+    grid = (occupied.contiguous(), *occupied.shape)
+    rays = (len(origins), *contiguous(origins, directions), first_depths, step_counts, step)
+    sample_counts = torch.empty(len(origins), dtype=torch.int64)
+    kernels.march(*grid, *rays, sample_counts, None, None)
+    ray_indices = sample_counts.new_empty(int(sample_counts.sum()))
+    depths = first_depths.new_empty(len(ray_indices))
+    if len(ray_indices):
+        kernels.march(*grid, *rays, sample_counts.cumsum(0), ray_indices, depths)
+    return ray_indices, depths
+
+
+def _intersect_unit_cube(origins: Tensor, directions: Tensor) -> tuple[Tensor, Tensor]:
+    """Where each ray enters and leaves the cube, by the slab test."""
     inverse = 1 / directions.where(directions.abs() > 1e-20, 1e-20)
-    ends = -origins * inverse, (1 - origins) * inverse
-    near, far = torch.minimum(*ends).amax(-1).clamp(min=0), torch.maximum(*ends).amin(-1)
-    first = near + step * (torch.rand_like(near) if jitter else 0.5)
-    steps = ((far - first) / step).ceil().nan_to_num(0).clamp(0, _MOST_STEPS).int()
-    if (kernels := kernels_for(origins)) is None:
-        return reference.march(occupied, origins, directions, first, steps, step)
-    counts = torch.empty(len(steps), dtype=torch.int64)
-    arguments = occupied.contiguous(), *occupied.shape, len(steps), *dense(origins, directions), first, steps, step
-    kernels.march(*arguments, counts, None, None)
-    rays = counts.new_empty(int(counts.sum()))
-    depths = first.new_empty(len(rays))
-    if len(rays):
-        kernels.march(*arguments, counts.cumsum(0), rays, depths)
-    return rays, depths
+    to_low_faces = -origins * inverse
+    to_high_faces = (1 - origins) * inverse
+    near = torch.minimum(to_low_faces, to_high_faces).amax(-1).clamp(min=0)
+    far = torch.maximum(to_low_faces, to_high_faces).amin(-1)
+    return near, far
 
 
 def _march_with_nerfacc(
@@ -65,23 +96,28 @@ def _march_with_nerfacc(
 
     near = step * torch.rand_like(origins[:, 0]) if jitter else torch.zeros_like(origins[:, 0])
     intervals, samples = traverse_grids(
-        *dense(origins, directions), occupied[None] != 0, box.view(1, 6), near_planes=near, step_size=step
+        *contiguous(origins, directions), occupied[None] != 0, box.view(1, 6), near_planes=near, step_size=step
     )
-    return samples.ray_indices, (intervals.vals[intervals.is_left] + intervals.vals[intervals.is_right]) / 2
+    midpoints = (intervals.vals[intervals.is_left] + intervals.vals[intervals.is_right]) / 2
+    return samples.ray_indices, midpoints
 
 
 class _Interpolate(torch.autograd.Function):
-    @staticmethod
-    def forward(ctx: Any, kernels: Any, table: Tensor, points: Tensor) -> Tensor:
-        out = table.new_empty(len(points), table.shape[-1])
-        kernels.interpolate(table, *table.shape, len(points), points, out)
-        ctx.kernels, ctx.table, ctx.points = kernels, table, points
-        return out
+    """`interpolate` on the kernels. The gradient goes through `RowGradient`."""
 
     @staticmethod
-    def backward(ctx: Any, v_out: Tensor) -> tuple[Tensor | None, ...]:
+    def forward(ctx: Any, kernels: Kernels, table: Tensor, points: Tensor) -> Tensor:
+        values = table.new_empty(len(points), table.shape[-1])
+        kernels.interpolate(table, *table.shape, len(points), points, values)
+        ctx.kernels = kernels
+        ctx.table = table
+        ctx.points = points
+        return values
+
+    @staticmethod
+    def backward(ctx: Any, v_values: Tensor) -> tuple[Tensor | None, ...]:
         rows, v_table = RowGradient.for_backward(ctx.table)
         ctx.kernels.interpolate_backward(
-            *ctx.table.shape, len(ctx.points), ctx.points, v_out.contiguous(), rows.values, rows.touched
+            *ctx.table.shape, len(ctx.points), ctx.points, v_values.contiguous(), rows.values, rows.touched
         )
         return None, v_table, None

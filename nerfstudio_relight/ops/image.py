@@ -1,4 +1,4 @@
-"""The sRGB curve and the photometric loss."""
+"""Operations on whole images: the sRGB curve, expected depth and the photometric loss."""
 
 from typing import Any
 
@@ -6,48 +6,68 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 
-from nerfstudio_relight.ops.dispatch import check_shapes, dense, kernels_for
+from nerfstudio_relight.binding import Kernels
+from nerfstudio_relight.ops.dispatch import check_shapes, contiguous, cpu_kernels_for
 from nerfstudio_relight.ops.reference import image as reference
 
 
 def to_srgb(linear: Tensor, clip: bool = True) -> Tensor:
-    """Without `clip` the curve goes on past 1, so that a prediction that is too bright still has a gradient."""
-    if linear.is_cuda or (kernels := kernels_for(linear)) is None:
+    """Encodes linear values of any shape as sRGB.
+
+    Without `clip` the curve goes on past 1, so that a prediction that is too bright still has a gradient.
+    """
+    kernels = cpu_kernels_for(linear)
+    if kernels is None:
         return reference.to_srgb(linear, clip)
     if linear.requires_grad and torch.is_grad_enabled():
-        return _ToSrgb.apply(kernels, (linear.clamp(0, 1) if clip else linear).contiguous())
+        clipped = linear.clamp(0, 1) if clip else linear
+        return _ToSrgb.apply(kernels, clipped.contiguous())
     encoded = linear.new_empty(linear.shape)
     kernels.srgb(linear.numel(), linear.contiguous(), clip, encoded, None)
     return encoded
 
 
 def from_srgb(encoded: Tensor) -> Tensor:
-    return torch.where(encoded <= 0.04045, encoded / 12.92, ((encoded.clamp(min=0.04045) + 0.055) / 1.055) ** 2.4)
+    """Decodes sRGB values of any shape to linear ones."""
+    is_dark = encoded <= 0.04045
+    linear_segment = encoded / 12.92
+    power_segment = ((encoded.clamp(min=0.04045) + 0.055) / 1.055) ** 2.4
+    return torch.where(is_dark, linear_segment, power_segment)
 
 
 def split_depth(image: Float[Tensor, "H W 4"], alpha: Float[Tensor, "H W 1"]) -> tuple[Tensor, Tensor]:
-    """The colour, and the fourth channel divided by coverage. It carries no gradient."""
+    """The colour [H, W, 3] and expected depth [H, W, 1] of a blended RGB+D image. They carry no gradient."""
     check_shapes(image=(image, "H W 4"), alpha=(alpha, "H W 1"))
-    if image.is_cuda or (kernels := kernels_for(image)) is None:
-        return image.detach()[..., :3].contiguous(), (image[..., 3:] / alpha.clamp(min=1e-10)).detach()
-    colour, depth = image.new_empty(*image.shape[:2], 3), image.new_empty(alpha.shape)
-    kernels.split_depth(alpha.numel(), *dense(image, alpha), colour, depth)
+    kernels = cpu_kernels_for(image)
+    if kernels is None:
+        colour = image.detach()[..., :3].contiguous()
+        depth = image[..., 3:] / alpha.clamp(min=1e-10)
+        return colour, depth.detach()
+    colour = image.new_empty(*image.shape[:2], 3)
+    depth = image.new_empty(alpha.shape)
+    kernels.split_depth(alpha.numel(), *contiguous(image, alpha), colour, depth)
     return colour, depth
 
 
 def photometric_loss(predicted: Float[Tensor, "H W 3"], target: Float[Tensor, "H W 3"], ssim_weight: float) -> Tensor:
-    """L1 mixed with 1 - SSIM, on display values. The target gets no gradient."""
+    """(1 - ssim_weight) L1 + ssim_weight (1 - SSIM), on sRGB values. The target gets no gradient."""
     check_shapes(predicted=(predicted, "H W 3"), target=(target, "H W 3"))
-    if predicted.is_cuda or min(target.shape[:2]) < 11 or (kernels := kernels_for(predicted)) is None:
+    fits_window = min(target.shape[:2]) >= reference.SSIM_WINDOW
+    kernels = cpu_kernels_for(predicted) if fits_window else None
+    if kernels is None:
         return reference.photometric_loss(predicted, target.detach(), ssim_weight)
-    return _PhotometricLoss.apply(kernels, *dense(predicted, target), ssim_weight)
+    return _PhotometricLoss.apply(kernels, *contiguous(predicted, target), ssim_weight)
 
 
 class _ToSrgb(torch.autograd.Function):
+    """`to_srgb` on the kernel, which gives the curve's slopes along with its values."""
+
     @staticmethod
-    def forward(ctx: Any, kernels: Any, linear: Tensor) -> Tensor:
-        encoded, ctx.slopes = torch.empty_like(linear), torch.empty_like(linear)
-        kernels.srgb(linear.numel(), linear, False, encoded, ctx.slopes)
+    def forward(ctx: Any, kernels: Kernels, linear: Tensor) -> Tensor:
+        encoded = torch.empty_like(linear)
+        ctx.slopes = torch.empty_like(linear)
+        clip = False
+        kernels.srgb(linear.numel(), linear, clip, encoded, ctx.slopes)
         return encoded
 
     @staticmethod
@@ -56,10 +76,14 @@ class _ToSrgb(torch.autograd.Function):
 
 
 class _PhotometricLoss(torch.autograd.Function):
+    """`photometric_loss` on the kernel, which gives the gradient along with the loss."""
+
     @staticmethod
-    def forward(ctx: Any, kernels: Any, predicted: Tensor, target: Tensor, ssim_weight: float) -> Tensor:
-        row_losses, ctx.gradient = predicted.new_empty(len(predicted)), torch.empty_like(predicted)
-        kernels.photometric_loss(predicted, target, *predicted.shape[:2], ssim_weight, row_losses, ctx.gradient)
+    def forward(ctx: Any, kernels: Kernels, predicted: Tensor, target: Tensor, ssim_weight: float) -> Tensor:
+        height, width, _ = predicted.shape
+        row_losses = predicted.new_empty(height)
+        ctx.gradient = torch.empty_like(predicted)
+        kernels.photometric_loss(predicted, target, height, width, ssim_weight, row_losses, ctx.gradient)
         return row_losses.sum()
 
     @staticmethod

@@ -1,146 +1,214 @@
-"""A sparse octree, and its renderer. The twin states the rule."""
+"""A sparse octree, and its volume renderer. ops/reference/octree.py states the rule."""
 
-import math
+from collections.abc import Iterator
 from typing import Any
 
 import torch
 from jaxtyping import Float, Int
 from torch import Tensor
 
-from nerfstudio_relight.ops.dispatch import check_shapes, dense, kernels_for
+from nerfstudio_relight.binding import Kernels
+from nerfstudio_relight.ops.dispatch import check_shapes, contiguous, kernels_for
 from nerfstudio_relight.ops.reference import octree as reference
 from nerfstudio_relight.ops.sh import MAX_KERNEL_DEGREE
 from nerfstudio_relight.ops.sparse import RowGradient
 
-MAX_DEPTH = 20  # kOctreeBits in include/octree.h
-_PICTURE = {"rgb": 3, "linear": 3, "accumulation": 1, "depth": 1}
+# Equal to kMaxOctreeDepth in include/octree.h. It is stated here too because the twin runs with no library.
+MAX_DEPTH = 20
+_PICTURE_CHANNELS = {"rgb": 3, "linear": 3, "accumulation": 1, "depth": 1}  # in the order of the kernel's outputs
 _CHILD_CORNERS = [[x, y, z] for x in (0, 1) for y in (0, 1) for z in (0, 1)]
+_LEAF_WIDTHS = [3 * bands**2 + 1 for bands in range(MAX_KERNEL_DEGREE + 2)]
 
 
 class Octree:
-    """The shape of a tree, checked once. Each node has eight entries: a node's index, 0 for empty, or ~leaf."""
+    """The structure of a tree, validated once. The leaves' values are passed to each method.
+
+    A leaf's values are its SH coefficients for red, then green, then blue, and last its density per world unit.
+    Every method's `stop` is the transmittance at which a ray ends.
+
+    Args:
+        nodes: Each node's eight children: a node's index, 0 for empty, or ~index for a leaf. Node 0 is the root. [M, 8]
+        leaf_count: How many leaves there are.
+        box: The root's lowest and highest corner, in the world frame. [2, 3]
+    """
 
     def __init__(self, nodes: Int[Tensor, "M 8"], leaf_count: int, box: Float[Tensor, "2 3"]) -> None:
-        count = check_shapes(nodes=(nodes, "M 8"), box=(box, "2 3"))["M"]
-        if nodes.dtype != torch.int32 or not count or nodes.max() >= count or ~nodes.min() >= leaf_count:
+        node_count = check_shapes(nodes=(nodes, "M 8"), box=(box, "2 3"))["M"]
+        if nodes.dtype != torch.int32 or not node_count or nodes.max() >= node_count or ~nodes.min() >= leaf_count:
             raise ValueError("an index in the tree is out of range")
-        self.to_tree = torch.stack([torch.ones_like(box[0]), -box[0]]) / (box[1] - box[0])
-        if not (self.to_tree.isfinite().all() and self.to_tree[0].min() > 0):
+        low, high = box
+        self.to_tree = torch.stack([torch.ones_like(low), -low]) / (high - low)
+        """The scale and the offset that take a world position into the unit cube. [2, 3]"""
+        scale, _ = self.to_tree
+        if not (self.to_tree.isfinite().all() and scale.min() > 0):
             raise ValueError("the tree's box is empty or not finite")
-        if (nodes[nodes > 0].bincount(minlength=1) > 1).any():
+        parent_counts = nodes[nodes > 0].bincount(minlength=1)
+        if (parent_counts > 1).any():
             raise ValueError("the tree has a cycle, or a node with two parents")
-        self.nodes, self.leaf_count, self.box = nodes.clone(memory_format=torch.contiguous_format), leaf_count, box
+        self.nodes = nodes.clone(memory_format=torch.contiguous_format)
+        self.leaf_count = leaf_count
+        self.box = box
         self.depth = sum(1 for _ in self.levels())
 
     @classmethod
     def of_cells(cls, cells: Int[Tensor, "L 3"], depth: int, box: Tensor) -> "Octree":
-        """A tree whose leaves are these distinct cells, in their order, of a grid of side 2^depth."""
-        codes, entries = morton_codes(cells, depth), ~torch.arange(len(cells), device=cells.device)
+        """A tree whose leaves are these distinct cells, in their order, of a grid of side 2^depth over `box`."""
+        # Build the levels from the leaves up. Until they are joined, a child node's index counts from 1 in its level.
+        codes = morton_codes(cells, depth)
+        children = ~torch.arange(len(cells), device=cells.device)
         levels: list[Tensor] = []
         for _ in range(depth):
-            parents, rows = (codes >> 3).unique(return_inverse=True)
-            table = entries.new_zeros(max(len(parents), 1), 8).index_put((rows, codes & 7), entries)
-            levels.insert(0, table)
-            codes, entries = parents, torch.arange(1, len(parents) + 1, device=cells.device)
-        starts = torch.tensor([len(table) for table in levels]).cumsum(0).tolist()
-        return cls(
-            torch.cat([table + (table > 0) * (start - 1) for table, start in zip(levels, starts)]).int(),
-            len(cells),
-            box,
-        )
+            parent_codes, parents = (codes >> 3).unique(return_inverse=True)
+            octants = codes & 7
+            empty_level = children.new_zeros(max(len(parent_codes), 1), 8)
+            levels.insert(0, empty_level.index_put((parents, octants), children))
+            codes = parent_codes
+            children = torch.arange(1, len(parent_codes) + 1, device=cells.device)
+        next_level_starts = torch.tensor([len(level) for level in levels]).cumsum(0).tolist()
+        renumbered = [level + (level > 0) * (start - 1) for level, start in zip(levels, next_level_starts)]
+        return cls(torch.cat(renumbered).int(), len(cells), box)
 
     def to(self, device: torch.device) -> "Octree":
+        """The same tree on another device."""
         return Octree(self.nodes.to(device), self.leaf_count, self.box.to(device))
 
-    def levels(self) -> Any:
-        """Yields, from the root down, the nodes at each depth and their cells."""
-        rows, cells = self.nodes.new_zeros(1, dtype=torch.int64), self.nodes.new_zeros(1, 3)
+    def levels(self) -> Iterator[tuple[Int[Tensor, " K"], Int[Tensor, "K 3"]]]:
+        """Yields, from the root down, the indices of the nodes at each depth and their cells in that depth's grid."""
+        indices = self.nodes.new_zeros(1, dtype=torch.int64)
+        cells = self.nodes.new_zeros(1, 3)
         for _ in range(MAX_DEPTH):
-            yield rows, cells
-            entries = self.nodes[rows]
-            rows, cells = entries[entries > 0].long(), self.child_cells(cells)[entries > 0]
-            if not len(rows):
+            yield indices, cells
+            children = self.nodes[indices]
+            is_node = children > 0
+            indices = children[is_node].long()
+            cells = self.child_cells(cells)[is_node]
+            if not len(indices):
                 return
         raise ValueError(f"the tree is more than {MAX_DEPTH} levels deep")
 
     @staticmethod
     def child_cells(cells: Int[Tensor, "M 3"]) -> Int[Tensor, "M 8 3"]:
+        """Each cell's eight children in the next finer grid, in the order of a node's entries."""
         return 2 * cells[:, None] + cells.new_tensor(_CHILD_CORNERS)
 
     def render(
         self, leaves: Tensor, origins: Tensor, directions: Tensor, stop: float, degree: int = MAX_KERNEL_DEGREE
     ) -> Float[Tensor, "R 5"]:
-        """Red, green, blue, alpha and the weighted sum of depths, for unit directions; differentiable in `leaves`."""
-        functions = self._checked(leaves, origins, directions)
+        """Each ray's red, green, blue, alpha and weighted sum of depths. It is differentiable in `leaves`.
+
+        Args:
+            leaves: The leaves' values. [leaf_count, W]
+            origins: In the world frame. [R, 3]
+            directions: Of unit length. [R, 3]
+            stop: The transmittance at which a ray ends.
+            degree: The highest SH band to use, if the leaves have it.
+        """
+        functions = self._check_inputs(leaves, origins, directions)
         if degree < 0 or not functions:
             raise ValueError(f"expected leaves with colours and an SH degree of 0 or more, got degree {degree}")
         used = min(functions, (degree + 1) ** 2)
-        if (kernels := kernels_for(leaves)) is None:
+        kernels = kernels_for(leaves)
+        if kernels is None:
             return reference.render(self.nodes, leaves, origins, directions, self.to_tree, stop, used)
-        rays = len(origins), *dense(origins, directions), self.to_tree, stop
-        return _Render.apply(kernels, self.nodes, leaves.contiguous(), (functions, used, *rays))
+        leaves, origins, directions = contiguous(leaves, origins, directions)
+        return _Render.apply(kernels, self, leaves, functions, used, (origins, directions), stop)
 
     @torch.no_grad()
     def picture(
         self, leaves: Tensor, camera: Float[Tensor, "16"], size: tuple[int, int], stop: float, degree: int
     ) -> dict[str, Tensor] | None:
-        """The CPU's quicker way to a whole picture, or None where there is none. `camera` is the pose, fx, fy, cx,
-        cy."""
-        functions, (width, height) = self._checked(leaves, leaves.new_empty(0, 3), leaves.new_empty(0, 3)), size
+        """A whole image over black by the CPU's faster kernel, or None where that kernel cannot run.
+
+        Args:
+            leaves: The leaves' values. [leaf_count, W]
+            camera: The 3 x 4 camera-to-world matrix row by row, then fx, fy, cx and cy in pixels. [16]
+            size: The width and the height, in pixels.
+            stop: The transmittance at which a ray ends.
+            degree: The highest SH band to use, if the leaves have it.
+
+        Returns:
+            "rgb" and "linear" [H, W, 3], and "accumulation" and "depth" [H, W, 1].
+        """
+        functions = self._check_inputs(leaves)
+        width, height = size
         check_shapes(camera=(camera, "16"))
-        if not functions or degree < 0 or (kernels := kernels_for(leaves)) is None or not kernels.has("octree_picture"):
+        if not functions or degree < 0:
             return None
-        out = {name: leaves.new_empty(height, width, channels) for name, channels in _PICTURE.items()}
+        kernels = kernels_for(leaves)
+        if kernels is None or not kernels.has("octree_picture"):
+            return None
+        images = {name: leaves.new_empty(height, width, channels) for name, channels in _PICTURE_CHANNELS.items()}
         used = min(functions, (degree + 1) ** 2)
-        kernels.octree_picture(
-            self.nodes, leaves.contiguous(), functions, used, camera, *size, self.to_tree, stop, *out.values()
-        )
-        return out
+        tree = (self.nodes, leaves.contiguous(), functions, used)
+        kernels.octree_picture(*tree, camera, width, height, self.to_tree, stop, *images.values())
+        return images
 
     @torch.no_grad()
     def raise_to_weights(
         self, weights: Float[Tensor, " L"], leaves: Tensor, origins: Tensor, directions: Tensor, stop: float
     ) -> None:
-        """Raises each leaf's entry, which is not negative, to the largest weight that any of the rays gives it."""
-        functions = self._checked(leaves, origins, directions)
-        check_shapes(weights=(weights, str(self.leaf_count)))
-        if (kernels := kernels_for(leaves)) is not None:
-            rays = len(origins), *dense(origins, directions), self.to_tree, stop
-            return kernels.octree_weights(self.nodes, leaves.contiguous(), functions, *rays, weights)
-        for _, found, given, _ in reference.weighted_leaves(
-            self.nodes, leaves, origins, directions, self.to_tree, stop
-        ):
-            weights.scatter_reduce_(0, found, given, "amax")
+        """Raises each leaf's entry in `weights`, in place, to the largest rendering weight that any ray gives it.
 
-    def _checked(self, leaves: Tensor, origins: Tensor, directions: Tensor) -> int:
-        width = check_shapes(
+        The entries must not be negative. The other arguments are as in `render`.
+        """
+        functions = self._check_inputs(leaves, origins, directions)
+        check_shapes(weights=(weights, str(self.leaf_count)))
+        kernels = kernels_for(leaves)
+        if kernels is None:
+            for hits in reference.weighted_leaves(self.nodes, leaves, origins, directions, self.to_tree, stop):
+                weights.scatter_reduce_(0, hits.leaves, hits.weights, "amax")
+            return
+        rays = (len(origins), *contiguous(origins, directions))
+        kernels.octree_weights(self.nodes, leaves.contiguous(), functions, *rays, self.to_tree, stop, weights)
+
+    def _check_inputs(self, leaves: Tensor, origins: Tensor | None = None, directions: Tensor | None = None) -> int:
+        """Checks the shapes, and returns how many SH functions each of a leaf's colour channels has."""
+        sizes = check_shapes(
             leaves=(leaves, f"{self.leaf_count} W"), origins=(origins, "R 3"), directions=(directions, "R 3")
-        )["W"]
-        if width not in [3 * count**2 + 1 for count in range(MAX_KERNEL_DEGREE + 2)]:
+        )
+        width = sizes["W"]
+        if width not in _LEAF_WIDTHS:
             raise ValueError(f"expected leaves of 3 x (SH functions of degree 4 at most) + 1 values, got {width}")
-        return math.floor(width / 3)
+        return (width - 1) // 3
 
 
 def morton_codes(cells: Int[Tensor, "L 3"], depth: int) -> Int[Tensor, " L"]:
-    """Sorting by these puts the cells of each subtree together."""
+    """The Z-order codes of cells in a grid of side 2^depth. Sorting by them puts each subtree's cells together."""
     codes = cells.new_zeros(len(cells), dtype=torch.int64)
     for bit in range(depth):
-        x, y, z = (cells >> bit & 1).long().unbind(-1)
-        codes |= (4 * x + 2 * y + z) << 3 * bit
+        x, y, z = ((cells >> bit) & 1).long().unbind(-1)
+        octants = 4 * x + 2 * y + z
+        codes |= octants << (3 * bit)
     return codes
 
 
 class _Render(torch.autograd.Function):
-    @staticmethod
-    def forward(ctx: Any, kernels: Any, nodes: Tensor, leaves: Tensor, rest: tuple[Any, ...]) -> Tensor:
-        out = leaves.new_empty(rest[2], 5)
-        kernels.octree(nodes, leaves, *rest, out)
-        ctx.kernels, ctx.arguments = kernels, (nodes, leaves, *rest)
-        ctx.save_for_backward(out)
-        return out
+    """`Octree.render` on the kernels. The gradient goes through `RowGradient`."""
 
     @staticmethod
-    def backward(ctx: Any, v_out: Tensor) -> tuple[Tensor | None, ...]:
-        rows, v_leaves = RowGradient.for_backward(ctx.arguments[1])
-        ctx.kernels.octree_backward(*ctx.arguments, *ctx.saved_tensors, v_out.contiguous(), rows.values, rows.touched)
-        return None, None, v_leaves, None
+    def forward(
+        ctx: Any,
+        kernels: Kernels,
+        tree: Octree,
+        leaves: Tensor,
+        functions: int,
+        used: int,
+        rays: tuple[Tensor, Tensor],
+        stop: float,
+    ) -> Tensor:
+        origins, directions = rays
+        rendered = leaves.new_empty(len(origins), 5)
+        inputs = (tree.nodes, leaves, functions, used, len(origins), origins, directions, tree.to_tree, stop)
+        kernels.octree(*inputs, rendered)
+        ctx.kernels = kernels
+        ctx.inputs = inputs
+        ctx.leaves = leaves
+        ctx.save_for_backward(rendered)
+        return rendered
+
+    @staticmethod
+    def backward(ctx: Any, v_rendered: Tensor) -> tuple[Tensor | None, ...]:
+        (rendered,) = ctx.saved_tensors
+        rows, v_leaves = RowGradient.for_backward(ctx.leaves)
+        ctx.kernels.octree_backward(*ctx.inputs, rendered, v_rendered.contiguous(), rows.values, rows.touched)
+        return None, None, v_leaves, None, None, None, None

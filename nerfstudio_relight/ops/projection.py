@@ -1,45 +1,83 @@
-"""Projection of 3D Gaussians for one camera."""
+"""Projection of 3D Gaussians for one camera. ops/reference/projection.py states the formulas."""
 
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from nerfstudio_relight.ops.dispatch import check_shapes, dense, kernels_for
+from nerfstudio_relight.binding import Kernels
+from nerfstudio_relight.ops.dispatch import check_shapes, contiguous, kernels_for
 from nerfstudio_relight.ops.records import ProjectedGaussians, ProjectionOptions
 from nerfstudio_relight.ops.reference import projection as reference
 
 
 def project(
-    means: Tensor, quats: Tensor, scales: Tensor, viewmat: Tensor, K: Tensor, lens: ProjectionOptions
+    means: Tensor, quats: Tensor, scales: Tensor, viewmat: Tensor, K: Tensor, options: ProjectionOptions
 ) -> ProjectedGaussians:
-    """`viewmat` takes the world to OpenCV camera axes. As in gsplat, `K` gets no gradient."""
+    """The Gaussians' 2D footprints in one camera's image, by gsplat's rules.
+
+    Args:
+        means: The centres, in the world frame. [N, 3]
+        quats: The rotations, as wxyz of any length. [N, 4]
+        scales: The standard deviations, not their logarithms. [N, 3]
+        viewmat: From the world to OpenCV camera axes. [4, 4]
+        K: The intrinsics, in pixels. As in gsplat, they get no gradient. [3, 3]
+        options: The image's size, the kind of camera and the limits for culling.
+    """
     check_shapes(
         means=(means, "N 3"), quats=(quats, "N 4"), scales=(scales, "N 3"), view=(viewmat, "4 4"), K=(K, "3 3")
     )
-    if (kernels := kernels_for(means)) is None:
-        return reference.project(means, quats, scales, viewmat, K.detach(), lens)
-    return ProjectedGaussians(*_Project.apply(kernels, lens, *dense(means, quats, scales, viewmat, K)))
+    kernels = kernels_for(means)
+    if kernels is None:
+        return reference.project(means, quats, scales, viewmat, K.detach(), options)
+    outputs = _Project.apply(kernels, options, *contiguous(means, quats, scales, viewmat, K))
+    return ProjectedGaussians(*outputs)
 
 
 class _Project(torch.autograd.Function):
-    @staticmethod
-    def forward(ctx: Any, kernels: Any, lens: ProjectionOptions, *inputs: Tensor) -> tuple[Tensor, ...]:
-        count, new = len(inputs[0]), inputs[0].new_empty
-        out = ProjectedGaussians(
-            new(count, dtype=torch.int32), new(count, 2), new(count), new(count, 3), new(count), new(count)
-        )
-        kernels.project(count, *inputs, *lens, *out)
-        ctx.kernels, ctx.lens = kernels, lens
-        ctx.save_for_backward(*inputs, out.radii)
-        ctx.mark_non_differentiable(out.radii, out.depth_deviations)
-        return tuple(out)
+    """`project` on the kernels, which take the fields of both records in the records' order."""
 
     @staticmethod
-    def backward(ctx: Any, *v_out: Tensor) -> tuple[Tensor | None, ...]:
-        *inputs, radii = ctx.saved_tensors
-        gradients = [torch.empty_like(tensor) for tensor in inputs[:3]]
-        v_rows = inputs[0].new_empty(len(radii), 3, 4) if ctx.needs_input_grad[5] else None
-        ctx.kernels.project_backward(len(radii), *inputs, *ctx.lens[:4], radii, *dense(*v_out[1:5]), *gradients, v_rows)
-        v_viewmat = None if v_rows is None else torch.nn.functional.pad(v_rows.sum(0), (0, 0, 0, 1))
+    def forward(
+        ctx: Any,
+        kernels: Kernels,
+        options: ProjectionOptions,
+        means: Tensor,
+        quats: Tensor,
+        scales: Tensor,
+        viewmat: Tensor,
+        K: Tensor,
+    ) -> tuple[Tensor, ...]:
+        count = len(means)
+        projected = ProjectedGaussians(
+            radii=means.new_empty(count, dtype=torch.int32),
+            means2d=means.new_empty(count, 2),
+            depths=means.new_empty(count),
+            conics=means.new_empty(count, 3),
+            compensations=means.new_empty(count),
+            depth_deviations=means.new_empty(count),
+        )
+        kernels.project(count, means, quats, scales, viewmat, K, *options, *projected)
+        ctx.kernels = kernels
+        ctx.options = options
+        ctx.save_for_backward(means, quats, scales, viewmat, K, projected.radii)
+        ctx.mark_non_differentiable(projected.radii, projected.depth_deviations)
+        return tuple(projected)
+
+    @staticmethod
+    def backward(ctx: Any, *v_outputs: Tensor) -> tuple[Tensor | None, ...]:
+        means, quats, scales, viewmat, K, radii = ctx.saved_tensors
+        *_, viewmat_needs_grad, _K_needs_grad = ctx.needs_input_grad
+        options = ctx.options
+        v_projected = ProjectedGaussians(*v_outputs)
+        gradients = [torch.empty_like(tensor) for tensor in (means, quats, scales)]
+        v_viewmat_per_splat = means.new_empty(len(means), 3, 4) if viewmat_needs_grad else None
+        camera = (viewmat, K, options.width, options.height, options.blur, options.orthographic)
+        v_used = contiguous(v_projected.means2d, v_projected.depths, v_projected.conics, v_projected.compensations)
+        ctx.kernels.project_backward(
+            len(means), means, quats, scales, *camera, radii, *v_used, *gradients, v_viewmat_per_splat
+        )
+        v_viewmat = None
+        if v_viewmat_per_splat is not None:
+            v_viewmat = torch.nn.functional.pad(v_viewmat_per_splat.sum(0), (0, 0, 0, 1))  # the last row is constant
         return None, None, *gradients, v_viewmat, None

@@ -2,6 +2,7 @@
 
 import functools
 import math
+from collections.abc import Sequence
 from typing import Any, Literal
 
 import torch
@@ -13,6 +14,8 @@ from nerfstudio_relight.ops.dispatch import check_shapes
 from nerfstudio_relight.ops.projection import project
 from nerfstudio_relight.ops.records import ProjectedGaussians, ProjectionOptions
 from nerfstudio_relight.ops.sh import sh_basis
+
+_TILE_SIZE = 16  # in pixels; the only size that the CPU follows
 
 
 def rasterization(
@@ -46,83 +49,127 @@ def rasterization(
 
     CUDA tensors go to gsplat. On the CPU, `covars`, `sparse_grad`, `distributed`, fisheye cameras and a `tile_size`
     other than 16 raise NotImplementedError, and the third result leaves out gsplat's lists of tile intersections.
+
+    Returns:
+        The images [C, H, W, D], their alphas [C, H, W, 1], and gsplat's dictionary of intermediate results.
     """
     if means.is_cuda:
         arguments = dict(locals())
         import gsplat
 
         return gsplat.rasterization(**arguments)
-    lacking = {
+    unsupported = {
         "covars": covars is not None,
         "sparse_grad=True": sparse_grad,
         "distributed=True": distributed,
         f"camera_model={camera_model!r}": camera_model not in ("pinhole", "ortho"),
-        f"tile_size={tile_size}": tile_size != 16,
+        f"tile_size={tile_size}": tile_size != _TILE_SIZE,
     }
-    for option, asked in lacking.items():
-        if asked:
+    for option, requested in unsupported.items():
+        if requested:
             raise NotImplementedError(f"{option} is not available on the CPU: leave it at its default, or use CUDA")
     if render_mode not in ("RGB", "D", "ED", "RGB+D", "RGB+ED"):
         raise ValueError(f"expected render_mode RGB, D, ED, RGB+D or RGB+ED, got {render_mode!r}")
     if rasterize_mode not in ("classic", "antialiased"):
         raise ValueError(f"expected rasterize_mode classic or antialiased, got {rasterize_mode!r}")
+    with_color = "RGB" in render_mode
+    with_depth = "D" in render_mode
+    if not with_color:
+        backgrounds = None
     color_axes = "N D" if sh_degree is None else "N K 3"
-    per_camera = colors.dim() > len(color_axes.split())
+    colors_per_camera = colors.dim() > len(color_axes.split())
     sizes = check_shapes(
         means=(means, "N 3"),
         opacities=(opacities, "N"),
         viewmats=(viewmats, "C 4 4"),
         Ks=(Ks, "C 3 3"),
-        colors=(colors, f"C {color_axes}" if per_camera else color_axes),
-        backgrounds=(backgrounds if "RGB" in render_mode else None, "C D" if sh_degree is None else "C 3"),
+        colors=(colors, f"C {color_axes}" if colors_per_camera else color_axes),
+        backgrounds=(backgrounds, "C D" if sh_degree is None else "C 3"),
     )
     if sh_degree is not None and (sh_degree + 1) ** 2 > sizes["K"]:
         raise ValueError(f"expected {(sh_degree + 1) ** 2} coefficients for sh_degree={sh_degree}, got {sizes['K']}")
 
-    lens = ProjectionOptions(width, height, eps2d, camera_model == "ortho", near_plane, far_plane, radius_clip)
-    views = [project(means, quats, scales, viewmat, K, lens) for viewmat, K in zip(viewmats, Ks)]
-    seen = ProjectedGaussians(*map(_stack, zip(*views)))
-    meta: dict[str, Any] = {name: getattr(seen, name) for name in ("radii", "means2d", "depths", "conics")}
-    meta["opacities"] = (
-        opacities * seen.compensations if rasterize_mode == "antialiased" else opacities.expand_as(seen.depths)
+    options = ProjectionOptions(
+        width,
+        height,
+        blur=eps2d,
+        orthographic=camera_model == "ortho",
+        near=near_plane,
+        far=far_plane,
+        radius_clip=radius_clip,
     )
-    camera_ids = gaussian_ids = None
-    rows: list[Any] = list(range(sizes["C"]))
+    projections = [project(means, quats, scales, viewmat, K, options) for viewmat, K in zip(viewmats, Ks)]
+    projected = ProjectedGaussians(*(_stack(field) for field in zip(*projections)))
+    meta: dict[str, Any] = {name: getattr(projected, name) for name in ("radii", "means2d", "depths", "conics")}
+    if rasterize_mode == "antialiased":
+        meta["opacities"] = opacities * projected.compensations
+    else:
+        meta["opacities"] = opacities.expand_as(projected.depths)
+
+    # Unpacked, meta's tensors are [C, N, ...]. Packed, they list the visible Gaussians, camera after camera.
+    camera_ids = None
+    gaussian_ids = None
+    rows_of_cameras: Sequence[int | slice] = range(sizes["C"])
     if packed:
-        camera_ids, gaussian_ids = seen.radii.nonzero(as_tuple=True)
+        camera_ids, gaussian_ids = projected.radii.nonzero(as_tuple=True)
         flat_ids = camera_ids * sizes["N"] + gaussian_ids
         meta = {name: values.flatten(0, 1).index_select(0, flat_ids) for name, values in meta.items()}
-        ends = (seen.radii > 0).sum(1).cumsum(0).tolist()
-        rows = [slice(start, end) for start, end in zip([0, *ends], ends)]
+        ends = (projected.radii > 0).sum(1).cumsum(0).tolist()
+        rows_of_cameras = [slice(start, end) for start, end in zip([0, *ends], ends)]
     means2d = meta["means2d"]
     if absgrad:
         means2d.absgrad = torch.zeros_like(means2d)
 
-    images, alphas = [], []
-    for camera, row in enumerate(rows):
-        channels = colors[camera] if per_camera else colors
+    images = []
+    alphas = []
+    for camera, rows in enumerate(rows_of_cameras):
+        channels = colors[camera] if colors_per_camera else colors
         if sh_degree is not None:
-            basis = sh_basis(means - torch.linalg.inv(viewmats[camera])[:3, 3], sh_degree)
-            channels = ((basis[:, :, None] * channels[:, : basis.shape[1]]).sum(1) + 0.5).clamp(min=0)
+            channels = _evaluate_sh_colors(channels, sh_degree, means, viewmats[camera])
         if gaussian_ids is not None:
-            channels = channels.index_select(0, gaussian_ids[row])
-        own = {name: values[row] for name, values in meta.items()}
-        if render_mode != "RGB":
-            depths = own["depths"][:, None]
-            channels = torch.cat([channels, depths], -1) if "RGB" in render_mode else depths
-        on_absgrad = functools.partial(Tensor.add_, means2d.absgrad[row]) if absgrad else None
-        image, alpha = SortedSplats(**own, width=width, height=height).blend(channels, on_absgrad)  # type: ignore[arg-type]
-        if backgrounds is not None and "RGB" in render_mode:
-            image = image + (1 - alpha) * torch.nn.functional.pad(backgrounds[camera], (0, int("D" in render_mode)))
+            channels = channels.index_select(0, gaussian_ids[rows])
+        splats = {name: values[rows] for name, values in meta.items()}
+        if with_depth:
+            depths = splats["depths"][:, None]
+            channels = torch.cat([channels, depths], -1) if with_color else depths
+        on_absgrad: Any = functools.partial(Tensor.add_, means2d.absgrad[rows]) if absgrad else None
+        image, alpha = SortedSplats(**splats, width=width, height=height).blend(channels, on_absgrad)
+        if backgrounds is not None:
+            transmittance = 1 - alpha
+            background = torch.nn.functional.pad(backgrounds[camera], (0, int(with_depth)))  # its depth is 0
+            image = image + transmittance * background
         if "ED" in render_mode:
-            image = torch.cat([image[..., :-1], image[..., -1:] / alpha.clamp(min=1e-10)], -1)
+            image = _with_expected_depth(image, alpha)
         images.append(image)
         alphas.append(alpha)
-    meta.update(camera_ids=camera_ids, gaussian_ids=gaussian_ids, width=width, height=height, n_cameras=sizes["C"])
-    meta.update(tile_size=tile_size, tile_width=math.ceil(width / 16), tile_height=math.ceil(height / 16))
+    meta.update(
+        camera_ids=camera_ids,
+        gaussian_ids=gaussian_ids,
+        width=width,
+        height=height,
+        n_cameras=sizes["C"],
+        tile_size=tile_size,
+        tile_width=math.ceil(width / _TILE_SIZE),
+        tile_height=math.ceil(height / _TILE_SIZE),
+    )
     return _stack(images), _stack(alphas), meta
 
 
-def _stack(tensors: Any) -> Tensor:
+def _evaluate_sh_colors(
+    coefficients: Float[Tensor, "N K 3"], degree: int, means: Tensor, viewmat: Tensor
+) -> Float[Tensor, "N 3"]:
+    """Each Gaussian's colour along the ray from the camera, with gsplat's offset of 0.5."""
+    eye = torch.linalg.inv(viewmat)[:3, 3]
+    basis = sh_basis(means - eye, degree)
+    colors = (basis[:, :, None] * coefficients[:, : basis.shape[1]]).sum(1)
+    return (colors + 0.5).clamp(min=0)
+
+
+def _with_expected_depth(image: Float[Tensor, "H W D"], alpha: Float[Tensor, "H W 1"]) -> Float[Tensor, "H W D"]:
+    """Divides the last channel, the accumulated depth, by alpha."""
+    return torch.cat([image[..., :-1], image[..., -1:] / alpha.clamp(min=1e-10)], -1)
+
+
+def _stack(tensors: Sequence[Tensor]) -> Tensor:
     """`torch.stack` that does not copy the usual single camera's data."""
-    return tensors[0][None] if len(tensors) == 1 else torch.stack(tensors)
+    return tensors[0][None] if len(tensors) == 1 else torch.stack(list(tensors))

@@ -8,6 +8,8 @@ import torch
 from jaxtyping import Float, Int
 from torch import Tensor
 
+_DIELECTRIC_F0 = 0.04
+
 
 @dataclass(frozen=True)
 class LightTable:
@@ -52,6 +54,7 @@ class LightTable:
         return (self[index] for index in range(len(self)))
 
     def to(self, device: torch.device | str) -> "LightTable":
+        """The same lights on another device."""
         return LightTable(self.packed.to(device))
 
     def rows(self) -> tuple[tuple[float, ...], ...]:
@@ -124,25 +127,35 @@ class ProjectionOptions(NamedTuple):
     width: int
     height: int
     blur: float = 0.3
+    """Added to the diagonal of each 2D covariance, in pixels^2: gsplat's `eps2d`."""
     orthographic: bool = False
     near: float = 0.01
+    """Gaussians whose depth is outside [near, far], in world units, are culled."""
     far: float = 1e10
     radius_clip: float = 0.0
+    """Gaussians whose radius is this many pixels or fewer are culled."""
 
 
 class ProjectedGaussians(NamedTuple):
     """Projected Gaussians. A culled one has radius 0 and zeros everywhere else."""
 
     radii: Int[Tensor, " N"]
+    """Three standard deviations along the major axis, in pixels, rounded up."""
     means2d: Float[Tensor, "N 2"]
+    """In pixels from the image's top left corner."""
     depths: Float[Tensor, " N"]
+    """Along the camera's axis, in world units."""
     conics: Float[Tensor, "N 3"]
+    """The xx, xy and yy entries of the inverse 2D covariance."""
     compensations: Float[Tensor, " N"]
+    """The factor on opacity that makes up for the blur, as in gsplat's antialiased mode."""
     depth_deviations: Float[Tensor, " N"]
     """The standard deviation along the camera's axis. It carries no gradient."""
 
 
 class Surface(NamedTuple):
+    """Splats with a Disney material: world positions, unit normals, linear albedo, and the rest from 0 to 1."""
+
     means: Float[Tensor, "N 3"]
     normals: Float[Tensor, "N 3"]
     albedo: Float[Tensor, "N 3"]
@@ -150,7 +163,9 @@ class Surface(NamedTuple):
     metallic: Float[Tensor, "N 1"]
 
     def specular_colour(self) -> Float[Tensor, "N 3"]:
-        return 0.04 + (self.albedo - 0.04) * self.metallic
+        """The reflectance at normal incidence, F0: 4% for a dielectric, and the albedo for a metal."""
+        return _DIELECTRIC_F0 + (self.albedo - _DIELECTRIC_F0) * self.metallic
 
     def diffuse_colour(self) -> Float[Tensor, "N 3"]:
+        """The albedo of the Lambertian term, which a metal lacks."""
         return self.albedo * (1 - self.metallic)

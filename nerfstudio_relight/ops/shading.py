@@ -1,4 +1,7 @@
-"""BiGS shading, for any number of point and distant lights at once. The twins state the formulas."""
+"""BiGS shading, for any number of point and distant lights at once. ops/reference/shading.py states the formulas.
+
+Positions and directions are in the world frame, and colours are linear. Positions carry no gradient.
+"""
 
 from typing import Any
 
@@ -6,58 +9,90 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 
-from nerfstudio_relight.ops.dispatch import check_shapes, dense, kernels_for
+from nerfstudio_relight.binding import Kernels
+from nerfstudio_relight.ops.dispatch import check_shapes, contiguous, kernels_for
+from nerfstudio_relight.ops.records import Highlight, LightTable, Scattering
 from nerfstudio_relight.ops.reference import shading as reference
 from nerfstudio_relight.ops.sh import MAX_KERNEL_DEGREE
 
-_FUNCTION_COUNTS = [(degree + 1) ** 2 for degree in range(-1, MAX_KERNEL_DEGREE + 1)]
+# The numbers of SH functions that the kernels take. 0 is for a term that is off.
+_FUNCTION_COUNTS = [bands**2 for bands in range(MAX_KERNEL_DEGREE + 2)]
 
 
 def triangle_size(degree: int) -> int:
-    """How many numbers a symmetric matrix over SH of this degree has."""
+    """How many numbers the lower triangle of a symmetric matrix over SH of this degree has."""
     functions = (degree + 1) ** 2
     return functions * (functions + 1) // 2
 
 
 def transfer(
-    means: Tensor, direct: Tensor, direct_used: int, indirect: Tensor, indirect_used: int, lights: Tensor
+    means: Tensor, direct: Tensor, direct_used: int, indirect: Tensor, indirect_used: int, lights: LightTable
 ) -> tuple[Float[Tensor, "L N"], Float[Tensor, "N 3"]]:
-    """`direct_used` and `indirect_used` say how many of the leading SH functions take part."""
+    """BiGS's light transfer: the part of shading that does not depend on the viewer.
+
+    Args:
+        means: The splats' centres. [N, 3]
+        direct: SH coefficients of the direct transfer, T_dir. [N, D]
+        direct_used: How many of the leading functions of `direct` take part.
+        indirect: SH coefficients of the indirect transfer, T_ind, for each colour channel. [N, 3, I]
+        indirect_used: How many of the leading functions of `indirect` take part. 0 turns the term off.
+        lights: L lights.
+
+    Returns:
+        T_dir for each light, not clamped [L, N], and the indirect radiance from all the lights [N, 3].
+    """
     sizes = check_shapes(
-        means=(means, "N 3"), direct=(direct, "N D"), indirect=(indirect, "N 3 I"), lights=(lights, "L 8")
+        means=(means, "N 3"), direct=(direct, "N D"), indirect=(indirect, "N 3 I"), lights=(lights.packed, "L 8")
     )
     for used, stored in ((direct_used, sizes["D"]), (indirect_used, sizes["I"])):
         if used not in _FUNCTION_COUNTS or stored not in _FUNCTION_COUNTS or used > stored:
             raise ValueError(f"expected SH counts among {_FUNCTION_COUNTS}, got {used} used of {stored} stored")
-    if (kernels := kernels_for(means)) is None:
+    kernels = kernels_for(means)
+    if kernels is None:
         return reference.transfer(means, direct, direct_used, indirect, indirect_used, lights)
-    return _Transfer.apply(kernels, (direct_used, indirect_used), *dense(means, direct, indirect, lights))
+    return _Transfer.apply(kernels, *contiguous(means, direct, direct_used, indirect, indirect_used, lights.packed))
 
 
 def reflect_lobes(
     means: Tensor,
     albedo: Tensor,
     normals: Tensor,
-    highlight: Tensor,
-    scattering: Tensor,
+    highlight: Highlight,
+    scattering: Scattering,
     direct: Tensor,
-    lights: Tensor,
+    lights: LightTable,
     eye: Tensor,
 ) -> tuple[Float[Tensor, "N 3"], Float[Tensor, " N"]]:
+    """Direct light, reflected by the compact model: a diffuse term with directional scattering, and a GGX highlight.
+
+    Args:
+        means: The splats' centres. [N, 3]
+        albedo: Diffuse colours. [N, 3]
+        normals: The highlights' normals, of any length. [N, 3]
+        highlight: N highlights.
+        scattering: N scattering functions.
+        direct: The share of each light's irradiance that each splat receives. [L, N]
+        lights: L lights.
+        eye: The camera's position. [3]
+
+    Returns:
+        The radiance towards the eye [N, 3], and a penalty on scattering that makes the diffuse term negative [N].
+    """
     check_shapes(
         means=(means, "N 3"),
         albedo=(albedo, "N 3"),
         normals=(normals, "N 3"),
-        highlight=(highlight, "N 5"),
-        scattering=(scattering, "N 15"),
-        lights=(lights, "L 8"),
+        highlight=(highlight.packed, "N 5"),
+        scattering=(scattering.packed, "N 15"),
+        lights=(lights.packed, "L 8"),
         direct=(direct, "L N"),
         eye=(eye, "3"),
     )
-    inputs = means, albedo, normals, highlight, scattering, direct, lights, eye
-    if (kernels := kernels_for(means)) is None:
-        return reference.reflect_lobes(*inputs)
-    return _ReflectLobes.apply(kernels, *dense(*inputs))
+    kernels = kernels_for(means)
+    if kernels is None:
+        return reference.reflect_lobes(means, albedo, normals, highlight, scattering, direct, lights, eye)
+    inputs = contiguous(means, albedo, normals, highlight.packed, scattering.packed, direct, lights.packed, eye)
+    return _ReflectLobes.apply(kernels, *inputs)
 
 
 def reflect_triangle(
@@ -66,121 +101,185 @@ def reflect_triangle(
     scattering: Tensor,
     degree: int,
     direct: Tensor,
-    lights: Tensor,
+    lights: LightTable,
     eye: Tensor,
     probes: Tensor | None = None,
 ) -> tuple[Float[Tensor, "N 3"], Float[Tensor, " N"]]:
-    stored = check_shapes(
+    """Direct light, reflected by the paper's model, whose scattering function s is a symmetric matrix over SH.
+
+    Args:
+        means: The splats' centres. [N, 3]
+        albedo: Diffuse colours. [N, 3]
+        scattering: Each colour channel's matrix, as its lower triangle, row by row. [N, 3, P]
+        degree: The highest SH band that takes part.
+        direct: The share of each light's irradiance that each splat receives. [L, N]
+        lights: L lights. They get no gradient.
+        eye: The camera's position. [3]
+        probes: A pair of directions for each splat, at which negative s is also penalized. [2, N, 3]
+
+    Returns:
+        The radiance towards the eye [N, 3], and the penalties on s, which are zero without `probes` [N].
+    """
+    sizes = check_shapes(
         means=(means, "N 3"),
         albedo=(albedo, "N 3"),
         scattering=(scattering, "N 3 P"),
-        lights=(lights, "L 8"),
+        lights=(lights.packed, "L 8"),
         direct=(direct, "L N"),
         eye=(eye, "3"),
         probes=(probes, "2 N 3"),
-    )["P"]
-    if not 0 <= degree <= MAX_KERNEL_DEGREE or triangle_size(degree) > stored:
-        raise ValueError(f"expected an SH degree from 0 to 4 that fits in {stored} coefficients, got {degree}")
-    inputs = means, albedo, scattering, degree, direct, lights, eye, probes
-    if (kernels := kernels_for(means)) is None:
-        return reference.reflect_triangle(*inputs)
-    return _ReflectTriangle.apply(kernels, *dense(*inputs))
+    )
+    if not 0 <= degree <= MAX_KERNEL_DEGREE or triangle_size(degree) > sizes["P"]:
+        raise ValueError(f"expected an SH degree from 0 to 4 that fits in {sizes['P']} coefficients, got {degree}")
+    kernels = kernels_for(means)
+    if kernels is None:
+        return reference.reflect_triangle(means, albedo, scattering, degree, direct, lights, eye, probes)
+    functions = (degree + 1) ** 2
+    inputs = contiguous(means, albedo, scattering, functions, direct, lights.packed, eye, probes)
+    return _ReflectTriangle.apply(kernels, *inputs)
 
 
 @torch.no_grad()
 def apply_triangle(triangles: Float[Tensor, "N 3 P"], vectors: Float[Tensor, "N 3 K"]) -> Float[Tensor, "N 3 K"]:
-    """Each stored symmetric matrix times its vector. It carries no gradient."""
+    """Each symmetric matrix, stored as its lower triangle, times its vector. It carries no gradient."""
     sizes = check_shapes(triangles=(triangles, "N 3 P"), vectors=(vectors, "N 3 K"))
-    if sizes["K"] not in _FUNCTION_COUNTS or sizes["P"] != sizes["K"] * (sizes["K"] + 1) // 2:
-        raise ValueError(f"expected the triangle of a matrix of {sizes['K']} SH functions, got {sizes['P']} numbers")
-    if (kernels := kernels_for(vectors)) is None:
+    functions = sizes["K"]
+    if functions not in _FUNCTION_COUNTS or sizes["P"] != functions * (functions + 1) // 2:
+        raise ValueError(f"expected the triangle of a matrix of {functions} SH functions, got {sizes['P']} numbers")
+    kernels = kernels_for(vectors)
+    if kernels is None:
         return reference.apply_triangle(triangles, vectors)
     products = vectors.new_empty(vectors.shape)
-    kernels.apply_triangle(3 * sizes["N"], triangles.contiguous(), sizes["K"], vectors.contiguous(), products)
+    matrix_count = 3 * sizes["N"]
+    kernels.apply_triangle(matrix_count, triangles.contiguous(), functions, vectors.contiguous(), products)
     return products
 
 
-def _light_gradient(per_primitive: Float[Tensor, "L 6 N"] | None) -> Float[Tensor, "L 8"] | None:
-    if per_primitive is None:
+def _new_light_gradients(kernels: Kernels, lights: Tensor, means: Tensor) -> Float[Tensor, "L 6 N"]:
+    """Where a kernel writes each splat's part of the gradient of each light's vector and colour."""
+    return means.new_empty(len(lights), kernels.light_gradient_width(), len(means))
+
+
+def _sum_light_gradients(per_splat: Float[Tensor, "L 6 N"] | None) -> Float[Tensor, "L 8"] | None:
+    """The gradient of the packed light table. `is_point` and `spread` get none."""
+    if per_splat is None:
         return None
-    return torch.nn.functional.pad(per_primitive.sum(-1).unflatten(1, (2, 3)), (0, 1)).flatten(1)
+    v_vector, v_colour = per_splat.sum(-1).split(3, dim=1)
+    zeros = per_splat.new_zeros(len(per_splat), 1)
+    return LightTable.pack(v_vector, is_point=zeros, colour=v_colour, spread=zeros).packed
 
 
 class _Transfer(torch.autograd.Function):
-    @staticmethod
-    def arguments(used: tuple[int, int], *inputs: Tensor) -> tuple[Any, ...]:
-        means, direct, indirect, lights = inputs
-        return (
-            len(means),
-            means,
-            direct,
-            direct.shape[1],
-            used[0],
-            indirect,
-            indirect.shape[2],
-            used[1],
-            lights,
-            len(lights),
-        )
+    """`transfer` on the kernels."""
 
     @staticmethod
-    def forward(ctx: Any, kernels: Any, used: tuple[int, int], *inputs: Tensor) -> tuple[Tensor, Tensor]:
-        means, lights = inputs[0], inputs[-1]
-        out = means.new_empty(len(lights), len(means)), torch.empty_like(means)
-        kernels.transfer(*_Transfer.arguments(used, *inputs), *out)
-        ctx.kernels, ctx.used = kernels, used
-        ctx.save_for_backward(*inputs)
-        return out
+    def forward(
+        ctx: Any,
+        kernels: Kernels,
+        means: Tensor,
+        direct: Tensor,
+        direct_used: int,
+        indirect: Tensor,
+        indirect_used: int,
+        lights: Tensor,
+    ) -> tuple[Tensor, Tensor]:
+        direct_out = means.new_empty(len(lights), len(means))
+        indirect_out = torch.empty_like(means)
+        direct_term = (direct, direct.shape[-1], direct_used)
+        indirect_term = (indirect, indirect.shape[-1], indirect_used)
+        kernels.transfer(len(means), means, *direct_term, *indirect_term, lights, len(lights), direct_out, indirect_out)
+        ctx.kernels = kernels
+        ctx.direct_used = direct_used
+        ctx.indirect_used = indirect_used
+        ctx.save_for_backward(means, direct, indirect, lights)
+        return direct_out, indirect_out
 
     @staticmethod
-    def backward(ctx: Any, *v_out: Tensor) -> tuple[Tensor | None, ...]:
-        means, direct, indirect, lights = inputs = ctx.saved_tensors
-        gradients = torch.empty_like(direct), torch.empty_like(indirect) if ctx.used[1] else None
-        v_lights = means.new_empty(len(lights), 6, len(means)) if ctx.needs_input_grad[5] else None
-        ctx.kernels.transfer_backward(*_Transfer.arguments(ctx.used, *inputs), *dense(*v_out), *gradients, v_lights)
-        return None, None, None, *gradients, _light_gradient(v_lights)
+    def backward(ctx: Any, v_direct_out: Tensor, v_indirect_out: Tensor) -> tuple[Tensor | None, ...]:
+        means, direct, indirect, lights = ctx.saved_tensors
+        *_, lights_need_grad = ctx.needs_input_grad
+        v_direct = torch.empty_like(direct)
+        v_indirect = torch.empty_like(indirect) if ctx.indirect_used else None
+        v_lights = _new_light_gradients(ctx.kernels, lights, means) if lights_need_grad else None
+        direct_term = (direct, direct.shape[-1], ctx.direct_used)
+        indirect_term = (indirect, indirect.shape[-1], ctx.indirect_used)
+        inputs = (len(means), means, *direct_term, *indirect_term, lights, len(lights))
+        v_outputs = contiguous(v_direct_out, v_indirect_out)
+        ctx.kernels.transfer_backward(*inputs, *v_outputs, v_direct, v_indirect, v_lights)
+        return None, None, v_direct, None, v_indirect, None, _sum_light_gradients(v_lights)
 
 
 class _ReflectLobes(torch.autograd.Function):
-    @staticmethod
-    def forward(ctx: Any, kernels: Any, *inputs: Tensor) -> tuple[Tensor, Tensor]:
-        means, *_, lights, eye = inputs
-        out = torch.empty_like(means), means.new_empty(len(means))
-        kernels.reflect_lobes(len(means), *inputs[:-1], len(lights), eye, *out)
-        ctx.kernels = kernels
-        ctx.save_for_backward(*inputs)
-        return out
+    """`reflect_lobes` on the kernels."""
 
     @staticmethod
-    def backward(ctx: Any, *v_out: Tensor) -> tuple[Tensor | None, ...]:
-        means, *learned, lights, eye = ctx.saved_tensors
-        gradients = [torch.empty_like(tensor) for tensor in learned]
-        v_lights = means.new_empty(len(lights), 6, len(means)) if ctx.needs_input_grad[7] else None
-        arguments = len(means), means, *learned, lights, len(lights), eye
-        ctx.kernels.reflect_lobes_backward(*arguments, *dense(*v_out), *gradients, v_lights)
-        return None, None, *gradients, _light_gradient(v_lights), None
+    def forward(
+        ctx: Any,
+        kernels: Kernels,
+        means: Tensor,
+        albedo: Tensor,
+        normals: Tensor,
+        highlight: Tensor,
+        scattering: Tensor,
+        direct: Tensor,
+        lights: Tensor,
+        eye: Tensor,
+    ) -> tuple[Tensor, Tensor]:
+        radiance = torch.empty_like(means)
+        penalties = means.new_empty(len(means))
+        material = (albedo, normals, highlight, scattering)
+        kernels.reflect_lobes(len(means), means, *material, direct, lights, len(lights), eye, radiance, penalties)
+        ctx.kernels = kernels
+        ctx.save_for_backward(means, *material, direct, lights, eye)
+        return radiance, penalties
+
+    @staticmethod
+    def backward(ctx: Any, v_radiance: Tensor, v_penalties: Tensor) -> tuple[Tensor | None, ...]:
+        means, *material, direct, lights, eye = ctx.saved_tensors
+        *_, lights_need_grad, _eye_needs_grad = ctx.needs_input_grad
+        v_material = [torch.empty_like(tensor) for tensor in material]
+        v_direct = torch.empty_like(direct)
+        v_lights = _new_light_gradients(ctx.kernels, lights, means) if lights_need_grad else None
+        inputs = (len(means), means, *material, direct, lights, len(lights), eye)
+        v_outputs = contiguous(v_radiance, v_penalties)
+        ctx.kernels.reflect_lobes_backward(*inputs, *v_outputs, *v_material, v_direct, v_lights)
+        return None, None, *v_material, v_direct, _sum_light_gradients(v_lights), None
 
 
 class _ReflectTriangle(torch.autograd.Function):
-    @staticmethod
-    def arguments(degree: int, *inputs: Tensor) -> tuple[Any, ...]:
-        means, albedo, scattering, direct, lights, eye, probes = inputs
-        bands = scattering.shape[2], (degree + 1) ** 2
-        return len(means), means, albedo, scattering, *bands, direct, lights, len(lights), eye, probes
+    """`reflect_triangle` on the kernels."""
 
     @staticmethod
-    def forward(ctx: Any, kernels: Any, *inputs: Any) -> tuple[Tensor, Tensor]:
-        means, albedo, scattering, degree, *rest = inputs
-        out = torch.empty_like(means), means.new_empty(len(means))
-        kernels.reflect_triangle(*_ReflectTriangle.arguments(degree, means, albedo, scattering, *rest), *out)
-        ctx.kernels, ctx.degree = kernels, degree
-        ctx.save_for_backward(means, albedo, scattering, *rest)
-        return out
+    def forward(
+        ctx: Any,
+        kernels: Kernels,
+        means: Tensor,
+        albedo: Tensor,
+        scattering: Tensor,
+        functions: int,
+        direct: Tensor,
+        lights: Tensor,
+        eye: Tensor,
+        probes: Tensor | None,
+    ) -> tuple[Tensor, Tensor]:
+        radiance = torch.empty_like(means)
+        penalties = means.new_empty(len(means))
+        material = (albedo, scattering, scattering.shape[-1], functions)
+        inputs = (len(means), means, *material, direct, lights, len(lights), eye, probes)
+        kernels.reflect_triangle(*inputs, radiance, penalties)
+        ctx.kernels = kernels
+        ctx.functions = functions
+        ctx.save_for_backward(means, albedo, scattering, direct, lights, eye, probes)
+        return radiance, penalties
 
     @staticmethod
-    def backward(ctx: Any, *v_out: Tensor) -> tuple[Tensor | None, ...]:
-        inputs = ctx.saved_tensors
-        v_albedo, v_scattering, v_direct = gradients = [torch.empty_like(tensor) for tensor in inputs[1:4]]
-        arguments = _ReflectTriangle.arguments(ctx.degree, *inputs)
-        ctx.kernels.reflect_triangle_backward(*arguments, *dense(*v_out), *gradients)
+    def backward(ctx: Any, v_radiance: Tensor, v_penalties: Tensor) -> tuple[Tensor | None, ...]:
+        means, albedo, scattering, direct, lights, eye, probes = ctx.saved_tensors
+        v_albedo = torch.empty_like(albedo)
+        v_scattering = torch.empty_like(scattering)
+        v_direct = torch.empty_like(direct)
+        material = (albedo, scattering, scattering.shape[-1], ctx.functions)
+        inputs = (len(means), means, *material, direct, lights, len(lights), eye, probes)
+        v_outputs = contiguous(v_radiance, v_penalties)
+        ctx.kernels.reflect_triangle_backward(*inputs, *v_outputs, v_albedo, v_scattering, v_direct)
         return None, None, v_albedo, v_scattering, None, v_direct, None, None, None

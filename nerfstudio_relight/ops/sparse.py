@@ -8,11 +8,12 @@ from torch import Tensor
 
 from nerfstudio_relight.ops.dispatch import kernels_for
 
-_DECAY = 0.95
+_DECAY = 0.95  # of RMSProp's running mean of squared gradients
+_EPSILON = 1e-10
 
 
 class RowGradient:
-    """A gradient that is kept between steps, with a mark on each row that is not zero."""
+    """A table's gradient, in a buffer that is reused between steps, with a flag on each row that is not zero."""
 
     def __init__(self, table: Tensor) -> None:
         self.values = table.new_zeros(table.shape)
@@ -20,18 +21,26 @@ class RowGradient:
 
     @classmethod
     def for_backward(cls, table: Tensor) -> tuple["RowGradient", Tensor | None]:
-        """Where a kernel adds the table's gradient, and what autograd is given: None if `RowRmsProp` steps it."""
-        kept: Any = getattr(table, "row_gradient", False)
-        if kept is False:
-            return (fresh := cls(table)), fresh.values
-        if kept is None or kept.values.shape != table.shape:
-            kept = table.row_gradient = cls(table)  # type: ignore[attr-defined]
-        return kept, None
+        """The buffer to which a kernel adds the table's gradient, and the gradient to give autograd.
+
+        `RowRmsProp` marks its tables with a `row_gradient` attribute. Their buffer stays there, and autograd gets None.
+        """
+        if not hasattr(table, "row_gradient"):
+            gradient = cls(table)
+            return gradient, gradient.values
+        if table.row_gradient is None or table.row_gradient.values.shape != table.shape:
+            table.row_gradient = cls(table)
+        return table.row_gradient, None
 
 
 class RowRmsProp(torch.optim.Optimizer):
-    """RMSProp in which a row with no gradient stays as it is. The last column's rate is `last_column` times the
-    rest's."""
+    """RMSProp in which a row with no gradient stays as it is, and so does its running mean.
+
+    Args:
+        params: The tables. A row runs along the last axis.
+        lr: The learning rate.
+        last_column: A factor on the learning rate of the last column, which holds density.
+    """
 
     def __init__(self, params: Iterable[Tensor], lr: float, last_column: float = 1.0) -> None:
         super().__init__(params, {"lr": lr, "last_column": last_column})
@@ -40,22 +49,35 @@ class RowRmsProp(torch.optim.Optimizer):
 
     @torch.no_grad()
     def step(self, closure: Any = None) -> None:  # type: ignore[override]
+        """Updates each table from its `grad` if a twin left one, and otherwise from its `row_gradient`."""
         (group,) = self.param_groups
         for table in group["params"]:
             rows = table.row_gradient
-            if table.grad is None and (rows is None or rows.values.shape != table.shape):
+            has_row_gradient = rows is not None and rows.values.shape == table.shape
+            if table.grad is None and not has_row_gradient:
                 continue
-            if "squares" not in (state := self.state[table]) or state["squares"].shape != table.shape:
-                state["squares"] = table.new_zeros(table.shape)
-            squares, rates = state["squares"], table.new_full(table.shape[-1:], group["lr"])
+            squares = self._mean_squares(table)
+            rates = table.new_full(table.shape[-1:], group["lr"])
             rates[-1] *= group["last_column"]
-            if table.grad is None and (kernels := kernels_for(table)) is not None:
-                kernels.step_rows(
-                    rows.touched.numel(), len(rates), rates, _DECAY, table, rows.values, squares, rows.touched
-                )
-                continue
-            new = table.grad.square()
-            squares.copy_(
-                squares.lerp(new, 1 - _DECAY).where(squares > 0, new).where(table.grad.any(-1, keepdim=True), squares)
-            )
-            table -= rates * table.grad / (squares.sqrt() + 1e-10)
+            kernels = kernels_for(table) if table.grad is None else None
+            if kernels is None:
+                _step_densely(table, table.grad, squares, rates)
+            else:
+                row_count = rows.touched.numel()
+                kernels.step_rows(row_count, len(rates), rates, _DECAY, table, rows.values, squares, rows.touched)
+
+    def _mean_squares(self, table: Tensor) -> Tensor:
+        """The running mean of the table's squared gradients. It starts again if the table has been resized."""
+        state = self.state[table]
+        if "squares" not in state or state["squares"].shape != table.shape:
+            state["squares"] = table.new_zeros(table.shape)
+        return state["squares"]
+
+
+def _step_densely(table: Tensor, gradient: Tensor, squares: Tensor, rates: Tensor) -> None:
+    """The twin of `nr_step_rows`. A running mean starts from the first squared gradient, rather than from zero."""
+    latest = gradient.square()
+    averaged = squares.lerp(latest, 1 - _DECAY).where(squares > 0, latest)
+    touched = gradient.any(-1, keepdim=True)
+    squares.copy_(averaged.where(touched, squares))
+    table -= rates * gradient / (squares.sqrt() + _EPSILON)

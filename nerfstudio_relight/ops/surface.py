@@ -1,36 +1,52 @@
-"""PRTGS's view-dependent shading. The twins state the formulas, and run where a gradient is wanted."""
+"""PRTGS shading. ops/reference/surface.py states the formulas.
+
+The kernels have no backward pass, so the twins run wherever a gradient is wanted. Positions and directions are in the
+world frame, and colours are linear.
+"""
 
 import torch
 from jaxtyping import Float
 from torch import Tensor
 
 from nerfstudio_relight.binding import Kernels
-from nerfstudio_relight.ops.dispatch import check_shapes, dense, kernels_for
-from nerfstudio_relight.ops.records import Surface
+from nerfstudio_relight.ops.dispatch import check_shapes, contiguous, kernels_for
+from nerfstudio_relight.ops.records import LightTable, Surface
 from nerfstudio_relight.ops.reference import surface as reference
 from nerfstudio_relight.ops.reference.surface import MIN_ALPHA as MIN_ALPHA
 from nerfstudio_relight.ops.reference.surface import ggx_lobe as ggx_lobe
 from nerfstudio_relight.ops.reference.surface import to_octahedron as to_octahedron
 
-_LARGEST_TABLE = 2**24  # the kernels count places in floats
+_MAX_TABLE_VALUES = 2**24  # the kernels compute indices in float32, which is exact up to here
 
 
 def apply_transfer(transfer: Float[Tensor, "N K"], light: Float[Tensor, "K 3"]) -> Float[Tensor, "N 3"]:
-    """Irradiance, which ringing may not take under zero."""
+    """Irradiance: each splat's transfer vector times the light's coefficients, clamped at 0 against SH ringing."""
     sizes = check_shapes(transfer=(transfer, "N K"), light=(light, "K 3"))
-    if (kernels := _kernels(transfer, light)) is None:
+    kernels = _forward_only_kernels(transfer, light)
+    if kernels is None:
         return (transfer @ light).clamp(min=0)
     irradiance = light.new_empty(sizes["N"], 3)
     kernels.apply_transfer(sizes["N"], transfer.contiguous(), sizes["K"], light.contiguous(), irradiance)
     return irradiance
 
 
-def reflect_lamps(surface: Surface, lights: Tensor, shadows: Tensor, eye: Tensor) -> Float[Tensor, "N 3"]:
-    sizes = check_shapes(**_patterns(surface), lights=(lights, "L 8"), shadows=(shadows, "L N"), eye=(eye, "3"))
-    if (kernels := _kernels(*surface, lights, shadows)) is None:
+def reflect_lamps(surface: Surface, lights: LightTable, shadows: Tensor, eye: Tensor) -> Float[Tensor, "N 3"]:
+    """The radiance towards the eye from point and distant lights, by a Lambertian term and GGX.
+
+    Args:
+        surface: N splats.
+        lights: L lights.
+        shadows: The share of each light that reaches each splat. [L, N]
+        eye: The camera's position. [3]
+    """
+    sizes = check_shapes(
+        **_surface_shapes(surface), lights=(lights.packed, "L 8"), shadows=(shadows, "L N"), eye=(eye, "3")
+    )
+    kernels = _forward_only_kernels(*surface, lights.packed, shadows)
+    if kernels is None:
         return reference.reflect_lamps(surface, lights, shadows, eye)
     radiance = eye.new_empty(sizes["N"], 3)
-    kernels.reflect_lamps(sizes["N"], *dense(*surface, lights, shadows, eye), sizes["L"], radiance)
+    kernels.reflect_lamps(sizes["N"], *contiguous(*surface, lights.packed, shadows, eye), sizes["L"], radiance)
     return radiance
 
 
@@ -43,30 +59,50 @@ def reflect_sky(
     responses: Tensor,
     eye: Tensor,
 ) -> Float[Tensor, "N 3"]:
-    tables = {
-        "prefiltered": (prefiltered, "levels side side 3"),
-        "to_map": (to_map, "3 3"),
-        "responses": (responses, "size size 2"),
-    }
+    """The glossy radiance towards the eye from an environment map, by the split-sum approximation with occlusion.
+
+    Args:
+        surface: N splats.
+        blocked: SH coefficients, to degree 3, of the share of light that other splats stop. [N, 16]
+        bounced: The radiance that those splats send in its place. [N, 3]
+        prefiltered: The octahedral map, blurred for each roughness from 0 to 1. [levels, side, side, 3]
+        to_map: A world direction, as a row vector, times this is in the map's frame. [3, 3]
+        responses: The lobe's directional albedo by roughness and cosine, as a scale on F0 and a bias. [size, size, 2]
+        eye: The camera's position. [3]
+    """
     sizes = check_shapes(
-        **_patterns(surface), blocked=(blocked, "N 16"), bounced=(bounced, "N 3"), **tables, eye=(eye, "3")
+        **_surface_shapes(surface),
+        blocked=(blocked, "N 16"),
+        bounced=(bounced, "N 3"),
+        prefiltered=(prefiltered, "levels side side 3"),
+        to_map=(to_map, "3 3"),
+        responses=(responses, "size size 2"),
+        eye=(eye, "3"),
     )
-    sides = sizes["levels"], sizes["side"], sizes["size"]
-    if min(sides) < 2 or max(prefiltered.numel(), responses.numel()) > _LARGEST_TABLE:
+    sides = (sizes["levels"], sizes["side"], sizes["size"])
+    if min(sides) < 2 or max(prefiltered.numel(), responses.numel()) > _MAX_TABLE_VALUES:
         raise ValueError(f"expected tables with sides of 2 or more and at most 2^24 values, got sides of {sides}")
-    inputs = blocked, bounced, prefiltered, to_map, responses, eye
-    if (kernels := _kernels(*surface, *inputs)) is None:
+    inputs = (blocked, bounced, prefiltered, to_map, responses, eye)
+    kernels = _forward_only_kernels(*surface, *inputs)
+    if kernels is None:
         return reference.reflect_sky(surface, *inputs)
     radiance = eye.new_empty(sizes["N"], 3)
-    kernels.reflect_sky(sizes["N"], *dense(*surface, *inputs), *sides, radiance)
+    kernels.reflect_sky(sizes["N"], *contiguous(*surface, *inputs), *sides, radiance)
     return radiance
 
 
-def _patterns(surface: Surface) -> dict[str, tuple[Tensor, str]]:
-    return {name: (values, f"N {width}") for name, values, width in zip(surface._fields, surface, (3, 3, 3, 1, 1))}
+def _surface_shapes(surface: Surface) -> dict[str, tuple[Tensor, str]]:
+    return {
+        "means": (surface.means, "N 3"),
+        "normals": (surface.normals, "N 3"),
+        "albedo": (surface.albedo, "N 3"),
+        "roughness": (surface.roughness, "N 1"),
+        "metallic": (surface.metallic, "N 1"),
+    }
 
 
-def _kernels(*inputs: Tensor) -> Kernels | None:
-    return (
-        None if torch.is_grad_enabled() and any(tensor.requires_grad for tensor in inputs) else kernels_for(inputs[0])
-    )
+def _forward_only_kernels(*inputs: Tensor) -> Kernels | None:
+    """The kernels, or None if any input needs a gradient."""
+    if torch.is_grad_enabled() and any(tensor.requires_grad for tensor in inputs):
+        return None
+    return kernels_for(inputs[0])

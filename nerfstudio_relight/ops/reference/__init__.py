@@ -1,1 +1,1 @@
-"""A plain-torch twin of each operation: its specification, its test oracle and the last resort."""
+"""A plain-torch twin of each operation: its specification, its test oracle, and the fallback without kernels."""

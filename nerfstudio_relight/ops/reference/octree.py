@@ -1,7 +1,8 @@
-"""Volume rendering of a sparse octree, with every ray a step at a time."""
+"""Volume rendering of a sparse octree, with all the rays advancing together, one cell at a time."""
 
 import math
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import torch
 from jaxtyping import Float, Int
@@ -10,43 +11,72 @@ from torch import Tensor
 from nerfstudio_relight.ops.reference.sh import sh_basis
 
 
+class LeafHits(NamedTuple):
+    """The rays that cross a leaf in one step: their indices, the leaves', the rendering weights and the mid depths."""
+
+    rays: Int[Tensor, " H"]
+    leaves: Int[Tensor, " H"]
+    weights: Float[Tensor, " H"]
+    depths: Float[Tensor, " H"]
+
+
 def locate(nodes: Int[Tensor, "M 8"], points: Float[Tensor, "R 3"]) -> tuple[Tensor, Tensor, Tensor]:
-    """For points in the unit cube: the entry that holds each (0 for empty, or ~leaf), its lowest corner and its
-    side."""
-    entries, corners, sides = nodes.new_zeros(len(points)), torch.zeros_like(points), points.new_ones(len(points), 1)
-    inner = torch.ones_like(entries, dtype=torch.bool)
-    while inner.any():
-        sides = torch.where(inner[:, None], sides / 2, sides)
-        upper = (points >= corners + sides) & inner[:, None]
-        corners = corners + upper * sides
-        entries = nodes[entries.clamp(min=0), (upper * upper.new_tensor([4, 2, 1], dtype=torch.int64)).sum(-1)].where(
-            inner, entries
-        )
-        inner = entries > 0
+    """Descends to the cell that holds each point of the unit cube.
+
+    Returns:
+        The cell's entry, which is 0 for empty or ~index for a leaf [R], its lowest corner [R, 3] and its side [R, 1].
+    """
+    entries = nodes.new_zeros(len(points))
+    corners = torch.zeros_like(points)
+    sides = points.new_ones(len(points), 1)
+    descending = torch.ones_like(entries, dtype=torch.bool)
+    while descending.any():
+        sides = torch.where(descending[:, None], sides / 2, sides)
+        in_upper_half = (points >= corners + sides) & descending[:, None]
+        corners = corners + in_upper_half * sides
+        octants = (in_upper_half * in_upper_half.new_tensor([4, 2, 1], dtype=torch.int64)).sum(-1)
+        children = nodes[entries.clamp(min=0), octants]
+        entries = children.where(descending, entries)
+        descending = entries > 0
     return entries, corners, sides
 
 
 def weighted_leaves(
     nodes: Tensor, leaves: Tensor, origins: Tensor, directions: Tensor, to_tree: Tensor, stop: float
-) -> Iterator[tuple[Tensor, ...]]:
-    """Yields (rays, leaves, weights, depths) from front to back. A ray ends once its transmittance is `stop` or
-    less."""
-    origins, rates = (origins * to_tree[0] + to_tree[1]).double(), (directions * to_tree[0]).double()
-    rates = rates.where(rates.abs() > 1e-20, 1e-20)
-    ends = -origins / rates, (1 - origins) / rates
-    depths, far = torch.minimum(*ends).amax(-1).clamp(min=0), torch.maximum(*ends).amin(-1)
-    nudge, transmittance = 1e-9 / rates.abs().amax(-1), leaves.new_ones(len(origins))
-    while len(rays := ((depths + nudge < far) & (transmittance > stop)).nonzero()[:, 0]):
+) -> Iterator[LeafHits]:
+    """Yields the leaves that the rays cross, from front to back. A ray ends at a transmittance of `stop` or less."""
+    # Positions are in the unit cube from here on. Depths stay in world units.
+    scale, offset = to_tree
+    origins = (origins * scale + offset).double()
+    directions = (directions * scale).double()
+    directions = directions.where(directions.abs() > 1e-20, 1e-20)
+    to_low_faces = -origins / directions
+    to_high_faces = (1 - origins) / directions
+    depths = torch.minimum(to_low_faces, to_high_faces).amax(-1).clamp(min=0)
+    far = torch.maximum(to_low_faces, to_high_faces).amin(-1)
+    epsilon = 1e-9 / directions.abs().amax(-1)  # takes a point on a face into the next cell
+    transmittance = leaves.new_ones(len(origins))
+    while True:
+        is_active = (depths + epsilon < far) & (transmittance > stop)
+        rays = is_active.nonzero()[:, 0]
+        if not len(rays):
+            return
         start = depths[rays]
-        entries, corners, sides = locate(nodes, origins[rays] + (start + nudge[rays])[:, None] * rates[rays])
-        end = (
-            ((corners + sides * (rates[rays] > 0) - origins[rays]) / rates[rays]).amin(-1).maximum(start + nudge[rays])
-        )
-        depths[rays], filled = end, entries < 0
-        rays, found, start, end = rays[filled], ~entries[filled].long(), start[filled], end[filled]
-        after = transmittance[rays] * torch.exp(-leaves[found, -1].relu() * (end - start).to(leaves.dtype))
-        yield rays, found, transmittance[rays] - after, ((start + end) / 2).to(leaves.dtype)
-        transmittance = transmittance.index_put((rays,), after)
+        just_inside = start + epsilon[rays]
+        entries, corners, sides = locate(nodes, origins[rays] + just_inside[:, None] * directions[rays])
+        exit_faces = corners + sides * (directions[rays] > 0)
+        end = ((exit_faces - origins[rays]) / directions[rays]).amin(-1).maximum(just_inside)
+        depths[rays] = end
+
+        in_leaf = entries < 0
+        rays = rays[in_leaf]
+        leaf_ids = ~entries[in_leaf].long()
+        lengths = (end - start)[in_leaf].to(leaves.dtype)
+        midpoints = ((start + end) / 2)[in_leaf].to(leaves.dtype)
+        densities = leaves[leaf_ids, -1].relu()
+        transmittance_after = transmittance[rays] * torch.exp(-densities * lengths)
+        yield LeafHits(rays, leaf_ids, weights=transmittance[rays] - transmittance_after, depths=midpoints)
+        transmittance = transmittance.index_put((rays,), transmittance_after)
 
 
 def render(
@@ -57,10 +87,13 @@ def render(
     A leaf is all R coefficients, then G, then B, then density, and its colour is the sigmoid of its first `used` SH
     functions along the ray. `to_tree` is a scale and an offset.
     """
-    basis, out = sh_basis(directions, math.isqrt(used) - 1), leaves.new_zeros(len(origins), 5) + 0 * leaves[:0].sum()
-    for rays, found, weights, depths in weighted_leaves(nodes, leaves, origins, directions, to_tree, stop):
-        colours = (leaves[found, :-1].unflatten(1, (3, -1))[..., :used] * basis[rays, None]).sum(-1).sigmoid()
-        out = out.index_add(
-            0, rays, weights[:, None] * torch.cat([colours, torch.ones_like(depths)[:, None], depths[:, None]], -1)
-        )
-    return out
+    basis = sh_basis(directions, degree=math.isqrt(used) - 1)
+    # The empty sum ties the result to `leaves` in autograd's graph, even if no ray hits one.
+    rendered = leaves.new_zeros(len(origins), 5) + 0 * leaves[:0].sum()
+    for hits in weighted_leaves(nodes, leaves, origins, directions, to_tree, stop):
+        coefficients = leaves[hits.leaves, :-1].unflatten(1, (3, -1))[..., :used]
+        colours = (coefficients * basis[hits.rays, None]).sum(-1).sigmoid()
+        depths = hits.depths[:, None]
+        values = torch.cat([colours, torch.ones_like(depths), depths], -1)
+        rendered = rendered.index_add(0, hits.rays, hits.weights[:, None] * values)
+    return rendered

@@ -8,6 +8,7 @@ from nerfstudio_relight.ops.records import ProjectedGaussians, ProjectionOptions
 
 
 def rotation_matrices(wxyz: Float[Tensor, "N 4"]) -> Float[Tensor, "N 3 3"]:
+    """The rotations of quaternions of any length."""
     w, x, y, z = torch.nn.functional.normalize(wxyz, dim=-1).unbind(-1)
     zero = torch.zeros_like(w)
     cross = torch.stack([zero, -z, y, z, zero, -x, -y, x, zero], -1).unflatten(-1, (3, 3))
@@ -15,35 +16,47 @@ def rotation_matrices(wxyz: Float[Tensor, "N 4"]) -> Float[Tensor, "N 3 3"]:
 
 
 def project(
-    means: Tensor, quats: Tensor, scales: Tensor, viewmat: Tensor, K: Tensor, lens: ProjectionOptions
+    means: Tensor, quats: Tensor, scales: Tensor, viewmat: Tensor, K: Tensor, options: ProjectionOptions
 ) -> ProjectedGaussians:
+    """EWA splatting: the 2D covariance is (J W R S)(J W R S)^T + blur, where J is the projection's Jacobian."""
     positions = means @ viewmat[:3, :3].T + viewmat[:3, 3]
-    axes = viewmat[:3, :3] @ rotation_matrices(quats) * scales[:, None, :]
+    axes = viewmat[:3, :3] @ rotation_matrices(quats) * scales[:, None, :]  # W R S
     depths = positions[:, 2]
-    in_range = (depths >= lens.near) & (depths <= lens.far)
-    focal, centre, size = K.diagonal()[:2], K[:2, 2], K.new_tensor([lens.width, lens.height])
-    if lens.orthographic:
-        slopes, image_axes = positions[:, :2], focal[:, None] * axes[:, :2]
+    in_range = (depths >= options.near) & (depths <= options.far)
+    focal = K.diagonal()[:2]
+    centre = K[:2, 2]
+    size = K.new_tensor([options.width, options.height])
+    if options.orthographic:
+        on_image_plane = positions[:, :2]
+        image_axes = focal[:, None] * axes[:, :2]
     else:
         z = torch.where(in_range, depths, 1.0)[:, None]
-        slopes = positions[:, :2] / z
-        held = slopes.clamp(-(centre + 0.15 * size) / focal, (1.15 * size - centre) / focal)
-        image_axes = (focal / z)[..., None] * (axes[:, :2] - held[..., None] * axes[:, 2:])
-    means2d = focal * slopes + centre
-    across, down = image_axes.unbind(1)
-    xx, xy, yy = (across * across).sum(-1), (across * down).sum(-1), (down * down).sum(-1)
-    sharp_det = torch.linalg.cross(across, down).square().sum(-1)
-    det = sharp_det + lens.blur * (xx + yy + lens.blur)
-    conics = torch.stack([yy + lens.blur, -xy, xx + lens.blur], -1) / det[:, None]
-    middle = (xx + yy) / 2 + lens.blur
-    radii = (3 * (middle + (middle**2 - det).clamp(min=0.01).sqrt()).sqrt()).clamp(max=1e9).ceil()
+        on_image_plane = positions[:, :2] / z
+        # As in gsplat, the Jacobian is taken no further than 15% of the image's size outside it.
+        clamped = on_image_plane.clamp(-(centre + 0.15 * size) / focal, (1.15 * size - centre) / focal)
+        image_axes = (focal / z)[..., None] * (axes[:, :2] - clamped[..., None] * axes[:, 2:])
+    means2d = focal * on_image_plane + centre
+
+    x_row, y_row = image_axes.unbind(1)
+    xx = (x_row * x_row).sum(-1)
+    xy = (x_row * y_row).sum(-1)
+    yy = (y_row * y_row).sum(-1)
+    # This is xx yy - xy^2, without the cancellation that a thin splat would suffer.
+    unblurred_det = torch.linalg.cross(x_row, y_row).square().sum(-1)
+    blur = options.blur
+    det = unblurred_det + blur * (xx + yy + blur)
+    conics = torch.stack([yy + blur, -xy, xx + blur], -1) / det[:, None]
+
+    mean_eigenvalue = (xx + yy) / 2 + blur
+    largest_eigenvalue = mean_eigenvalue + (mean_eigenvalue**2 - det).clamp(min=0.01).sqrt()
+    radii = (3 * largest_eigenvalue.sqrt()).clamp(max=1e9).ceil()
     on_screen = ((means2d + radii[:, None] > 0) & (means2d - radii[:, None] < size)).all(-1)
-    seen = in_range & on_screen & (det > 0) & (radii > lens.radius_clip)
+    visible = in_range & on_screen & (det > 0) & (radii > options.radius_clip)
     return ProjectedGaussians(
-        torch.where(seen, radii, 0).int(),
-        torch.where(seen[:, None], means2d, 0),
-        torch.where(seen, depths, 0),
-        torch.where(seen[:, None], conics, 0),
-        torch.where(seen, (sharp_det / det).clamp(min=1e-30).sqrt(), 0),
-        torch.where(seen, axes[:, 2].detach().norm(dim=-1), 0),
+        radii=torch.where(visible, radii, 0).int(),
+        means2d=torch.where(visible[:, None], means2d, 0),
+        depths=torch.where(visible, depths, 0),
+        conics=torch.where(visible[:, None], conics, 0),
+        compensations=torch.where(visible, (unblurred_det / det).clamp(min=1e-30).sqrt(), 0),
+        depth_deviations=torch.where(visible, axes[:, 2].detach().norm(dim=-1), 0),
     )

@@ -7,46 +7,68 @@ from jaxtyping import Float
 from torch import Tensor
 from torch.nn.functional import grid_sample, normalize
 
-from nerfstudio_relight.ops.records import Surface
+from nerfstudio_relight.ops.records import LightTable, Surface
 from nerfstudio_relight.ops.reference.sh import sh_basis
-from nerfstudio_relight.ops.reference.shading import arrivals
+from nerfstudio_relight.ops.reference.shading import dot, ggx_distribution, incident_light
 
-MIN_ALPHA = 0.004
+MIN_ALPHA = 0.004  # the floor on GGX's alpha, which is roughness^2
 
 
 def ggx_lobe(
-    cos_in: Tensor, cos_out: Tensor, turn: Tensor, roughness: Tensor, spread: Tensor | float = 0.0
+    cos_in: Tensor, cos_out: Tensor, cos_between: Tensor, roughness: Tensor, spread: Tensor | float = 0.0
 ) -> tuple[Tensor, Tensor]:
-    """D G / (4 cos_in cos_out) with Smith's G, and Schlick's weight. `turn` is the cosine between the directions."""
-    width = roughness.square().clamp(min=MIN_ALPHA).square() + spread
-    half_length = (2 + 2 * turn).clamp(min=1e-6).sqrt()
-    peak = ((cos_in + cos_out) / half_length).clamp(0, 1)
-    distribution = width / (math.pi * (peak**2 * (width - 1) + 1) ** 2)
-    masking_in, masking_out = (
-        c + (width + (1 - width) * c * c).sqrt() for c in (cos_in.clamp(min=0), cos_out.clamp(min=0))
-    )
-    return distribution / (masking_in * masking_out), (1 - half_length / 2) ** 5
+    """The GGX microfacet BRDF in two factors. The arguments broadcast against each other.
+
+    Args:
+        cos_in: The cosine between the normal and the direction to the light.
+        cos_out: The cosine between the normal and the direction to the eye.
+        cos_between: The cosine between those two directions.
+        roughness: Perceptual roughness, the square root of alpha.
+        spread: What the light's angular size adds to alpha^2.
+
+    Returns:
+        D G / (4 cos_in cos_out) with Smith's separable G, and Schlick's weight w, for which F = F0 (1 - w) + w.
+    """
+    alpha_squared = roughness.square().clamp(min=MIN_ALPHA).square() + spread
+    half_length = (2 + 2 * cos_between).clamp(min=1e-6).sqrt()  # |in + out|
+    cos_half = ((cos_in + cos_out) / half_length).clamp(0, 1)
+    distribution = ggx_distribution(cos_half, alpha_squared)
+    cos_in = cos_in.clamp(min=0)
+    cos_out = cos_out.clamp(min=0)
+    masking_in = _smith_denominator(cos_in, alpha_squared)
+    masking_out = _smith_denominator(cos_out, alpha_squared)
+    lobe = distribution / (masking_in * masking_out)
+    schlick_weight = (1 - half_length / 2) ** 5
+    return lobe, schlick_weight
+
+
+def _smith_denominator(cosine: Tensor, alpha_squared: Tensor) -> Tensor:
+    """2 cosine / G1."""
+    return cosine + (alpha_squared + (1 - alpha_squared) * cosine * cosine).sqrt()
 
 
 def reflect_lamps(
-    surface: Surface, lights: Float[Tensor, "L 8"], shadows: Float[Tensor, "L N"], eye: Tensor
+    surface: Surface, lights: LightTable, shadows: Float[Tensor, "L N"], eye: Tensor
 ) -> Float[Tensor, "N 3"]:
     """The sum over lights of irradiance * shadow * cosine * BRDF."""
-    to_light, irradiance = arrivals(surface.means, lights)
+    to_light, irradiance = incident_light(surface.means, lights)
     to_eye = normalize(eye - surface.means, dim=-1)
-    cos_in, cos_out, turn = (
-        (a * b).sum(-1, keepdim=True)
-        for a, b in ((surface.normals, to_light), (surface.normals, to_eye), (to_light, to_eye))
-    )
-    lobe, grazing = ggx_lobe(cos_in, cos_out, turn, surface.roughness, lights[:, None, 7:])
-    brdf = surface.diffuse_colour() / math.pi + lobe * (surface.specular_colour() * (1 - grazing) + grazing)
+    cos_in = dot(surface.normals, to_light)
+    cos_out = dot(surface.normals, to_eye)
+    cos_between = dot(to_light, to_eye)
+    lobe, schlick_weight = ggx_lobe(cos_in, cos_out, cos_between, surface.roughness, lights.spread[:, None])
+    diffuse = surface.diffuse_colour() / math.pi
+    fresnel = surface.specular_colour() * (1 - schlick_weight) + schlick_weight
+    brdf = diffuse + lobe * fresnel
     return (irradiance * shadows[..., None] * cos_in.clamp(min=0) * brdf).sum(0)
 
 
 def to_octahedron(directions: Float[Tensor, "*batch 3"]) -> Float[Tensor, "*batch 2"]:
-    """Unfolds the sphere onto [-1, 1]^2, with +z in the middle."""
-    flat, height = (directions / directions.abs().sum(-1, keepdim=True).clamp(min=1e-12)).split([2, 1], -1)
-    return flat.where(height >= 0, (1 - flat.abs().flip(-1)) * torch.where(flat >= 0, 1, -1))
+    """The octahedral map: unfolds the sphere onto [-1, 1]^2, with +z in the middle and -z at the corners."""
+    on_octahedron = directions / directions.abs().sum(-1, keepdim=True).clamp(min=1e-12)
+    xy, z = on_octahedron.split([2, 1], -1)
+    folded = (1 - xy.abs().flip(-1)) * torch.where(xy >= 0, 1, -1)
+    return xy.where(z >= 0, folded)
 
 
 def reflect_sky(
@@ -58,33 +80,43 @@ def reflect_sky(
     responses: Float[Tensor, "size size 2"],
     eye: Tensor,
 ) -> Float[Tensor, "N 3"]:
-    """The glossy reflection of a map, as the product of the lobe's energy and the light within the lobe.
+    """The glossy reflection of a map as a split sum: the lobe's directional albedo times the mean light within it.
 
-    `responses`, by roughness and cosine, gives that energy as a factor of the specular colour and a constant.
-    `prefiltered` is the map blurred for each roughness, on the octahedron. `blocked` is SH of the share of light that
-    other splats stop; they send the radiance `bounced` in its place.
+    The occluded share of the lobe sees the radiance `bounced` in place of the map.
     """
     to_eye = normalize(eye - surface.means, dim=-1)
-    cos_out = (surface.normals * to_eye).sum(-1, keepdim=True)
+    cos_out = dot(surface.normals, to_eye)
     alpha = surface.roughness.square()
-    # A rough lobe leans from the mirror direction towards the normal.
-    lean = (1 - alpha) * ((1 - alpha).clamp(min=1e-6).sqrt() + alpha)
-    axis = normalize(torch.lerp(surface.normals, 2 * cos_out.abs() * surface.normals - to_eye, lean), dim=-1)
-    level = 2 * surface.roughness - 1
-    light = _looked_up(prefiltered, torch.cat([to_octahedron(axis @ to_map), level], -1))
-    scale, constant = _looked_up(responses, torch.cat([2 * cos_out.abs() - 1, level], -1)).split(1, -1)
+    # The dominant direction of a rough lobe leans from the mirror direction towards the normal.
+    mirror_weight = (1 - alpha) * ((1 - alpha).clamp(min=1e-6).sqrt() + alpha)
+    mirror = 2 * cos_out.abs() * surface.normals - to_eye
+    axis = normalize(torch.lerp(surface.normals, mirror, mirror_weight), dim=-1)
 
-    # The lobe's blocked share, over the share of it that is above the horizon, both blurred alike.
-    first, second, third = (torch.exp(-alpha * alpha * band**2) for band in (1, 2, 3))
-    terms = (blocked * sh_basis(axis, 3)).split([1, 3, 5, 7], -1)
-    stopped = sum(term.sum(-1, keepdim=True) * fade for term, fade in zip(terms, (1, first, second, third)))
-    rise = (axis * surface.normals).sum(-1, keepdim=True)
-    above = 0.5 + 0.75 * first * rise - 7 / 32 * third * (5 * rise**3 - 3 * rise)
-    share = (stopped / above.clamp(min=0.1)).clamp(0, 1)
-    return (surface.specular_colour() * scale + constant) * torch.lerp(light, bounced, share)
+    roughness_coordinate = 2 * surface.roughness - 1
+    map_coordinates = torch.cat([to_octahedron(axis @ to_map), roughness_coordinate], -1)
+    map_radiance = _interpolate(prefiltered, map_coordinates)
+    response_coordinates = torch.cat([2 * cos_out.abs() - 1, roughness_coordinate], -1)
+    scale, bias = _interpolate(responses, response_coordinates).split(1, -1)
+
+    occlusion = _lobe_occlusion(blocked, axis, alpha, surface.normals)
+    directional_albedo = surface.specular_colour() * scale + bias
+    return directional_albedo * torch.lerp(map_radiance, bounced, occlusion)
 
 
-def _looked_up(table: Tensor, places: Tensor) -> Tensor:
-    """Linear interpolation in a 2D or 3D table whose corners are at -1 and 1; places give the last axis first."""
-    grid = places.view(1, *[1] * (table.dim() - 2), *places.shape)
-    return grid_sample(table.movedim(-1, 0)[None], grid, padding_mode="border", align_corners=True).flatten(2)[0].T
+def _lobe_occlusion(blocked: Tensor, axis: Tensor, alpha: Tensor, normals: Tensor) -> Float[Tensor, "N 1"]:
+    """The lobe's blocked share, over its share above the horizon. Both are SH of degree 3, blurred by the lobe."""
+    damping: list[Tensor | int] = [1, *(torch.exp(-alpha * alpha * band**2) for band in (1, 2, 3))]
+    bands = (blocked * sh_basis(axis, degree=3)).split([1, 3, 5, 7], -1)
+    blocked_share = sum(band.sum(-1, keepdim=True) * factor for band, factor in zip(bands, damping))
+    # The Legendre series of the upper hemisphere, which has no band 2.
+    cos_axis = dot(axis, normals)
+    above_horizon = 0.5 + 0.75 * damping[1] * cos_axis - 7 / 32 * damping[3] * (5 * cos_axis**3 - 3 * cos_axis)
+    return (blocked_share / above_horizon.clamp(min=0.1)).clamp(0, 1)
+
+
+def _interpolate(table: Tensor, coordinates: Tensor) -> Tensor:
+    """Linear interpolation in a 2D or 3D table whose corners are at -1 and 1. Coordinates give the last axis first."""
+    leading_ones = [1] * (table.dim() - 1)
+    grid = coordinates.view(*leading_ones, *coordinates.shape)
+    samples = grid_sample(table.movedim(-1, 0)[None], grid, padding_mode="border", align_corners=True)
+    return samples.flatten(2)[0].T
