@@ -5,17 +5,19 @@ using namespace nr;
 
 namespace {
 
-// Takes one splat's share from `transmittance`, whose sign is set once the pixel is finished.
-NR_FN Floats take_share(Floats alpha, Floats &transmittance) {
-    const Floats before = transmittance, after = before - alpha * before;
+// A splat's blending weight, alpha * transmittance, which it also takes from `transmittance`. A pixel that would fall
+// to kMinTransmittance is finished instead: its weight is 0, and its transmittance turns negative to mark that.
+NR_FN Floats take_weight(Floats alpha, Floats &transmittance) {
+    const Floats before = transmittance;
+    const Floats after = before - alpha * before;
 #if NR_LANES == 16 // left to itself, the compiler compares twice
-    const __mmask16 open = _mm512_cmp_ps_mask(after, filled<Floats>(kMinTransmittance), _CMP_GT_OQ);
-    transmittance = _mm512_mask_mov_ps((Floats)((Ints)before | INT32_MIN), open, after);
-    return _mm512_maskz_mul_ps(open, alpha, before);
+    const __mmask16 unfinished = _mm512_cmp_ps_mask(after, filled<Floats>(kMinTransmittance), _CMP_GT_OQ);
+    transmittance = _mm512_mask_mov_ps((Floats)((Ints)before | INT32_MIN), unfinished, after);
+    return _mm512_maskz_mul_ps(unfinished, alpha, before);
 #else
-    const Ints open = after > kMinTransmittance;
-    transmittance = either(open, after, (Floats)((Ints)before | INT32_MIN));
-    return masked(open, alpha * before);
+    const Ints unfinished = after > kMinTransmittance;
+    transmittance = select_lanes(unfinished, after, (Floats)((Ints)before | INT32_MIN));
+    return masked(unfinished, alpha * before);
 #endif
 }
 
@@ -24,19 +26,24 @@ struct Pixels {
     Floats *values;
     int planes;
 
+    // A block's planes.
     NR_FN Floats *block(int index) const { return values + index * planes; }
+
+    // One plane of a block, from `lane` on.
     NR_FN float *row(int index, int plane, int lane) const { return (float *)(block(index) + plane) + lane; }
 
+    // This thread's pixels, with the given transmittance and zeros in the other planes.
     static NR_FN Pixels cleared(int planes, float transmittance) {
         static thread_local std::vector<Floats> memory;
-        const Pixels pixels{grown(memory, kTiles * kBlocks * planes), planes};
+        const Pixels pixels{ensure_size(memory, kTiles * kBlocks * planes), planes};
         for (int index = 0; index < kTiles * kBlocks; ++index)
             for (int plane = 0; plane < planes; ++plane)
                 pixels.block(index)[plane] = filled<Floats>(plane ? 0.f : transmittance);
         return pixels;
     }
 
-    NR_FN bool is_open(int tile) const {
+    // Whether any pixel of the tile can still change.
+    NR_FN bool is_unfinished(int tile) const {
         Floats highest{};
         for (int k = 0; k < kBlocks; ++k) highest = greater(highest, *block(tile * kBlocks + k));
         return any(highest > 0.f);
@@ -45,52 +52,58 @@ struct Pixels {
 
 // Calls draw(batch, its first entry, tile) until the bin's splats run out or it is opaque.
 template <class Draw>
-NR_FN void for_each_tile(const Frame &frame, const Bin &bin, const Pixels &pixels, int channels, const Draw &draw) {
+NR_FN void for_each_tile(const BinnedImage &binned, const Bin &bin, const Pixels &pixels, int channels,
+                         const Draw &draw) {
     Batch batch;
-    bool open = true;
-    for (int64_t first = bin.begin; open && first < bin.end; first += Batch::kSize) {
-        batch.load(frame, bin, first, channels);
-        open = false;
+    bool unfinished = true;
+    for (int64_t first = bin.begin; unfinished && first < bin.end; first += Batch::kSize) {
+        batch.load(binned, bin, first, channels);
+        unfinished = false;
         for (int tile = 0; tile < kTiles; ++tile) {
-            constexpr int kEach = Batch::kSize / kTiles; // spread out, since a burst would wait for memory
-            frame.prefetch(std::min(first + Batch::kSize, bin.end) + tile * kEach, kEach, channels);
-            if (!pixels.is_open(tile)) continue;
-            open = true;
-            if (batch.reaches(tile)) draw(batch, first, tile);
+            constexpr int kPrefetchPerTile = Batch::kSize / kTiles; // spread out, since a burst would wait for memory
+            binned.prefetch(std::min(first + Batch::kSize, bin.end) + tile * kPrefetchPerTile, kPrefetchPerTile,
+                            channels);
+            if (!pixels.is_unfinished(tile)) continue;
+            unfinished = true;
+            if (batch.overlaps(tile)) draw(batch, first, tile);
         }
     }
 }
 
-// `Fixed` is the number of channels, or 0 where that is not known at compile time, and colours stay in memory.
-template <int Fixed> void blend_bin(const Frame &frame, const Bin bin, float *image, float *alphas) {
-    const int channels = Fixed ? Fixed : frame.channels;
+// Blends one bin into `image` and `alphas`. `FixedChannels` is the number of channels. It is 0 where that is not known
+// at compile time, and colours then stay in memory instead of registers.
+template <int FixedChannels> void blend_bin(const BinnedImage &binned, const Bin bin, float *image, float *alphas) {
+    const int channels = FixedChannels ? FixedChannels : binned.channels;
     const Pixels pixels = Pixels::cleared(1 + channels, 1.f);
-    for_each_tile(frame, bin, pixels, channels, [&](const Batch &batch, int64_t, int tile) NR_INLINED {
-        Floats held[kBlocks][1 + Fixed];
+    for_each_tile(binned, bin, pixels, channels, [&](const Batch &batch, int64_t, int tile) NR_INLINED {
+        Floats registers[kBlocks][1 + FixedChannels];
         for (int k = 0; k < kBlocks; ++k)
-            for (int plane = 0; plane <= Fixed; ++plane) held[k][plane] = pixels.block(tile * kBlocks + k)[plane];
+            for (int plane = 0; plane <= FixedChannels; ++plane)
+                registers[k][plane] = pixels.block(tile * kBlocks + k)[plane];
         // Blending runs one splat behind, so that it never waits for an exponential.
-        Floats waiting[kBlocks] = {};
-        const float *waiting_color = nullptr;
-        const auto blend_waiting = [&]() NR_INLINED {
+        Floats pending_alpha[kBlocks] = {};
+        const float *pending_color = nullptr;
+        const auto blend_pending = [&]() NR_INLINED {
 #pragma GCC unroll 8
             for (int k = 0; k < kBlocks; ++k) {
-                const Floats share = take_share(waiting[k], held[k][0]);
-                for (int c = 0; c < channels; ++c)
-                    (Fixed ? held[k] : pixels.block(tile * kBlocks + k))[1 + c] += share * waiting_color[c];
+                const Floats weight = take_weight(pending_alpha[k], registers[k][0]);
+                Floats *planes = FixedChannels ? registers[k] : pixels.block(tile * kBlocks + k);
+                for (int c = 0; c < channels; ++c) planes[1 + c] += weight * pending_color[c];
             }
         };
-        batch.for_each_splat(bin, tile, channels, [&](int64_t, const Footprint &splat, const float *color) NR_INLINED {
-            if (waiting_color) blend_waiting();
+        batch.for_each_splat(bin, tile, channels,
+                             [&](int64_t, const TileFootprint &splat, const float *color) NR_INLINED {
+                                 if (pending_color) blend_pending();
 #pragma GCC unroll 8
-            for (int k = 0; k < kBlocks; ++k) waiting[k] = alpha_of(splat.log2_alpha(k));
-            waiting_color = color;
-        });
-        blend_waiting();
+                                 for (int k = 0; k < kBlocks; ++k) pending_alpha[k] = alpha_of(splat.log2_alpha(k));
+                                 pending_color = color;
+                             });
+        blend_pending();
         for (int k = 0; k < kBlocks; ++k)
-            for (int plane = 0; plane <= Fixed; ++plane) pixels.block(tile * kBlocks + k)[plane] = held[k][plane];
+            for (int plane = 0; plane <= FixedChannels; ++plane)
+                pixels.block(tile * kBlocks + k)[plane] = registers[k][plane];
     });
-    bin.for_each_row(frame, [&](int64_t pixel, int block, int lane, int count) NR_INLINED {
+    bin.for_each_row(binned, [&](int64_t pixel, int block, int lane, int count) NR_INLINED {
 #pragma omp simd
         for (int i = 0; i < count; ++i) {
             alphas[pixel + i] = 1.f - std::fabs(pixels.row(block, 0, lane)[i]);
@@ -99,72 +112,104 @@ template <int Fixed> void blend_bin(const Frame &frame, const Bin bin, float *im
     });
 }
 
+// The absolute value in one instruction.
+NR_FN Floats without_sign(Floats a) { return (Floats)((Ints)a & INT32_MAX); }
+
+// The results of nr_blend, and their gradients.
 struct ImageGradient {
     const float *image, *alphas, *v_image, *v_alphas;
 };
 
-constexpr int kGeometrySums = 8; // Moments, then the two absolute gradients; the colour's gradient follows
+// The floats that the backward pass sums for each splat, before those of its colour's gradient.
+struct GeometrySums {
+    Moments<float> moments;
+    float absolute_x, absolute_y; // of |the mean's gradient| at each pixel, times log2(e)
+};
 
-NR_FN int sums_of_an_entry(int channels) { return kGeometrySums + (channels + 3) / 4 * 4; }
+constexpr int kGeometrySums = sizeof(GeometrySums) / sizeof(float);
 
-// Replays the forward pass. `behind` holds what the splats still to come, and the final transmittance, give the loss.
-template <int Fixed, bool Absolute>
-void blend_bin_backward(const Frame &frame, const Bin bin, const ImageGradient &in, float *sums) {
-    const int channels = Fixed ? Fixed : frame.channels, stride = sums_of_an_entry(channels);
+// GeometrySums, then the colour's gradient, padded to whole Quads.
+NR_FN int sums_per_entry(int channels) { return kGeometrySums + (channels + 3) / 4 * 4; }
+
+// Writes the `sums` of one bin's entries, by replaying the forward pass from front to back. `behind` holds what the
+// splats still to come, and the final transmittance, give the loss.
+template <int FixedChannels, bool Absolute>
+void blend_bin_backward(const BinnedImage &binned, const Bin bin, const ImageGradient &in, float *sums) {
+    const int channels = FixedChannels ? FixedChannels : binned.channels;
+    const int stride = sums_per_entry(channels);
     if (bin.begin == bin.end) return;
     const Pixels pixels = Pixels::cleared(2 + channels, -1.f); // transmittance, behind, the colour's gradient
-    bin.for_each_row(frame, [&](int64_t pixel, int block, int lane, int count) NR_INLINED {
+    bin.for_each_row(binned, [&](int64_t pixel, int block, int lane, int count) NR_INLINED {
 #pragma omp simd
         for (int i = 0; i < count; ++i) {
             float behind = -in.v_alphas[pixel + i] * (1.f - in.alphas[pixel + i]);
             for (int c = 0; c < channels; ++c) {
-                const float v_color = pixels.row(block, 2 + c, lane)[i] = in.v_image[(pixel + i) * channels + c];
+                const float v_color = in.v_image[(pixel + i) * channels + c];
+                pixels.row(block, 2 + c, lane)[i] = v_color;
                 behind += v_color * in.image[(pixel + i) * channels + c];
             }
-            pixels.row(block, 0, lane)[i] = 1.f, pixels.row(block, 1, lane)[i] = behind;
+            pixels.row(block, 0, lane)[i] = 1.f;
+            pixels.row(block, 1, lane)[i] = behind;
         }
     });
     std::fill(sums + bin.begin * stride, sums + bin.end * stride, 0.f);
-    for_each_tile(frame, bin, pixels, channels, [&](const Batch &batch, int64_t first, int tile) NR_INLINED {
+    for_each_tile(binned, bin, pixels, channels, [&](const Batch &batch, int64_t first, int tile) NR_INLINED {
         const auto plane = [&](int k, int index) -> Floats & { return pixels.block(tile * kBlocks + k)[index]; };
         Floats transmittance[kBlocks], behind[kBlocks];
-        for (int k = 0; k < kBlocks; ++k) transmittance[k] = plane(k, 0), behind[k] = plane(k, 1);
-        batch.for_each_splat(bin, tile, channels, [&](int64_t i, const Footprint &at, const float *color) NR_INLINED {
-            Floats shares[kBlocks], one{}, y{}, yy{}, absolute_x{}, absolute_y{};
+        for (int k = 0; k < kBlocks; ++k) {
+            transmittance[k] = plane(k, 0);
+            behind[k] = plane(k, 1);
+        }
+        batch.for_each_splat(
+            bin, tile, channels, [&](int64_t i, const TileFootprint &footprint, const float *color) NR_INLINED {
+                Floats weights[kBlocks];
+                // Moments down each column. dx is the same throughout, and is applied at the end.
+                Floats one{}, y{}, yy{};
+                Floats absolute_x{}, absolute_y{};
 #pragma GCC unroll 8
-            for (int k = 0; k < kBlocks; ++k) {
-                const Floats log2_alpha = at.log2_alpha(k);
-                const Floats share = shares[k] = take_share(alpha_of(log2_alpha), transmittance[k]);
-                Floats own = color[0] * plane(k, 2);
-                for (int c = 1; c < channels; ++c) own += color[c] * plane(k, 2 + c);
-                behind[k] -= share * own;
-                const Floats v = masked(log2_alpha <= kLog2MaxAlpha, share * (own - behind[k] / transmittance[k]));
-                const Floats v_dy = v * at.dy(k);
-                one += v, y += v_dy, yy += v_dy * at.dy(k);
-                if (Absolute) {
-                    absolute_x += (Floats)((Ints)(v * (2.f * at.splat.a * at.dx) + at.splat.b * v_dy) & INT32_MAX);
-                    absolute_y += (Floats)((Ints)(v * at.linear + 2.f * at.splat.c * v_dy) & INT32_MAX);
+                for (int k = 0; k < kBlocks; ++k) {
+                    const Floats log2_alpha = footprint.log2_alpha(k);
+                    const Floats weight = take_weight(alpha_of(log2_alpha), transmittance[k]);
+                    weights[k] = weight;
+                    Floats v_weight = color[0] * plane(k, 2);
+                    for (int c = 1; c < channels; ++c) v_weight += color[c] * plane(k, 2 + c);
+                    behind[k] -= weight * v_weight;
+                    const Floats v_log_alpha =
+                        masked(log2_alpha <= kLog2MaxAlpha, weight * (v_weight - behind[k] / transmittance[k]));
+                    const Floats v_dy = v_log_alpha * footprint.dy(k);
+                    one += v_log_alpha;
+                    y += v_dy;
+                    yy += v_dy * footprint.dy(k);
+                    if (Absolute) {
+                        const Splat<float> &splat = footprint.splat;
+                        absolute_x += without_sign(v_log_alpha * (2.f * splat.a * footprint.dx) + splat.b * v_dy);
+                        absolute_y += without_sign(v_log_alpha * footprint.b_dx + 2.f * splat.c * v_dy);
+                    }
                 }
-            }
-            const auto v_color = [&](int c) NR_INLINED {
-                if (c >= channels) return Floats{};
-                Floats total = shares[0] * plane(0, 2 + c);
-                for (int k = 1; k < kBlocks; ++k) total += shares[k] * plane(k, 2 + c);
-                return total;
-            };
-            Quad *out = reinterpret_cast<Quad *>(sums + (first + i) * stride);
-            for (int c = 0; c < channels; c += 4)
-                out[2 + c / 4] += nr::sums(v_color(c), v_color(c + 1), v_color(c + 2), v_color(c + 3));
-            out[0] += nr::sums(one, one * at.dx, y, one * at.dx * at.dx);
-            out[1] += nr::sums(y * at.dx, yy, absolute_x, absolute_y);
-        });
-        for (int k = 0; k < kBlocks; ++k) plane(k, 0) = transmittance[k], plane(k, 1) = behind[k];
+                const auto v_color = [&](int c) NR_INLINED {
+                    if (c >= channels) return Floats{};
+                    Floats total = weights[0] * plane(0, 2 + c);
+                    for (int k = 1; k < kBlocks; ++k) total += weights[k] * plane(k, 2 + c);
+                    return total;
+                };
+                Quad *out = reinterpret_cast<Quad *>(sums + (first + i) * stride);
+                for (int c = 0; c < channels; c += 4)
+                    out[2 + c / 4] += nr::sums(v_color(c), v_color(c + 1), v_color(c + 2), v_color(c + 3));
+                // In the order of GeometrySums.
+                out[0] += nr::sums(one, one * footprint.dx, y, one * footprint.dx * footprint.dx);
+                out[1] += nr::sums(y * footprint.dx, yy, absolute_x, absolute_y);
+            });
+        for (int k = 0; k < kBlocks; ++k) {
+            plane(k, 0) = transmittance[k];
+            plane(k, 1) = behind[k];
+        }
     });
 }
 
-template <class Body> void for_each_bin(const Frame &frame, const Body &body) {
+// Calls body(bin, FixedChannels as a type) for every bin, in parallel.
+template <class Body> void for_each_bin(const BinnedImage &binned, const Body &body) {
     const auto visit = [&](const Bin &bin) {
-        switch (frame.channels) {
+        switch (binned.channels) {
         case 1: return body(bin, std::integral_constant<int, 1>());
         case 3: return body(bin, std::integral_constant<int, 3>());
         case 4: return body(bin, std::integral_constant<int, 4>());
@@ -173,35 +218,53 @@ template <class Body> void for_each_bin(const Frame &frame, const Body &body) {
         }
     };
     // A thread takes a run of bins, since neighbours share splats and each prefetches for the next.
-    const int64_t run = std::max<int64_t>(frame.bins() / (16 * thread_count), 1);
-    parallel_for((frame.bins() + run - 1) / run, [&](int64_t task) {
-        for (int64_t index = task * run; index < std::min(frame.bins(), (task + 1) * run); ++index)
-            visit(Bin(frame, index));
+    const int64_t run = std::max<int64_t>(binned.bins() / (16 * thread_count), 1);
+    parallel_for((binned.bins() + run - 1) / run, [&](int64_t task) {
+        for (int64_t index = task * run; index < std::min(binned.bins(), (task + 1) * run); ++index)
+            visit(Bin(binned, index));
     });
 }
 
 } // namespace
 
+// The number of floats in each row of nr_blend_backward's `sums`.
+NR_API int64_t nr_blend_backward_scratch_width(int channels) { return sums_per_entry(channels); }
+
+// The number of floats in each row of nr_blend_backward's `totals`.
+NR_API int64_t nr_blend_backward_totals_width() { return kGeometrySums; }
+
+// Alpha-blends the splats from front to back, over black.
+//   In:  boxed and starts from nr_count_bins, indices from nr_fill_bins; colors [count, channels].
+//   Out: image [height, width, channels], alphas [height, width].
 NR_API void nr_blend(const float *boxed, const int64_t *starts, const int32_t *indices, const float *colors,
                      int channels, int width, int height, float *image, float *alphas) {
-    const Frame frame{reinterpret_cast<const BoxedSplat *>(boxed), starts, indices, colors, channels, width, height};
-    for_each_bin(frame, [&](const Bin &bin, auto fixed) { blend_bin<fixed()>(frame, bin, image, alphas); });
+    const BinnedImage binned{
+        reinterpret_cast<const BoxedSplat *>(boxed), starts, indices, colors, channels, width, height};
+    for_each_bin(binned, [&](const Bin &bin, auto fixed) { blend_bin<fixed()>(binned, bin, image, alphas); });
 }
 
-// `sums` [entries, sums_of_an_entry] and `totals` [count, 8] are working memory; `v_absolute` may be null.
-// Each entry has its own sums, added up in order afterwards, so the result does not depend on the threads.
+// The gradient of nr_blend. Each v_x has the shape of x. Each entry has its own sums, which are added up in order
+// afterwards, so the result does not depend on the threads.
+//   In:      the arguments and results of nr_blend; conics [count, 3], opacities [count]; v_image, v_alphas.
+//   Scratch: sums [entries, nr_blend_backward_scratch_width(channels)],
+//            totals [count, nr_blend_backward_totals_width()].
+//   Out:     v_means2d [count, 2], v_conics, v_opacities, v_colors; v_absolute [count, 2], gsplat's absgrad, or null.
 NR_API void nr_blend_backward(const float *boxed, const int64_t *starts, const int32_t *indices, const float *colors,
                               int channels, int width, int height, int64_t count, const float *conics,
                               const float *opacities, const float *image, const float *alphas, const float *v_image,
                               const float *v_alphas, float *sums, float *totals, float *v_means2d, float *v_conics,
                               float *v_opacities, float *v_colors, float *v_absolute) {
-    const Frame frame{reinterpret_cast<const BoxedSplat *>(boxed), starts, indices, colors, channels, width, height};
+    const BinnedImage binned{
+        reinterpret_cast<const BoxedSplat *>(boxed), starts, indices, colors, channels, width, height};
     const ImageGradient in{image, alphas, v_image, v_alphas};
-    for_each_bin(frame, [&](const Bin &bin, auto fixed) {
-        if (v_absolute) blend_bin_backward<fixed(), true>(frame, bin, in, sums);
-        else blend_bin_backward<fixed(), false>(frame, bin, in, sums);
+    for_each_bin(binned, [&](const Bin &bin, auto fixed) {
+        if (v_absolute) blend_bin_backward<fixed(), true>(binned, bin, in, sums);
+        else blend_bin_backward<fixed(), false>(binned, bin, in, sums);
     });
-    const int64_t entries = starts[frame.bins()], stride = sums_of_an_entry(channels);
+    const int64_t entries = starts[binned.bins()];
+    const int64_t stride = sums_per_entry(channels);
+
+    // Sums `columns` of each entry's values, from column `first` on, into its splat's row of `out` [count, columns].
     const auto add_up = [&](int first, auto columns, float *out) {
         std::fill_n(out, count * columns, 0.f);
         for (int64_t entry = 0; entry < entries; ++entry) {
@@ -218,10 +281,14 @@ NR_API void nr_blend_backward(const float *boxed, const int64_t *starts, const i
     });
     parallel_rows(count, [&](Rows rows) {
         for (int64_t i = rows.first; i < rows.first + rows.count; ++i) {
-            const float *t = totals + i * kGeometrySums;
-            splat_backward({t[0], t[1], t[2], t[3], t[4], t[5]}, conics + 3 * i, opacities[i], v_means2d + 2 * i,
+            const GeometrySums &total = reinterpret_cast<const GeometrySums *>(totals)[i];
+            const Moments<float> &m = total.moments;
+            splat_backward({m.one, m.x, m.y, m.xx, m.xy, m.yy}, conics + 3 * i, opacities[i], v_means2d + 2 * i,
                            v_conics + 3 * i, v_opacities + i);
-            if (v_absolute) v_absolute[2 * i] = t[6] / kLog2E, v_absolute[2 * i + 1] = t[7] / kLog2E;
+            if (v_absolute) {
+                v_absolute[2 * i] = total.absolute_x / kLog2E;
+                v_absolute[2 * i + 1] = total.absolute_y / kLog2E;
+            }
         }
     });
 }

@@ -7,30 +7,37 @@ using namespace nr;
 
 namespace {
 
-constexpr int64_t kPointsInATask = 2048, kAhead = 6;
+constexpr int64_t kPointsPerTask = 2048;
+constexpr int64_t kPrefetchDistance = 6;
+constexpr int kRaysPerTask = 64;
 
+// A grid of vertices whose first and last are on the faces of the unit cube. Rows of its table run along z fastest.
 struct Lattice {
     int size[3];
 
-    // Calls visit(row, weight, x) for the eight vertices around a point.
-    template <class Visit> NR_FN void around(const float *point, const Visit &visit) const {
+    // Calls visit(row of the table, trilinear weight, index along x) for the eight vertices around `point` [3].
+    template <class Visit> NR_FN void for_each_corner(const float *point, const Visit &visit) const {
         int first[3];
-        float shares[3][2];
+        float weights[3][2];
         for (int axis = 0; axis < 3; ++axis) {
             const float x = clamped(point[axis], 0.f, 1.f) * float(size[axis] - 1);
             first[axis] = std::min(int(x), size[axis] - 2);
-            shares[axis][1] = x - float(first[axis]), shares[axis][0] = 1.f - shares[axis][1];
+            weights[axis][1] = x - float(first[axis]);
+            weights[axis][0] = 1.f - weights[axis][1];
         }
         const int64_t row = (int64_t(first[0]) * size[1] + first[1]) * size[2] + first[2];
 #pragma GCC unroll 8
         for (int corner = 0; corner < 8; ++corner) {
-            const int x = corner >> 2, y = corner >> 1 & 1, z = corner & 1;
-            visit(row + (int64_t(x) * size[1] + y) * size[2] + z, shares[0][x] * shares[1][y] * shares[2][z],
+            const int x = corner >> 2;
+            const int y = corner >> 1 & 1;
+            const int z = corner & 1;
+            visit(row + (int64_t(x) * size[1] + y) * size[2] + z, weights[0][x] * weights[1][y] * weights[2][z],
                   first[0] + x);
         }
     }
 };
 
+// Calls body(channels), with a compile-time constant for the common widths.
 template <class Body> void with_width(int channels, const Body &body) {
     if (channels == 1) body(std::integral_constant<int, 1>());
     else if (channels == 16) body(std::integral_constant<int, 16>());
@@ -39,18 +46,21 @@ template <class Body> void with_width(int channels, const Body &body) {
 
 } // namespace
 
+// Trilinear interpolation. Points outside the unit cube are clamped to it.
+//   In:  table [x, y, z, channels], points [count, 3].
+//   Out: out [count, channels].
 NR_API void nr_interpolate(const float *table, int x, int y, int z, int channels, int64_t count, const float *points,
                            float *out) {
     const Lattice lattice{{x, y, z}};
     with_width(channels, [&](auto width) {
-        parallel_for((count + kPointsInATask - 1) / kPointsInATask, [&](int64_t task) {
-            for (int64_t i = task * kPointsInATask; i < std::min(count, (task + 1) * kPointsInATask); ++i) {
-                if (width > 1 && i + kAhead < count)
-                    lattice.around(points + 3 * (i + kAhead),
-                                   [&](int64_t row, float, int) { __builtin_prefetch(table + row * width); });
+        parallel_for((count + kPointsPerTask - 1) / kPointsPerTask, [&](int64_t task) {
+            for (int64_t i = task * kPointsPerTask; i < std::min(count, (task + 1) * kPointsPerTask); ++i) {
+                if (width > 1 && i + kPrefetchDistance < count)
+                    lattice.for_each_corner(points + 3 * (i + kPrefetchDistance),
+                                            [&](int64_t row, float, int) { __builtin_prefetch(table + row * width); });
                 float *__restrict total = out + i * width;
                 std::fill_n(total, int(width), 0.f);
-                lattice.around(points + 3 * i, [&](int64_t row, float weight, int) {
+                lattice.for_each_corner(points + 3 * i, [&](int64_t row, float weight, int) {
 #pragma omp simd
                     for (int c = 0; c < int(width); ++c) total[c] += weight * table[row * width + c];
                 });
@@ -59,18 +69,20 @@ NR_API void nr_interpolate(const float *table, int x, int y, int z, int channels
     });
 }
 
-// Adds to `v_table`, and marks the rows that it changes. Each thread has its own slabs of the grid.
+// The gradient of nr_interpolate. Each thread has its own slabs of the grid, so nothing is atomic.
+//   In:      points [count, 3], v_out [count, channels].
+//   Updated: v_table [x, y, z, channels] is added to; touched [x, y, z] becomes 1 for each row that is.
 NR_API void nr_interpolate_backward(int x, int y, int z, int channels, int64_t count, const float *points,
                                     const float *v_out, float *v_table, uint8_t *touched) {
     const Lattice lattice{{x, y, z}};
     const int parts = thread_count;
     with_width(channels, [&](auto width) {
         parallel_for(parts, [&](int64_t part) {
-            std::vector<uint8_t> own(x);
-            for (int plane = 0; plane < x; ++plane) own[plane] = plane / 8 % parts == part;
+            std::vector<uint8_t> is_mine(x);
+            for (int plane = 0; plane < x; ++plane) is_mine[plane] = plane / 8 % parts == part;
             for (int64_t i = 0; i < count; ++i)
-                lattice.around(points + 3 * i, [&](int64_t row, float weight, int plane) {
-                    if (!own[plane]) return;
+                lattice.for_each_corner(points + 3 * i, [&](int64_t row, float weight, int plane) {
+                    if (!is_mine[plane]) return;
 #pragma omp simd
                     for (int c = 0; c < int(width); ++c) v_table[row * width + c] += weight * v_out[i * width + c];
                     touched[row] = 1;
@@ -79,58 +91,79 @@ NR_API void nr_interpolate_backward(int x, int y, int z, int channels, int64_t c
     });
 }
 
-// Each ray has samples at first + k step, for k under its entry of `steps`; those in occupied cells are kept.
-// With null `depths` it writes `counts`. Otherwise `counts` holds where each ray's samples end.
+// Samples rays at the depths first + k step, for k under `steps`, and keeps the samples in occupied cells. It is called
+// twice: with null `rays` and `depths` to count the samples, and then to write them.
+//   In:  occupied [x, y, z], whose cells fill the unit cube; origins [count, 3] and directions [count, 3], in that
+//        cube's frame; first [count], steps [count].
+//   First call:  writes counts [count], each ray's number of samples.
+//   Second call: reads counts [count], now their running sum; writes rays [samples] and depths [samples].
 NR_API void nr_march(const uint8_t *occupied, int x, int y, int z, int64_t count, const float *origins,
                      const float *directions, const float *first, const int32_t *steps, float step, int64_t *counts,
                      int64_t *rays, float *depths) {
     const int size[3] = {x, y, z};
-    parallel_for((count + 63) / 64, [&](int64_t task) {
+    parallel_for((count + kRaysPerTask - 1) / kRaysPerTask, [&](int64_t task) {
         Floats lane;
         for (int i = 0; i < kLanes; ++i) lane[i] = float(i);
-        for (int64_t ray = task * 64; ray < std::min(count, task * 64 + 64); ++ray) {
+        for (int64_t ray = task * kRaysPerTask; ray < std::min(count, task * kRaysPerTask + kRaysPerTask); ++ray) {
             int64_t kept = depths && ray ? counts[ray - 1] : 0;
             for (int k = 0; k < steps[ray] && !(depths && kept == counts[ray]); k += kLanes) {
                 const Floats t = first[ray] + (lane + float(k)) * step;
                 Ints cell{};
                 for (int axis = 0; axis < 3; ++axis) {
-                    const Floats place = (origins[3 * ray + axis] + t * directions[3 * ray + axis]) * float(size[axis]);
-                    cell = cell * size[axis] + __builtin_convertvector(clamped(place, 0.f, size[axis] - 1.f), Ints);
+                    const Floats position =
+                        (origins[3 * ray + axis] + t * directions[3 * ray + axis]) * float(size[axis]);
+                    cell = cell * size[axis] + __builtin_convertvector(clamped(position, 0.f, size[axis] - 1.f), Ints);
                 }
                 const int lanes = std::min(kLanes, steps[ray] - k);
                 uint32_t found = 0;
                 for (int i = 0; i < lanes; ++i) found |= uint32_t(occupied[cell[i]] != 0) << i;
-                if (!depths) kept += __builtin_popcount(found);
-                else
-                    for (; found; found &= found - 1) rays[kept] = ray, depths[kept++] = t[__builtin_ctz(found)];
+                if (!depths) {
+                    kept += __builtin_popcount(found);
+                } else {
+                    for (; found; found &= found - 1) {
+                        rays[kept] = ray;
+                        depths[kept++] = t[__builtin_ctz(found)];
+                    }
+                }
             }
             if (!depths) counts[ray] = kept;
         }
     });
 }
 
-// RMSProp on the marked rows, whose gradients and marks are then cleared. `rates` has one for each column.
+// An RMSProp step on the rows that `touched` marks. Their gradients and marks are then cleared.
+//   In:      rates [channels], the learning rate of each column.
+//   Updated: table, gradient and squares (the running mean square), each [count, channels]; touched [count].
 NR_API void nr_step_rows(int64_t count, int channels, const float *rates, float decay, float *table, float *gradient,
                          float *squares, uint8_t *touched) {
-    constexpr int64_t kTask = 16384;
+    constexpr int64_t kRowsPerTask = 16384;
     with_width(channels, [&](auto width) {
-        parallel_for((count + kTask - 1) / kTask, [&](int64_t task) {
-            const int64_t begin = task * kTask, length = std::min(kTask, count - begin);
-            int32_t rows[kTask + kAhead], found = 0;
+        parallel_for((count + kRowsPerTask - 1) / kRowsPerTask, [&](int64_t task) {
+            const int64_t begin = task * kRowsPerTask;
+            const int64_t length = std::min(kRowsPerTask, count - begin);
+
+            // List the marked rows, skipping eight unmarked ones at a time.
+            int32_t rows[kRowsPerTask + kPrefetchDistance];
+            int32_t found = 0;
             for (int32_t i = 0; i < length; i += 8) {
                 uint64_t marks = 0;
                 std::memcpy(&marks, touched + begin + i, length - i >= 8 ? 8 : 0);
                 if (marks || length - i < 8)
-                    for (int32_t k = i; k < std::min<int64_t>(i + 8, length); ++k)
-                        rows[found] = k, found += touched[begin + k] != 0;
+                    for (int32_t k = i; k < std::min<int64_t>(i + 8, length); ++k) {
+                        rows[found] = k;
+                        found += touched[begin + k] != 0;
+                    }
             }
             if (found) std::fill_n(touched + begin, length, 0);
-            std::fill_n(rows + found, kAhead, 0);
+            std::fill_n(rows + found, kPrefetchDistance, 0);
             for (int32_t i = 0; i < found; ++i) {
-                const int64_t at = (begin + rows[i]) * width, next = (begin + rows[i + kAhead]) * width;
-                for (int c = 0; c < int(width); c += 16)
-                    __builtin_prefetch(table + next + c), __builtin_prefetch(gradient + next + c),
-                        __builtin_prefetch(squares + next + c);
+                const int64_t at = (begin + rows[i]) * width;
+                const int64_t next = (begin + rows[i + kPrefetchDistance]) * width;
+                for (int c = 0; c < int(width); c += 16) {
+                    __builtin_prefetch(table + next + c);
+                    __builtin_prefetch(gradient + next + c);
+                    __builtin_prefetch(squares + next + c);
+                }
 #pragma omp simd
                 for (int c = 0; c < int(width); ++c)
                     rmsprop(rates[c], decay, table[at + c], gradient[at + c], squares[at + c]);

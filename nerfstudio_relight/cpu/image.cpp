@@ -1,24 +1,36 @@
-// Operations on pictures: the sRGB curve, and the L1 + SSIM loss with its gradient.
+// Operations on images: the sRGB curve, and the L1 + SSIM loss with its gradient.
 #include "parallel.h"
 
 using namespace nr;
 
 namespace {
 
-constexpr int kWindow = 11, kChannels = 3, kMargin = (kWindow - 1) * kChannels;
+constexpr int kWindow = 11; // the side of SSIM's window, in pixels
+constexpr int kRadius = kWindow / 2;
+constexpr int kChannels = 3;
+constexpr int kMargin = (kWindow - 1) * kChannels; // the floats that a row loses to the window
+constexpr float kSsimC1 = 1e-4f;                   // 0.01^2
+constexpr float kSsimC2 = 9e-4f;                   // 0.03^2
+constexpr int kRowsPerTask = 16;
 
+// One axis of SSIM's Gaussian window, whose standard deviation is 1.5 pixels.
 struct Window {
     float weights[kWindow];
 
     Window() {
         float total = 0.f;
-        for (int i = 0; i < kWindow; ++i) total += weights[i] = std::exp(-(i - 5) * (i - 5) / 4.5f);
+        for (int i = 0; i < kWindow; ++i) {
+            weights[i] = std::exp(-(i - kRadius) * (i - kRadius) / 4.5f);
+            total += weights[i];
+        }
         for (float &weight : weights) weight /= total;
     }
 
-    NR_FN Floats over(const float *first, int64_t step) const {
-        Floats total = weights[5] * load(first + 5 * step);
-        for (int i = 0; i < 5; ++i) total += weights[i] * (load(first + i * step) + load(first + (10 - i) * step));
+    // The weighted sum of kWindow vectors that start at `first` and are `step` floats apart.
+    NR_FN Floats blur(const float *first, int64_t step) const {
+        Floats total = weights[kRadius] * load(first + kRadius * step);
+        for (int i = 0; i < kRadius; ++i)
+            total += weights[i] * (load(first + i * step) + load(first + (2 * kRadius - i) * step));
         return total;
     }
 };
@@ -30,18 +42,23 @@ NR_FN float as_photographed(float predicted, float target) {
 
 } // namespace
 
-// `slopes` may be null. With `clip`, values are first clamped to [0, 1].
+// The sRGB curve. With `clip`, values are first clamped to [0, 1]; without, the curve goes on past 1.
+//   In:  linear [count].
+//   Out: encoded [count]; slopes [count], the curve's derivative, or null.
 NR_API void nr_srgb(int64_t count, const float *linear, int clip, float *encoded, float *slopes) {
     parallel_rows(count, [&](Rows rows) {
         const Floats x = clip ? clamped(rows.read(linear), 0.f, 1.f) : rows.read(linear);
-        const Ints dark = x <= 0.0031308f;
+        const Ints is_linear = x <= 0.0031308f;
         const Floats power = 1.055f * exp2(log2(at_least(x, 0.0031308f)) * (1.f / 2.4f));
-        const Floats y = dark ? 12.92f * x : power - 0.055f;
+        const Floats y = is_linear ? 12.92f * x : power - 0.055f;
         rows.write(encoded, clip ? at_most(y, 1.f) : y);
-        if (slopes) rows.write(slopes, dark ? filled<Floats>(12.92f) : power / (2.4f * x));
+        if (slopes) rows.write(slopes, is_linear ? filled<Floats>(12.92f) : power / (2.4f * x));
     });
 }
 
+// Splits a blended image into its colour and its expected depth, which is the fourth channel over alpha.
+//   In:  image [count, 4], alphas [count].
+//   Out: colours [count, 3], depths [count].
 NR_API void nr_split_depth(int64_t count, const float *image, const float *alphas, float *colours, float *depths) {
     parallel_rows(count, [&](Rows rows) {
         Floats channels[4] = {};
@@ -51,77 +68,98 @@ NR_API void nr_split_depth(int64_t count, const float *image, const float *alpha
     });
 }
 
-// Writes each row's share of the loss, and the loss's gradient. The images are at least 11 pixels each way.
+// (1 - ssim_weight) L1 + ssim_weight (1 - SSIM), and its gradient. The images are at least 11 pixels each way.
+//   In:  predicted [height, width, 3] and target [height, width, 3], as display values.
+//   Out: row_losses [height], whose sum is the loss; gradient [height, width, 3], with respect to `predicted`.
 NR_API void nr_photometric_loss(const float *predicted, const float *target, int height, int width, float ssim_weight,
                                 float *row_losses, float *gradient) {
     static const Window window;
-    const int length = width * kChannels, inner = length - kMargin, inner_height = height - (kWindow - 1);
+    const int length = width * kChannels;
+    const int inner = length - kMargin;
+    const int inner_height = height - (kWindow - 1);
     const int64_t pitch = length + kMargin + 2 * kLanes;
     const float l1_scale = (1.f - ssim_weight) / (float(length) * height);
     const float ssim_scale = ssim_weight / (float(inner) * inner_height);
-    // Rows of x, y, x^2 + y^2 and xy, blurred across; then rows of the three gradients, with 10 empty rows at each end.
+
+    // x is the prediction and y the target. `statistics` has rows of x, y, x^2 + y^2 and xy, blurred horizontally.
+    // `gradients` has rows of the three gradient maps, blurred likewise, with kWindow - 1 empty rows at each end.
     static thread_local std::vector<float> memory;
-    float *const across = grown(memory, pitch * (4 * height + 3 * (height + kWindow - 1)));
-    float *const spread = across + pitch * 4 * height;
-    std::fill_n(spread, 3 * pitch * (kWindow - 1), 0.f);
-    std::fill_n(spread + 3 * pitch * height, 3 * pitch * (kWindow - 1), 0.f);
+    float *const statistics = ensure_size(memory, pitch * (4 * height + 3 * (height + kWindow - 1)));
+    float *const gradients = statistics + pitch * 4 * height;
+    std::fill_n(gradients, 3 * pitch * (kWindow - 1), 0.f);
+    std::fill_n(gradients + 3 * pitch * height, 3 * pitch * (kWindow - 1), 0.f);
     const auto for_each_row = [&](int rows, const auto &body) {
-        parallel_for((rows + 15) / 16, [&](int64_t task) {
+        parallel_for((rows + kRowsPerTask - 1) / kRowsPerTask, [&](int64_t task) {
             std::vector<float> line(4 * pitch);
-            for (int64_t row = task * 16; row < std::min<int64_t>(rows, task * 16 + 16); ++row) body(row, line.data());
+            for (int64_t row = task * kRowsPerTask; row < std::min<int64_t>(rows, task * kRowsPerTask + kRowsPerTask);
+                 ++row)
+                body(row, line.data());
         });
     };
 
+    // The L1 term, and the horizontal blur.
     for_each_row(height, [&](int64_t row, float *line) {
         float l1 = 0.f;
 #pragma omp simd reduction(+ : l1)
         for (int i = 0; i < length; ++i) {
-            const float y = target[row * length + i], x = as_photographed(predicted[row * length + i], y);
-            line[i] = x, line[pitch + i] = y, line[2 * pitch + i] = x * x + y * y, line[3 * pitch + i] = x * y;
+            const float y = target[row * length + i];
+            const float x = as_photographed(predicted[row * length + i], y);
+            line[i] = x;
+            line[pitch + i] = y;
+            line[2 * pitch + i] = x * x + y * y;
+            line[3 * pitch + i] = x * y;
             l1 += std::fabs(x - y);
         }
         row_losses[row] = l1 * l1_scale;
         for (int map = 0; map < 4; ++map)
             for (int i = 0; i < inner; i += kLanes)
-                store(across + (row * 4 + map) * pitch + i, window.over(line + map * pitch + i, kChannels));
+                store(statistics + (row * 4 + map) * pitch + i, window.blur(line + map * pitch + i, kChannels));
     });
 
+    // The vertical blur, SSIM and its gradient with respect to the statistics, and the horizontal blur of that.
     for_each_row(inner_height, [&](int64_t row, float *line) {
         Floats total{}, lane;
         for (int i = 0; i < kLanes; ++i) lane[i] = float(i);
         for (int i = 0; i < inner; i += kLanes) {
-            const float *column = across + row * 4 * pitch + i;
-            const Floats x = window.over(column, 4 * pitch), y = window.over(column + pitch, 4 * pitch);
-            const Floats squares = window.over(column + 2 * pitch, 4 * pitch);
-            const Floats product = window.over(column + 3 * pitch, 4 * pitch);
-            const Floats mean_top = 2.f * x * y + 1e-4f, mean_bottom = x * x + y * y + 1e-4f;
-            const Floats detail_top = 2.f * (product - x * y) + 9e-4f,
-                         detail_bottom = squares - (x * x + y * y) + 9e-4f;
-            const Floats inverse = 1.f / (mean_bottom * detail_bottom), ssim = mean_top * detail_top * inverse;
+            const float *column = statistics + row * 4 * pitch + i;
+            const Floats x = window.blur(column, 4 * pitch);
+            const Floats y = window.blur(column + pitch, 4 * pitch);
+            const Floats squares = window.blur(column + 2 * pitch, 4 * pitch);
+            const Floats product = window.blur(column + 3 * pitch, 4 * pitch);
+            const Floats luminance_top = 2.f * x * y + kSsimC1;
+            const Floats luminance_bottom = x * x + y * y + kSsimC1;
+            const Floats structure_top = 2.f * (product - x * y) + kSsimC2;
+            const Floats structure_bottom = squares - (x * x + y * y) + kSsimC2;
+            const Floats inverse = 1.f / (luminance_bottom * structure_bottom);
+            const Floats ssim = luminance_top * structure_top * inverse;
             const Ints inside = lane < float(inner - i);
             const Floats v = -2.f * ssim_scale * inverse;
             total += masked(inside, 1.f - ssim);
-            const Floats v_mean = y * (detail_top - mean_top) - x * ssim * (detail_bottom - mean_bottom);
+            const Floats v_mean =
+                y * (structure_top - luminance_top) - x * ssim * (structure_bottom - luminance_bottom);
             store(line + kMargin + i, masked(inside, v * v_mean));
-            store(line + pitch + kMargin + i, masked(inside, -v * ssim * mean_bottom)); // to be multiplied by x
-            store(line + 2 * pitch + kMargin + i, masked(inside, v * mean_top));        // and by y
+            store(line + pitch + kMargin + i, masked(inside, -v * ssim * luminance_bottom)); // to be multiplied by x
+            store(line + 2 * pitch + kMargin + i, masked(inside, v * luminance_top));        // and by y
         }
         row_losses[row] += sum(total) * ssim_scale;
         for (int map = 0; map < 3; ++map)
             for (int i = 0; i < length; i += kLanes)
-                store(spread + ((row + kWindow - 1) * 3 + map) * pitch + i,
-                      window.over(line + map * pitch + i, kChannels));
+                store(gradients + ((row + kWindow - 1) * 3 + map) * pitch + i,
+                      window.blur(line + map * pitch + i, kChannels));
     });
 
+    // The vertical blur of the gradient maps, and the L1 term's gradient.
     for_each_row(height, [&](int64_t row, float *) {
         for (int i = 0; i < length; i += kLanes) {
             const Rows span{row * length + i, std::min(kLanes, length - i)};
-            const Floats x = span.read(predicted), y = span.read(target);
-            const float *column = spread + row * 3 * pitch + i;
-            const Floats v = window.over(column, 3 * pitch) + x * window.over(column + pitch, 3 * pitch) +
-                             y * window.over(column + 2 * pitch, 3 * pitch) + masked(x > y, filled<Floats>(l1_scale)) -
-                             masked(x < y, filled<Floats>(l1_scale));
-            span.write(gradient, masked(~((y >= 1.f) & (x > 1.f)), v));
+            const Floats x = span.read(predicted);
+            const Floats y = span.read(target);
+            const float *column = gradients + row * 3 * pitch + i;
+            const Floats v_ssim = window.blur(column, 3 * pitch) + x * window.blur(column + pitch, 3 * pitch) +
+                                  y * window.blur(column + 2 * pitch, 3 * pitch);
+            const Floats v = v_ssim + masked(x > y, filled<Floats>(l1_scale)) - masked(x < y, filled<Floats>(l1_scale));
+            const Ints clipped = (y >= 1.f) & (x > 1.f);
+            span.write(gradient, masked(~clipped, v));
         }
     });
 }

@@ -7,7 +7,7 @@
 
 #include "simd.h"
 
-// How the kernels in include/rows/ start their bodies.
+// Starts the lambda that is the body of a kernel in include/rows/. cuda/rows.cuh has CUDA's version.
 #define NR_KERNEL [&]
 
 namespace nr {
@@ -15,11 +15,14 @@ namespace nr {
 // Set by nr_set_threads before each call, from torch.get_num_threads().
 inline thread_local int thread_count = 1;
 
-// Denormal numbers, which the tail of a Gaussian is full of, are slow on x86.
+// While it lives, this thread treats denormal numbers as zero. The tail of a Gaussian is full of them, and they are
+// slow on x86.
 struct FlushDenormals {
 #if defined(__SSE2__)
+    static constexpr unsigned kFlushToZero = 0x8000;
+    static constexpr unsigned kDenormalsAreZero = 0x0040;
     const unsigned saved = _mm_getcsr();
-    FlushDenormals() { _mm_setcsr(saved | 0x8040); }
+    FlushDenormals() { _mm_setcsr(saved | (kFlushToZero | kDenormalsAreZero)); }
     ~FlushDenormals() { _mm_setcsr(saved); }
 #endif
 };
@@ -45,16 +48,17 @@ template <class Body> void parallel_for(int64_t tasks, const Body &body) {
 
 // Calls body(rows) for [0, count), a vector of rows at a time.
 template <class Body> void parallel_rows(int64_t count, const Body &body) {
-    constexpr int64_t kTask = 1024;
-    parallel_for((count + kTask - 1) / kTask, [&](int64_t task) {
-        const int64_t end = std::min(count, (task + 1) * kTask);
-        for (int64_t first = task * kTask; first < end; first += kLanes)
+    constexpr int64_t kRowsPerTask = 1024;
+    parallel_for((count + kRowsPerTask - 1) / kRowsPerTask, [&](int64_t task) {
+        const int64_t end = std::min(count, (task + 1) * kRowsPerTask);
+        for (int64_t first = task * kRowsPerTask; first < end; first += kLanes)
             body(Rows{first, int(std::min<int64_t>(kLanes, end - first))});
     });
 }
 
-// Working memory that a thread keeps between calls, since fresh pages cost more than most kernels.
-template <class T> T *grown(std::vector<T> &memory, size_t count) {
+// At least `count` elements of scratch memory, with unspecified contents. A thread keeps `memory` between calls, since
+// fresh pages cost more than most kernels.
+template <class T> T *ensure_size(std::vector<T> &memory, size_t count) {
     if (memory.size() < count) {
         memory.clear();
         memory.resize(count + count / 4);

@@ -1,3 +1,4 @@
+// The CPU build of the projection kernels, whose source CUDA shares.
 #include "parallel.h"
 
 #include "rows/project.h"

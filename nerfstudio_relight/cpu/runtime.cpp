@@ -1,6 +1,7 @@
 // What the loader asks of each build of the library.
 #include "parallel.h"
 
+// Sets how many threads the calling thread's later kernels use.
 NR_API void nr_set_threads(int count) { nr::thread_count = count; }
 
 // 2 for AVX-512, 1 for AVX2, 0 otherwise. Only the baseline build is safe to ask.

@@ -1,3 +1,4 @@
+// The CPU build of the SH and BiGS shading kernels, whose source CUDA shares.
 #include "parallel.h"
 
 #include "rows/shade.h"

@@ -20,10 +20,13 @@
 #endif
 
 #define NR_INLINED __attribute__((always_inline)) // for a lambda, whose captures then stay in registers
+// Marks a function that Python calls. binding.py reads its declaration from the source, so that has no comments inside.
+// Arrays are contiguous and row-major.
 #define NR_API extern "C" __attribute__((visibility("default")))
 
 namespace nr {
 
+// Vectors of kLanes values. Comparing Floats gives a mask: Ints that are -1 where it holds, and 0 elsewhere.
 constexpr int kLanes = NR_LANES;
 typedef float Floats __attribute__((vector_size(4 * kLanes)));
 typedef int32_t Ints __attribute__((vector_size(4 * kLanes)));
@@ -67,7 +70,8 @@ NR_FN Floats masked(Ints mask, Floats a) {
 #endif
 }
 
-NR_FN Floats either(Ints mask, Floats a, Floats b) {
+// `a` where the mask is set and `b` elsewhere.
+NR_FN Floats select_lanes(Ints mask, Floats a, Floats b) {
 #if NR_LANES == 8
     return _mm256_blendv_ps(b, a, (Floats)mask);
 #else
@@ -84,7 +88,7 @@ template <> NR_FN Floats lesser(Floats a, Floats b) { return _mm256_min_ps(a, b)
 template <> NR_FN Floats greater(Floats a, Floats b) { return _mm256_max_ps(a, b); }
 #endif
 
-// To about 1e-7, and much quicker than a division.
+// 1 / a. With AVX-512 it is good to about 1e-7, and much quicker than a division.
 NR_FN Floats reciprocal(Floats a) {
 #if NR_LANES == 16
     const Floats guess = _mm512_maskz_rcp14_ps(0xffff, a);
@@ -94,6 +98,7 @@ NR_FN Floats reciprocal(Floats a) {
 #endif
 }
 
+// Four floats, at any address that a float may have.
 typedef float Quad __attribute__((vector_size(16), aligned(4)));
 
 // Transposes each 4 x 4 block of four vectors.
@@ -106,9 +111,13 @@ NR_FN void transpose_quads(Floats *v) {
 #define NR_SHUFFLE(a, b, pattern)                                                                                      \
     Floats { a[pattern & 3], a[pattern >> 2 & 3], b[pattern >> 4 & 3], b[pattern >> 6] }
 #endif
-    const Floats a = NR_SHUFFLE(v[0], v[1], 0x44), b = NR_SHUFFLE(v[0], v[1], 0xee);
-    const Floats c = NR_SHUFFLE(v[2], v[3], 0x44), d = NR_SHUFFLE(v[2], v[3], 0xee);
-    v[0] = NR_SHUFFLE(a, c, 0x88), v[1] = NR_SHUFFLE(a, c, 0xdd), v[2] = NR_SHUFFLE(b, d, 0x88),
+    const Floats a = NR_SHUFFLE(v[0], v[1], 0x44);
+    const Floats b = NR_SHUFFLE(v[0], v[1], 0xee);
+    const Floats c = NR_SHUFFLE(v[2], v[3], 0x44);
+    const Floats d = NR_SHUFFLE(v[2], v[3], 0xee);
+    v[0] = NR_SHUFFLE(a, c, 0x88);
+    v[1] = NR_SHUFFLE(a, c, 0xdd);
+    v[2] = NR_SHUFFLE(b, d, 0x88);
     v[3] = NR_SHUFFLE(b, d, 0xdd);
 #undef NR_SHUFFLE
 }
@@ -138,12 +147,14 @@ template <class Take> NR_FN void for_each_quad(const Floats *in, const Take &tak
     for (int i = 0; i < kLanes; ++i) take(i, reinterpret_cast<const Quad *>(v + i % 4)[i / 4]);
 }
 
+// Adds up the vector's groups of four lanes.
 NR_FN Quad sum_of_quads(Floats a) {
     const Quad *quads = reinterpret_cast<const Quad *>(&a);
     if constexpr (kLanes == 16) return (quads[0] + quads[2]) + (quads[1] + quads[3]);
     return kLanes == 8 ? quads[0] + quads[kLanes / 8] : quads[0];
 }
 
+// The sum of all lanes.
 NR_FN float sum(Floats a) {
     const Quad quad = sum_of_quads(a);
     return (quad[0] + quad[2]) + (quad[1] + quad[3]);
@@ -172,7 +183,7 @@ template <class Power> NR_FN Floats exp2_by(Floats x, const Power &power) {
 #endif
 }
 
-// Values under -126 give 2^-126. The polynomial meets 2^f at both ends, so there is no step at a whole number.
+// 2^x. Values under -126 give 2^-126. The polynomial meets 2^f at both ends, so there is no step at a whole number.
 NR_FN Floats exp2(Floats x) {
     return exp2_by(at_least(x, -126.f), [](Floats f) {
         const Floats high = (1.87931862e-3f * f + 8.99099507e-3f) * f + 5.58186761e-2f;
@@ -180,7 +191,7 @@ NR_FN Floats exp2(Floats x) {
     });
 }
 
-// To 3e-6, and only for x in [-126, 127].
+// 2^x to 3e-6, and only for x in [-126, 127].
 NR_FN Floats quick_exp2(Floats x) {
     return exp2_by(x, [](Floats f) {
         return (((1.3426805e-2f * f + 5.2242280e-2f) * f + .24128030f) * f + .69304483f) * f + 1.f;
@@ -191,26 +202,29 @@ template <> NR_FN Floats exponential(Floats a) { return exp2(a * 1.44269504f); }
 template <> NR_FN Floats truncated(Floats a) {
     return __builtin_convertvector(__builtin_convertvector(a, Ints), Floats);
 }
-template <> NR_FN void gather_four(const float *table, Floats place, Floats *out) {
-    const Ints places = __builtin_convertvector(place, Ints);
-    read_quads([&](int i) { return table + places[i]; }, out);
+template <> NR_FN void gather_four(const float *table, Floats index, Floats *out) {
+    const Ints indices = __builtin_convertvector(index, Ints);
+    read_quads([&](int i) { return table + indices[i]; }, out);
 }
 
-// For positive, normal x.
+// The base 2 logarithm of a positive, normal number.
 NR_FN Floats log2(Floats x) {
     const Ints exponent = ((Ints)x - 0x3f3504f3) >> 23; // leaves a mantissa in [sqrt(1/2), sqrt(2))
     const Floats mantissa = (Floats)((Ints)x - exponent * (1 << 23));
-    const Floats t = (mantissa - 1.f) / (mantissa + 1.f), t2 = t * t;
+    const Floats t = (mantissa - 1.f) / (mantissa + 1.f);
+    const Floats t2 = t * t;
     const Floats series = ((0.41219858f * t2 + 0.57707802f) * t2 + 0.96179669f) * t2 + 2.88539008f;
     return __builtin_convertvector(exponent, Floats) + t * series;
 }
 
+// kLanes consecutive floats, which need not be aligned.
 NR_FN Floats load(const float *from) {
     Floats a;
     std::memcpy(&a, from, sizeof a);
     return a;
 }
 
+// Writes kLanes consecutive floats, which need not be aligned.
 NR_FN void store(float *to, Floats a) { std::memcpy(to, &a, sizeof a); }
 
 // Up to kLanes consecutive rows of a matrix, one in each lane.
@@ -218,6 +232,7 @@ struct Rows {
     int64_t first;
     int count;
 
+    // Reads the first `columns` values of these rows, which are `stride` floats apart, into `out` [columns].
     // Spare lanes repeat the last row, so that they compute something finite.
     NR_FN void read(const float *matrix, int64_t stride, int columns, Floats *out) const {
         const float *from = matrix + first * stride;
@@ -240,6 +255,7 @@ struct Rows {
             for (int k = 0; k < columns; ++k) out[k][i] = from[std::min(i, count - 1) * stride + k];
     }
 
+    // Writes `in` [columns] to the first `columns` values of these rows, which are `stride` floats apart.
     NR_FN void write(float *matrix, int64_t stride, int columns, const Floats *in) const {
         float *to = matrix + first * stride;
         if (count == kLanes && columns >= 4) {
@@ -253,6 +269,7 @@ struct Rows {
             for (int k = 0; k < columns; ++k) to[i * stride + k] = in[k][i];
     }
 
+    // These overloads read and write an array that has one value for each row.
     NR_FN Floats read(const float *vector) const {
         if (count == kLanes) return load(vector + first);
         Floats a{};
@@ -275,6 +292,7 @@ struct Rows {
         for (int i = 0; i < count; ++i) vector[first + i] = int32_t(a[i]);
     }
 
+    // These rows of a matrix of three columns.
     NR_FN Vec3<Floats> read_vec3(const float *matrix) const {
         Floats v[3] = {};
         read(matrix, 3, 3, v);
@@ -282,6 +300,7 @@ struct Rows {
     }
 };
 
+// The same 3D vector in every lane.
 NR_FN Vec3<Floats> broadcast(const float *xyz) {
     return {filled<Floats>(xyz[0]), filled<Floats>(xyz[1]), filled<Floats>(xyz[2])};
 }

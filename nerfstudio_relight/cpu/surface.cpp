@@ -1,3 +1,4 @@
+// The CPU build of PRTGS's shading kernels, whose source CUDA shares.
 #include "parallel.h"
 
 #include "rows/surface.h"

@@ -1,4 +1,4 @@
-// A bin cut into tiles of a few vectors, and which of its splats reach each.
+// A bin cut into tiles of a few vectors, and which of its splats overlap each.
 //
 // A tile's pixels stay in registers while its splats go by, and every splat costs the same, so nothing is
 // mispredicted. That is worth more than the pixels that a tighter outline would save.
@@ -9,19 +9,25 @@
 namespace nr {
 
 // A block is one vector of pixels, and a tile is a column of blocks.
-constexpr int kTileWidth = kLanes < 8 ? kLanes : 8, kBlockHeight = kLanes / kTileWidth, kBlocks = kLanes < 8 ? 8 : 4;
+constexpr int kTileWidth = kLanes < 8 ? kLanes : 8;
+constexpr int kBlockHeight = kLanes / kTileWidth;
+constexpr int kBlocks = kLanes < 8 ? 8 : 4;
 constexpr int kTileHeight = kBlocks * kBlockHeight;
-constexpr int kTilesAcross = kBin / kTileWidth, kTilesDown = kBin / kTileHeight, kTiles = kTilesAcross * kTilesDown;
+constexpr int kTilesAcross = kBinSize / kTileWidth;
+constexpr int kTilesDown = kBinSize / kTileHeight;
+constexpr int kTiles = kTilesAcross * kTilesDown;
 
-struct Frame {
-    const BoxedSplat *splats;
-    const int64_t *starts;
-    const int32_t *indices;
-    const float *colors;
+// The input of blending: an image's size, and the splats of each of its bins.
+struct BinnedImage {
+    const BoxedSplat *splats; // [count]
+    const int64_t *starts;    // [bins + 1]: where each bin's entries begin
+    const int32_t *indices;   // [entries]: each entry's splat, front to back within a bin
+    const float *colors;      // [count, channels]
     int channels, width, height;
 
     NR_FN int64_t bins() const { return bins_along(width) * bins_along(height); }
 
+    // Prefetches the splats and colours of `count` entries, from entry `first` on.
     NR_FN void prefetch(int64_t first, int count, int channels) const {
         for (int64_t entry = first, end = std::min(first + count, starts[bins()]); entry < end; ++entry) {
             __builtin_prefetch(splats + indices[entry], 0, 2);
@@ -30,44 +36,54 @@ struct Frame {
     }
 };
 
+// One bin of an image. Bins are numbered row by row.
 struct Bin {
-    int x, y, width, height;
-    int64_t begin, end;
+    int x, y, width, height; // in pixels, cropped to the image
+    int64_t begin, end;      // its entries
 
-    Bin(const Frame &frame, int64_t index)
-        : x(int(index % bins_along(frame.width)) * kBin), y(int(index / bins_along(frame.width)) * kBin),
-          width(std::min(kBin, frame.width - x)), height(std::min(kBin, frame.height - y)), begin(frame.starts[index]),
-          end(frame.starts[index + 1]) {}
+    Bin(const BinnedImage &binned, int64_t index)
+        : x(int(index % bins_along(binned.width)) * kBinSize), y(int(index / bins_along(binned.width)) * kBinSize),
+          width(std::min(kBinSize, binned.width - x)), height(std::min(kBinSize, binned.height - y)),
+          begin(binned.starts[index]), end(binned.starts[index + 1]) {}
 
     // For each row of each tile, calls visit(first pixel of the image, block of the bin, first lane, pixels).
     // In a whole row their number is a constant, so that the caller's loop becomes a few shuffles.
-    template <class Visit> NR_FN void for_each_row(const Frame &frame, const Visit &visit) const {
+    template <class Visit> NR_FN void for_each_row(const BinnedImage &binned, const Visit &visit) const {
         for (int row = 0; row < height; ++row)
             for (int left = 0; left < width; left += kTileWidth) {
                 const int tile = row / kTileHeight * kTilesAcross + left / kTileWidth;
                 const int block = tile * kBlocks + row % kTileHeight / kBlockHeight;
-                const int64_t pixel = int64_t(y + row) * frame.width + x + left;
-                if (left + kTileWidth <= width) visit(pixel, block, row % kBlockHeight * kTileWidth, kTileWidth);
-                else visit(pixel, block, row % kBlockHeight * kTileWidth, width - left);
+                const int64_t pixel = int64_t(y + row) * binned.width + x + left;
+                const int lane = row % kBlockHeight * kTileWidth;
+                if (left + kTileWidth <= width) visit(pixel, block, lane, kTileWidth);
+                else visit(pixel, block, lane, width - left);
             }
     }
 };
 
-// One splat over one tile.
-struct Footprint {
+// One splat over one tile. Down a column of pixels log2(alpha) is a parabola, so each block costs two multiply-adds.
+struct TileFootprint {
     Splat<float> splat;
-    Floats dx, first_dy, linear, first, slope; // `first` is log2 of the first block's alpha; `slope`, its rise along y
+    Floats dx, first_dy;     // from the splat's centre to the first block's pixels
+    Floats b_dx;             // Splat::b times dx
+    Floats first_log2_alpha; // in the first block
+    Floats slope;            // its derivative along y
 
-    NR_FN Footprint(const Splat<float> &s, Floats tile_x, Floats tile_y)
-        : splat(s), dx(tile_x - s.x), first_dy(tile_y - s.y), linear(s.b * dx) {
-        const Floats half_way = s.c * first_dy + linear;
-        first = half_way * first_dy + (s.a * dx * dx + s.log2_opacity), slope = s.c * first_dy + half_way;
+    // (tile_x, tile_y) are the centres of the first block's pixels.
+    NR_FN TileFootprint(const Splat<float> &s, Floats tile_x, Floats tile_y)
+        : splat(s), dx(tile_x - s.x), first_dy(tile_y - s.y), b_dx(s.b * dx) {
+        const Floats dy_factor = s.c * first_dy + b_dx;
+        first_log2_alpha = dy_factor * first_dy + (s.a * dx * dx + s.log2_opacity);
+        slope = s.c * first_dy + dy_factor;
     }
 
+    // The offset along y from the splat's centre to a block's pixels.
     NR_FN Floats dy(int block) const { return block ? first_dy + float(block * kBlockHeight) : first_dy; }
+
+    // log2 of alpha at a block's pixels, before any threshold.
     NR_FN Floats log2_alpha(int block) const {
         const Floats down = filled<Floats>(block * kBlockHeight);
-        return block ? (filled<Floats>(splat.c) * down + slope) * down + first : first;
+        return block ? (filled<Floats>(splat.c) * down + slope) * down + first_log2_alpha : first_log2_alpha;
     }
 };
 
@@ -76,59 +92,71 @@ class Batch {
   public:
     static constexpr int kSize = 256;
 
-    NR_FN void load(const Frame &frame, const Bin &bin, int64_t first, int channels) {
+    // Copies up to kSize of the bin's splats, from entry `first` on, and finds the tiles that each overlaps.
+    NR_FN void load(const BinnedImage &binned, const Bin &bin, int64_t first, int channels) {
         const int count = int(std::min<int64_t>(kSize, bin.end - first));
-        const int32_t *indices = frame.indices + first;
+        const int32_t *indices = binned.indices + first;
         static thread_local std::vector<float> color_memory;
-        colors_ = grown(color_memory, kSize * channels);
+        colors_ = ensure_size(color_memory, kSize * channels);
         words_ = (count + 63) / 64;
-        std::memset(reach_, 0, sizeof reach_);
+        std::memset(overlap_bits_, 0, sizeof overlap_bits_);
         for (int i = 0; i < count; ++i) {
-            splats_[i] = frame.splats[indices[i]];
+            splats_[i] = binned.splats[indices[i]];
             for (int c = 0; c < channels; ++c)
-                colors_[i * channels + c] = frame.colors[int64_t(indices[i]) * channels + c];
+                colors_[i * channels + c] = binned.colors[int64_t(indices[i]) * channels + c];
         }
         for (int i = count; i % kLanes; ++i) splats_[i] = {};
         for (int i = 0; i < count; i += kLanes) mark_tiles(bin, i);
     }
 
-    NR_FN bool reaches(int tile) const {
+    // Whether any splat of the batch overlaps the tile.
+    NR_FN bool overlaps(int tile) const {
         uint64_t joined = 0;
-        for (uint64_t word : reach_[tile]) joined |= word;
+        for (uint64_t word : overlap_bits_[tile]) joined |= word;
         return joined;
     }
 
-    // Calls visit(place in the batch, footprint, colour) for the splats that reach a tile, front to back.
+    // Calls visit(index in the batch, footprint, colour) for the splats that overlap a tile, front to back.
     template <class Visit> NR_FN void for_each_splat(const Bin &bin, int tile, int channels, const Visit &visit) const {
         Floats x, y;
-        for (int i = 0; i < kLanes; ++i) x[i] = i % kTileWidth + 0.5f, y[i] = i / kTileWidth + 0.5f;
-        x += float(bin.x + tile % kTilesAcross * kTileWidth), y += float(bin.y + tile / kTilesAcross * kTileHeight);
+        for (int i = 0; i < kLanes; ++i) {
+            x[i] = i % kTileWidth + 0.5f;
+            y[i] = i / kTileWidth + 0.5f;
+        }
+        x += float(bin.x + tile % kTilesAcross * kTileWidth);
+        y += float(bin.y + tile / kTilesAcross * kTileHeight);
         const float *const colors = colors_;
         for (int word = 0; word < words_; ++word)
-            for (uint64_t left = reach_[tile][word]; left; left &= left - 1) {
-                const int64_t i = 64 * word + __builtin_ctzll(left);
-                visit(i, Footprint(splats_[i].splat, x, y), colors + i * channels);
+            for (uint64_t bits = overlap_bits_[tile][word]; bits; bits &= bits - 1) {
+                const int64_t i = 64 * word + __builtin_ctzll(bits);
+                visit(i, TileFootprint(splats_[i].splat, x, y), colors + i * channels);
             }
     }
 
   private:
-    // Over a rectangle, a Gaussian is highest on one of the two sides that are nearest to its centre.
+    // Sets the overlap bits of kLanes splats, from `first` on. Over a rectangle, a Gaussian is highest on one of the
+    // two sides that are nearest to its centre.
     NR_FN void mark_tiles(const Bin &bin, int first) {
-        Floats v[8];
+        Floats v[8]; // the six fields of Splat, then the box's two x limits and its two y limits
         read_quads([&](int i) { return &splats_[first + i].splat.x; }, v);
         read_quads([&](int i) { return &splats_[first + i].splat.c; }, v + 4);
         const Splat<Floats> s{v[0], v[1], v[2], v[3], v[4], v[5]};
+        // A tile's extent along one axis, as offsets from each splat's centre.
         struct Span {
-            Floats low, high, nearest, crest; // `crest` is where alpha peaks along the other axis, at `nearest`
-            unsigned in_box;
+            Floats low, high;   // its first and last pixel
+            Floats nearest;     // the offset between them that is nearest to 0
+            Floats peak_across; // where alpha peaks along the other axis, at `nearest`
+            unsigned in_box;    // a bit for each splat whose box overlaps it
         };
         const auto span = [](int start, int length, Floats centre, Floats slope, Ints box) {
-            const Floats low = float(start) + 0.5f - centre, high = low + float(length - 1);
+            const Floats low = float(start) + 0.5f - centre;
+            const Floats high = low + float(length - 1);
             const Floats nearest = lesser(at_least(low, 0.f), high);
             const Ints in_box = ((box & 0xffff) < start + length) & ((box >> 16 & 0xffff) > start);
             return Span{low, high, nearest, slope * nearest, lane_bits(in_box)};
         };
-        const Floats x_slope = -0.5f * s.b / s.c, y_slope = -0.5f * s.b / s.a;
+        const Floats x_slope = -0.5f * s.b / s.c;
+        const Floats y_slope = -0.5f * s.b / s.a;
         Span columns[kTilesAcross];
         for (int i = 0; i < kTilesAcross; ++i)
             columns[i] = span(bin.x + i * kTileWidth, kTileWidth, s.x, x_slope, (Ints)v[6]);
@@ -137,18 +165,18 @@ class Batch {
             for (int i = 0; i < kTilesAcross; ++i) {
                 const Span &column = columns[i];
                 const Floats highest =
-                    greater(s.log2_alpha(column.nearest, lesser(greater(column.crest, row.low), row.high)),
-                            s.log2_alpha(lesser(greater(row.crest, column.low), column.high), row.nearest));
+                    greater(s.log2_alpha(column.nearest, lesser(greater(column.peak_across, row.low), row.high)),
+                            s.log2_alpha(lesser(greater(row.peak_across, column.low), column.high), row.nearest));
                 const uint64_t bits = lane_bits(highest >= kLog2MinAlpha - 0.01f) & column.in_box & row.in_box;
-                reach_[j * kTilesAcross + i][first / 64] |= bits << first % 64;
+                overlap_bits_[j * kTilesAcross + i][first / 64] |= bits << first % 64;
             }
         }
     }
 
     BoxedSplat splats_[kSize];
-    uint64_t reach_[kTiles][kSize / 64]; // a bit for each splat
-    int words_;
-    float *colors_;
+    uint64_t overlap_bits_[kTiles][kSize / 64]; // a bit for each splat
+    int words_;                                 // how many words of each tile's bits are in use
+    float *colors_;                             // [kSize, channels]
 };
 
 } // namespace nr

@@ -5,6 +5,7 @@
 #include "rows/shade.h"
 #include "rows/surface.h"
 
+// Chooses the device and the stream of the calling thread's later kernels, and forgets any earlier error.
 NR_API void nr_use_stream(int device, void *stream) { caller = {cudaStream_t(stream), cudaSetDevice(device)}; }
 
 // Null, or what went wrong since nr_use_stream.

@@ -3,6 +3,7 @@
 
 #include "launch.cuh"
 
+// Starts the lambda that is the body of a kernel in include/rows/.
 #define NR_KERNEL [=] __device__
 
 namespace nr {
@@ -12,21 +13,25 @@ typedef float Floats;
 // A block's rows. They pass through shared memory, so that neighbouring threads touch neighbouring addresses.
 // Every thread of the block must make the same calls; spare threads repeat the last row.
 struct Rows {
-    static constexpr int kMostColumns = 25, kPitch = kBlock + 1; // an odd pitch spreads a row over the banks
+    static constexpr int kMaxColumns = 25;
+    static constexpr int kPitch = kBlock + 1; // an odd pitch spreads a row over the banks
     int64_t first;
     int count;
-    float *tile;
+    float *tile; // [kMaxColumns, kPitch], in shared memory
 
-    NR_FN int own() const { return lesser(int(threadIdx.x), count - 1); }
+    // This thread's row, counted from `first`.
+    NR_FN int own_row() const { return lesser(int(threadIdx.x), count - 1); }
 
+    // Reads the first `columns` values of this thread's row into `out` [columns]. Rows are `stride` floats apart.
     NR_FN void read(const float *matrix, int64_t stride, int columns, float *out) const {
         for (int i = threadIdx.x; i < count * columns; i += kBlock)
             tile[i % columns * kPitch + i / columns] = matrix[(first + i / columns) * stride + i % columns];
         __syncthreads();
-        for (int k = 0; k < columns; ++k) out[k] = tile[k * kPitch + own()];
+        for (int k = 0; k < columns; ++k) out[k] = tile[k * kPitch + own_row()];
         __syncthreads();
     }
 
+    // Writes `in` [columns] to the first `columns` values of this thread's row.
     NR_FN void write(float *matrix, int64_t stride, int columns, const float *in) const {
         for (int k = 0; k < columns; ++k) tile[k * kPitch + threadIdx.x] = in[k];
         __syncthreads();
@@ -35,12 +40,14 @@ struct Rows {
         __syncthreads();
     }
 
-    template <class Number> NR_FN float read(const Number *vector) const { return float(vector[first + own()]); }
+    // These overloads read and write an array that has one value for each row.
+    template <class Number> NR_FN float read(const Number *vector) const { return float(vector[first + own_row()]); }
 
     template <class Number> NR_FN void write(Number *vector, float value) const {
         if (int(threadIdx.x) < count) vector[first + threadIdx.x] = Number(value);
     }
 
+    // This thread's row of a matrix of three columns.
     NR_FN Vec3<float> read_vec3(const float *matrix) const {
         float v[3];
         read(matrix, 3, 3, v);
@@ -48,16 +55,19 @@ struct Rows {
     }
 };
 
+// The kernel of parallel_rows.
 template <class Body> __global__ void __launch_bounds__(kBlock) for_rows(int64_t count, Body body) {
-    __shared__ float tile[Rows::kMostColumns * Rows::kPitch];
+    __shared__ float tile[Rows::kMaxColumns * Rows::kPitch];
     const int64_t first = int64_t(blockIdx.x) * kBlock;
     body(Rows{first, int(lesser<int64_t>(kBlock, count - first)), tile});
 }
 
+// Calls body(rows) for [0, count), on a thread for each row.
 template <class Body> void parallel_rows(int64_t count, const Body &body) {
     launch(for_rows<Body>, blocks_for(count), count, body);
 }
 
+// The scalar versions of the functions in cpu/simd.h.
 NR_FN float masked(bool mask, float value) { return mask ? value : 0.f; }
 NR_FN Vec3<float> broadcast(const float *xyz) { return {xyz[0], xyz[1], xyz[2]}; }
 

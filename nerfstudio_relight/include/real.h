@@ -1,5 +1,7 @@
-// Arithmetic for the per-element maths. `T` is float on a GPU thread and a SIMD vector on the CPU, so the
-// maths never branches on a value: it selects with `?:` and joins conditions with `&` and `|`.
+// Arithmetic for the maths that the CPU and CUDA kernels share.
+//
+// `T` is float on a GPU thread and a SIMD vector on the CPU, so the maths never branches on a value: it selects with
+// `?:` and joins conditions with `&` and `|`. As in gsplat, `v_x` is the gradient of the loss with respect to x.
 #pragma once
 
 #include <cmath>
@@ -14,7 +16,11 @@ namespace nr {
 
 constexpr float kPi = 3.14159265358979f;
 
+// `value` in every lane.
 template <class T> NR_FN T filled(float value) { return value - T{}; }
+
+// Minimum, maximum, clamps and absolute value, lane by lane. A comparison with NaN gives the second argument, so the
+// clamps turn NaN into their first bound.
 template <class T> NR_FN T lesser(T a, T b) { return a < b ? a : b; }
 template <class T> NR_FN T greater(T a, T b) { return a > b ? a : b; }
 template <class T> NR_FN T at_least(T a, float bound) { return greater(a, filled<T>(bound)); }
@@ -22,21 +28,26 @@ template <class T> NR_FN T at_most(T a, float bound) { return lesser(a, filled<T
 template <class T> NR_FN T clamped(T a, float low, float high) { return at_most(at_least(a, low), high); }
 template <class T> NR_FN T magnitude(T a) { return greater(a, -a); }
 
-// cpu/simd.h specializes these for its vector type.
+// sqrt, exp and trunc, lane by lane. cpu/simd.h specializes these, `any` and `gather_four` for its vector type.
 template <class T> NR_FN T root(T a) { return sqrtf(a); }
 template <class T> NR_FN T exponential(T a) { return expf(a); }
 template <class T> NR_FN T truncated(T a) { return truncf(a); }
+
+// Whether a comparison holds in any lane.
 template <class Mask> NR_FN bool any(Mask mask) { return mask; }
-template <class T> NR_FN void gather_four(const float *table, T place, T *out) {
-    for (int k = 0; k < 4; ++k) out[k] = table[int(place) + k];
+
+// Reads table[index] to table[index + 3] into `out` [4]. `index` is a whole number, held as a float.
+template <class T> NR_FN void gather_four(const float *table, T index, T *out) {
+    for (int k = 0; k < 4; ++k) out[k] = table[int(index) + k];
 }
 
-// The `Count` values, four or more, that start at a whole-numbered place.
-template <int Count, class T> NR_FN void gather(const float *table, T place, T *out) {
+// Reads `Count` values, four or more, from table[index] on into `out`. The last group of four may overlap.
+template <int Count, class T> NR_FN void gather(const float *table, T index, T *out) {
     for (int next = 0; next < Count; next += 4)
-        gather_four(table + lesser(next, Count - 4), place, out + lesser(next, Count - 4));
+        gather_four(table + lesser(next, Count - 4), index, out + lesser(next, Count - 4));
 }
 
+// The position of the highest set bit of a number that is not 0.
 NR_FN int highest_bit(unsigned x) {
 #ifdef __CUDACC__
     return 31 - __clz(x);
@@ -45,6 +56,7 @@ NR_FN int highest_bit(unsigned x) {
 #endif
 }
 
+// A point or a vector in 3D, with the usual algebra below.
 template <class T> struct Vec3 {
     T x, y, z;
 };
@@ -57,6 +69,7 @@ template <class T> NR_FN Vec3<T> cross(Vec3<T> a, Vec3<T> b) {
     return {a.y * b.z - a.z * b.y, a.z * b.x - a.x * b.z, a.x * b.y - a.y * b.x};
 }
 
+// A normalized vector, with what its backward pass needs.
 template <class T> struct Direction {
     Vec3<T> unit;
     T inverse_length;
@@ -65,6 +78,7 @@ template <class T> struct Direction {
     NR_FN Vec3<T> backward(Vec3<T> v_unit) const { return (v_unit - unit * dot(unit, v_unit)) * inverse_length; }
 };
 
+// Normalizes `v`. The zero vector stays zero.
 template <class T> NR_FN Direction<T> direction_of(Vec3<T> v) {
     const T inverse_length = 1.f / root(at_least(dot(v, v), 1e-24f));
     return {v * inverse_length, inverse_length};

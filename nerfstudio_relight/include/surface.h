@@ -1,4 +1,4 @@
-// Shading of a splat that has a normal and a Disney material. ops/reference/surface.py states the formulas.
+// PRTGS's shading of a splat that has a normal and a Disney material. The twins are in ops/reference/surface.py.
 #pragma once
 
 #include "light.h"
@@ -7,91 +7,147 @@
 namespace nr {
 
 constexpr float kMinGgxAlpha = 0.004f;
+constexpr float kDielectricF0 = 0.04f; // a non-metal's reflectance at normal incidence
+constexpr int kOcclusionBands = 4;     // the SH bands of a splat's occlusion
+constexpr int kOcclusionFunctions = kOcclusionBands * kOcclusionBands;
 
+// The tables of the split-sum approximation for one environment map.
 struct SkyTables {
-    const float *prefiltered, *to_map, *responses;
+    const float *prefiltered; // [levels, side, side, 3]: an octahedral map, blurred for each roughness from 0 to 1
+    const float *to_map;      // [3, 3]: a world direction, as a row, times this is in the map's frame
+    const float *responses;   // [response_side, response_side, 2]: a scale and a bias of F0, by roughness and cosine
     int levels, side, response_side;
 };
 
-// A place in [-1, 1] on one axis of a table: the entry before it, and how far it is towards the next.
-template <class T> struct Between {
-    T first, share;
-    NR_FN Between(T place, int size) {
-        const T x = clamped((place + 1.f) * (0.5f * (size - 1)), 0.f, size - 1.f);
-        first = at_most(truncated(x), size - 2.f), share = x - first;
+// Where a coordinate in [-1, 1] falls on an axis of `size` entries, whose first and last are at -1 and 1.
+template <class T> struct TableCoordinate {
+    T index;    // the entry before it, a whole number
+    T fraction; // how far it is towards the next entry
+
+    NR_FN TableCoordinate(T coordinate, int size) {
+        const T x = clamped((coordinate + 1.f) * (0.5f * (size - 1)), 0.f, size - 1.f);
+        index = at_most(truncated(x), size - 2.f);
+        fraction = x - index;
     }
 };
 
+// Adds `weight` times a bilinear lookup to `out` [Channels]. The image is [side, side, Channels], and starts at row
+// `first_row` of `table`.
 template <int Channels, class T>
-NR_FN void add_bilinear(const float *table, int side, T start, Between<T> x, Between<T> y, T weight, T *out) {
-    const T corner = ((start + y.first) * float(side) + x.first) * float(Channels);
+NR_FN void add_bilinear(const float *table, int side, T first_row, TableCoordinate<T> x, TableCoordinate<T> y, T weight,
+                        T *out) {
+    const T corner = ((first_row + y.index) * float(side) + x.index) * float(Channels);
     for (int row = 0; row < 2; ++row) {
         T pair[2 * Channels];
         gather<2 * Channels>(table + row * side * Channels, corner, pair);
-        const T share = weight * (row ? y.share : 1.f - y.share);
-        for (int c = 0; c < Channels; ++c) out[c] += share * (pair[c] + x.share * (pair[Channels + c] - pair[c]));
+        const T row_weight = weight * (row ? y.fraction : 1.f - y.fraction);
+        for (int c = 0; c < Channels; ++c)
+            out[c] += row_weight * (pair[c] + x.fraction * (pair[Channels + c] - pair[c]));
     }
 }
 
+// One splat as one viewer sees it, in the world frame. Colours are linear RGB.
 template <class T> struct Surface {
-    Vec3<T> mean, normal, to_eye;
-    T albedo[3], roughness, metallic;
+    Vec3<T> mean;
+    Vec3<T> normal, to_eye; // of unit length
+    T albedo[3];
+    T roughness; // GGX alpha is its square
+    T metallic;
 
-    NR_FN T specular_colour(int c) const { return 0.04f + (albedo[c] - 0.04f) * metallic; }
+    // Channel c of F0, the specular reflectance at normal incidence.
+    NR_FN T specular_colour(int c) const { return kDielectricF0 + (albedo[c] - kDielectricF0) * metallic; }
 
-    NR_FN void add_lamp(const Light &light, T shadow, T *radiance) const {
-        const Arrival<T> arrival(light, mean);
-        const Vec3<T> to_light = arrival.to_light.unit;
-        const T cos_in = dot(normal, to_light), cos_out = dot(normal, to_eye);
-        const T alpha = at_least(roughness * roughness, kMinGgxAlpha), width = alpha * alpha + light.spread;
+    // Adds irradiance * visibility * cosine * BRDF to `radiance` [3]. The BRDF is Lambert's plus GGX, with Smith's
+    // masking and Schlick's Fresnel term.
+    NR_FN void add_lamp(const Light &light, T visibility, T *radiance) const {
+        const IncidentLight<T> incident(light, mean);
+        const Vec3<T> to_light = incident.to_light.unit;
+        const T cos_in = dot(normal, to_light);
+        const T cos_out = dot(normal, to_eye);
+        const T alpha = at_least(roughness * roughness, kMinGgxAlpha);
+        const T alpha2 = alpha * alpha + light.spread;
         const T half_length = root(at_least(2.f + 2.f * dot(to_light, to_eye), 1e-6f));
-        const T peak = clamped((cos_in + cos_out) / half_length, 0.f, 1.f), falloff = peak * peak * (width - 1.f) + 1.f;
-        const auto masking = [&](T c) { return c + root(width + (1.f - width) * c * c); };
-        const T lobe =
-            width / (kPi * falloff * falloff * masking(at_least(cos_in, 0.f)) * masking(at_least(cos_out, 0.f)));
-        const T edge = 1.f - 0.5f * half_length, grazing = edge * edge * edge * edge * edge;
+        const T cos_half = clamped((cos_in + cos_out) / half_length, 0.f, 1.f);
+        const T ggx_denominator = cos_half * cos_half * (alpha2 - 1.f) + 1.f;
+        const auto smith_denominator = [&](T cosine) {
+            return cosine + root(alpha2 + (1.f - alpha2) * cosine * cosine);
+        };
+        // D G / (4 cos_in cos_out)
+        const T specular =
+            alpha2 / (kPi * ggx_denominator * ggx_denominator * smith_denominator(at_least(cos_in, 0.f)) *
+                      smith_denominator(at_least(cos_out, 0.f)));
+        const T schlick_base = 1.f - 0.5f * half_length;
+        const T schlick = schlick_base * schlick_base * schlick_base * schlick_base * schlick_base;
         for (int c = 0; c < 3; ++c) {
-            const T brdf =
-                albedo[c] * (1.f - metallic) * (1.f / kPi) + lobe * (specular_colour(c) * (1.f - grazing) + grazing);
-            radiance[c] += arrival.irradiance(light, c) * shadow * at_least(cos_in, 0.f) * brdf;
+            const T diffuse = albedo[c] * (1.f - metallic) * (1.f / kPi);
+            const T fresnel = specular_colour(c) * (1.f - schlick) + schlick;
+            const T brdf = diffuse + specular * fresnel;
+            radiance[c] += incident.irradiance(light, c) * visibility * at_least(cos_in, 0.f) * brdf;
         }
     }
 
-    NR_FN void sky(const SkyTables &tables, const T *blocked, const T *bounced, T *radiance) const {
-        const T cos_out = magnitude(dot(normal, to_eye)), alpha = roughness * roughness;
-        const T lean = (1.f - alpha) * (root(at_least(1.f - alpha, 1e-6f)) + alpha), level = 2.f * roughness - 1.f;
-        const Vec3<T> axis = direction_of(normal + (normal * (2.f * cos_out - 1.f) - to_eye) * lean).unit;
+    // Writes the glossy reflection of an environment map to `radiance` [3], by the split-sum approximation.
+    // `occlusion` [kOcclusionFunctions] is SH of the share of light that other splats block. They send the radiance
+    // `bounced` [3] in its place.
+    NR_FN void reflect_sky(const SkyTables &tables, const T *occlusion, const T *bounced, T *radiance) const {
+        // The lobe's dominant direction, which turns from the mirror direction to the normal as roughness grows.
+        const T cos_out = magnitude(dot(normal, to_eye));
+        const T alpha = roughness * roughness;
+        const T mirror_weight = (1.f - alpha) * (root(at_least(1.f - alpha, 1e-6f)) + alpha);
+        const T roughness_coordinate = 2.f * roughness - 1.f;
+        const Vec3<T> dominant = direction_of(normal + (normal * (2.f * cos_out - 1.f) - to_eye) * mirror_weight).unit;
 
-        const float *m = tables.to_map;
-        const auto turned = [&](int k) { return axis.x * m[k] + axis.y * m[3 + k] + axis.z * m[6 + k]; };
-        const T x = turned(0), y = turned(1), z = turned(2);
-        const T shrink = 1.f / at_least(magnitude(x) + magnitude(y) + magnitude(z), 1e-12f);
-        const auto unfolded = [&](T own, T other) {
-            const T outer = 1.f - magnitude(other) * shrink;
-            return Between<T>(z >= 0.f ? own * shrink : own >= 0.f ? outer : -outer, tables.side);
+        // Its place on the octahedral map, which has +z in the middle and the lower hemisphere in the corners.
+        const float *to_map = tables.to_map;
+        const auto in_map_frame = [&](int k) {
+            return dominant.x * to_map[k] + dominant.y * to_map[3 + k] + dominant.z * to_map[6 + k];
         };
-        const Between<T> across = unfolded(x, y), down = unfolded(y, x), blur(level, tables.levels);
-        T light[3] = {}, response[2] = {};
-        add_bilinear<3>(tables.prefiltered, tables.side, blur.first * float(tables.side), across, down,
-                        1.f - blur.share, light);
-        add_bilinear<3>(tables.prefiltered, tables.side, (blur.first + 1.f) * float(tables.side), across, down,
-                        blur.share, light);
-        const int side = tables.response_side;
-        add_bilinear<2>(tables.responses, side, T{}, Between<T>(2.f * cos_out - 1.f, side), Between<T>(level, side),
-                        filled<T>(1.f), response);
+        const T x = in_map_frame(0);
+        const T y = in_map_frame(1);
+        const T z = in_map_frame(2);
+        const T inverse_l1_norm = 1.f / at_least(magnitude(x) + magnitude(y) + magnitude(z), 1e-12f);
+        const auto octahedral = [&](T along, T across) {
+            const T folded = 1.f - magnitude(across) * inverse_l1_norm;
+            const T upper = along * inverse_l1_norm;
+            const T lower = along >= 0.f ? folded : -folded;
+            return TableCoordinate<T>(z >= 0.f ? upper : lower, tables.side);
+        };
+        const TableCoordinate<T> column = octahedral(x, y);
+        const TableCoordinate<T> row = octahedral(y, x);
+        const TableCoordinate<T> level(roughness_coordinate, tables.levels);
 
-        T basis[kMaxSh], stopped{}, fades[4];
-        sh_basis(axis, 16, basis);
-        for (int band = 0; band < 4; ++band) {
-            fades[band] = exponential(alpha * alpha * float(-band * band));
-            for (int k = band * band; k < (band + 1) * (band + 1); ++k) stopped += blocked[k] * basis[k] * fades[band];
+        // The two sums: the light within the lobe, and the lobe's energy.
+        T light[3] = {};
+        T response[2] = {};
+        add_bilinear<3>(tables.prefiltered, tables.side, level.index * float(tables.side), column, row,
+                        1.f - level.fraction, light);
+        add_bilinear<3>(tables.prefiltered, tables.side, (level.index + 1.f) * float(tables.side), column, row,
+                        level.fraction, light);
+        const int side = tables.response_side;
+        add_bilinear<2>(tables.responses, side, T{}, TableCoordinate<T>(2.f * cos_out - 1.f, side),
+                        TableCoordinate<T>(roughness_coordinate, side), filled<T>(1.f), response);
+        const T &scale = response[0];
+        const T &bias = response[1];
+
+        // The share of the lobe that is blocked, over the share that is above the horizon. Both are blurred alike.
+        T basis[kMaxSh];
+        T blocked{};
+        T attenuation[kOcclusionBands];
+        sh_basis(dominant, kOcclusionFunctions, basis);
+        for (int band = 0; band < kOcclusionBands; ++band) {
+            attenuation[band] = exponential(alpha * alpha * float(-band * band));
+            for (int k = band * band; k < (band + 1) * (band + 1); ++k)
+                blocked += occlusion[k] * basis[k] * attenuation[band];
         }
-        const T rise = dot(axis, normal);
-        const T above = 0.5f + 0.75f * fades[1] * rise - 7.f / 32 * fades[3] * rise * (5.f * rise * rise - 3.f);
-        const T share = clamped(stopped / at_least(above, 0.1f), 0.f, 1.f);
-        for (int c = 0; c < 3; ++c)
-            radiance[c] =
-                (specular_colour(c) * response[0] + response[1]) * (light[c] + share * (bounced[c] - light[c]));
+        const T cosine = dot(dominant, normal);
+        const T above_horizon =
+            0.5f + 0.75f * attenuation[1] * cosine - 7.f / 32 * attenuation[3] * cosine * (5.f * cosine * cosine - 3.f);
+        const T blocked_share = clamped(blocked / at_least(above_horizon, 0.1f), 0.f, 1.f);
+        for (int c = 0; c < 3; ++c) {
+            const T energy = specular_colour(c) * scale + bias;
+            const T incoming = light[c] + blocked_share * (bounced[c] - light[c]);
+            radiance[c] = energy * incoming;
+        }
     }
 };
 

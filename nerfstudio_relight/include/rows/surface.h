@@ -7,6 +7,7 @@ using namespace nr;
 
 namespace {
 
+// These rows' splats, as seen from `eye` [3].
 NR_FN Surface<Floats> read_surfaces(Rows rows, const float *means, const float *normals, const float *albedo,
                                     const float *roughness, const float *metallic, const float *eye) {
     Surface<Floats> surface{rows.read_vec3(means), rows.read_vec3(normals), {}, {},
@@ -16,8 +17,14 @@ NR_FN Surface<Floats> read_surfaces(Rows rows, const float *means, const float *
     return surface;
 }
 
+constexpr int kColumnsAtOnce = 20; // of the transfer matrix; CUDA's Rows reads no more than 25
+
 } // namespace
 
+// The radiance that each splat reflects towards the eye from point and distant lights. All is in the world frame.
+//   In:  means [count, 3], unit normals [count, 3], albedo [count, 3], roughness [count], metallic [count];
+//        light_table [light_count] of Light; shadows [light_count, count], 1 where lit; eye [3].
+//   Out: radiance [count, 3].
 NR_API void nr_reflect_lamps(int64_t count, const float *means, const float *normals, const float *albedo,
                              const float *roughness, const float *metallic, const float *light_table,
                              const float *shadows, const float *eye, int light_count, float *radiance) {
@@ -31,6 +38,10 @@ NR_API void nr_reflect_lamps(int64_t count, const float *means, const float *nor
         });
 }
 
+// The glossy reflection of an environment map towards the eye.
+//   In:  the splats and the eye, as for nr_reflect_lamps; blocked [count, 16], SH of their occlusion; bounced
+//        [count, 3], the radiance of what occludes them; the members of SkyTables.
+//   Out: radiance [count, 3].
 NR_API void nr_reflect_sky(int64_t count, const float *means, const float *normals, const float *albedo,
                            const float *roughness, const float *metallic, const float *blocked, const float *bounced,
                            const float *prefiltered, const float *to_map, const float *responses, const float *eye,
@@ -38,24 +49,29 @@ NR_API void nr_reflect_sky(int64_t count, const float *means, const float *norma
     const SkyTables tables{prefiltered, to_map, responses, levels, side, response_side};
     parallel_rows(
         count, NR_KERNEL(Rows rows) {
-            Floats stopped[16] = {}, sent[3] = {}, rgb[3];
-            rows.read(blocked, 16, 16, stopped);
-            rows.read(bounced, 3, 3, sent);
-            read_surfaces(rows, means, normals, albedo, roughness, metallic, eye).sky(tables, stopped, sent, rgb);
+            Floats occlusion[kOcclusionFunctions] = {};
+            Floats bounced_rgb[3] = {};
+            Floats rgb[3];
+            rows.read(blocked, kOcclusionFunctions, kOcclusionFunctions, occlusion);
+            rows.read(bounced, 3, 3, bounced_rgb);
+            const Surface<Floats> surface = read_surfaces(rows, means, normals, albedo, roughness, metallic, eye);
+            surface.reflect_sky(tables, occlusion, bounced_rgb, rgb);
             rows.write(radiance, 3, 3, rgb);
         });
 }
 
-// Transfer vectors, [count, columns], times the light's [columns, 3]; and no less than zero.
+// Precomputed radiance transfer: max(transfer light, 0).
+//   In:  transfer [count, columns], light [columns, 3].
+//   Out: irradiance [count, 3].
 NR_API void nr_apply_transfer(int64_t count, const float *transfer, int columns, const float *light,
                               float *irradiance) {
     parallel_rows(
         count, NR_KERNEL(Rows rows) {
             Floats totals[3] = {};
-            for (int first = 0; first < columns; first += 20) {
-                Floats values[20] = {};
-                rows.read(transfer + first, columns, lesser(20, columns - first), values);
-                for (int k = 0; k < lesser(20, columns - first); ++k)
+            for (int first = 0; first < columns; first += kColumnsAtOnce) {
+                Floats values[kColumnsAtOnce] = {};
+                rows.read(transfer + first, columns, lesser(kColumnsAtOnce, columns - first), values);
+                for (int k = 0; k < lesser(kColumnsAtOnce, columns - first); ++k)
                     for (int c = 0; c < 3; ++c) totals[c] += values[k] * light[3 * (first + k) + c];
             }
             for (Floats &total : totals) total = at_least(total, 0.f);
