@@ -30,8 +30,9 @@ from nerfstudio_relight.scenes.prtgs.transfer import TransferOptions, Visibility
 from nerfstudio_relight.scenes.splats.geometry import GEOMETRY_SHAPES, Splats
 from nerfstudio_relight.scenes.splats.normals import neighbours
 from nerfstudio_relight.training import distributed
-from nerfstudio_relight.uncertainty.analysis import CERTAIN, Analysis, lent
-from nerfstudio_relight.uncertainty.estimate import MaterialEstimate
+from nerfstudio_relight.uncertainty.analysis import Analysis
+from nerfstudio_relight.uncertainty.estimate import CERTAIN, MaterialEstimate
+from nerfstudio_relight.uncertainty.propagation import lent
 from nerfstudio_relight.uncertainty.study import photographs
 
 _VIEW_DEPENDENCE_SHAPE = (3, 8)  # for each channel, SH bands 1 and 2 of the first stage's log colour
