@@ -1,7 +1,7 @@
-"""From a NeRF-SH field to an octree. It works in slabs and chunks, so memory follows the voxels that are kept."""
+"""From a NeRF-SH field to an octree. It works in slices and chunks, so memory follows the voxels that are kept."""
 
 from collections.abc import Callable, Iterable
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from jaxtyping import Float, Int
@@ -13,72 +13,145 @@ from nerfstudio_relight.ops.octree import Octree, morton_codes
 from nerfstudio_relight.scenes.plenoctree.field_scene import POINTS_AT_ONCE, FieldScene
 from nerfstudio_relight.scenes.plenoctree.octree_scene import OctreeScene
 
-_FAINTEST_ALPHA, _LEAST_WEIGHT = 1e-3, 5e-3
+_RESOLUTIONS = tuple(2**depth for depth in range(3, 12))
+_MAX_DEFAULT_RESOLUTION = 512
+_MAX_SAMPLES = 4096
+_DEFAULT_GPU_SAMPLES = 256
+_DEFAULT_CPU_SAMPLES = 8
+_MIN_OPTICAL_DEPTH = 1e-3  # along a voxel's diagonal
+_MIN_RAY_WEIGHT = 5e-3
+
+Progress = Callable[[Any, str], Iterable[Any]]
+"""Takes some items and a label, and yields the items while it shows a progress bar."""
+
+
+class _VoxelGrid(NamedTuple):
+    """The grid of the octree's leaves, which has 2^depth voxels a side."""
+
+    depth: int
+    corner: Float[Tensor, "3"]
+    """In the field's unit cube."""
+    voxel_size: Float[Tensor, "3"]
+    """In the field's unit cube."""
+    box: Float[Tensor, "2 3"]
+    """The grid's two corners in the world frame."""
+
+    def to_unit_cube(self, coordinates: Float[Tensor, "... 3"]) -> Float[Tensor, "... 3"]:
+        """From coordinates that count voxels to the field's unit cube."""
+        return self.corner + self.voxel_size * coordinates
 
 
 def check_conversion(resolution: int | None, samples: int | None) -> None:
-    if resolution not in (None, *(2**depth for depth in range(3, 12))) or not (samples is None or 1 <= samples <= 4096):
+    """Raises InputError for options that `to_octree` cannot take. None stands for the default."""
+    resolution_is_valid = resolution is None or resolution in _RESOLUTIONS
+    samples_is_valid = samples is None or 1 <= samples <= _MAX_SAMPLES
+    if not (resolution_is_valid and samples_is_valid):
         raise InputError(
-            f"expected a resolution of 8, 16, ... 2048 and 1 to 4096 samples, got {resolution} and {samples}"
+            f"expected a resolution of 8, 16, ... 2048 and 1 to {_MAX_SAMPLES} samples, got {resolution} and {samples}"
         )
 
 
 def occupied_box(scene: FieldScene) -> Float[Tensor, "2 3"]:
-    """The smallest box around the occupied cells, as a part of the field's unit cube."""
-    ends = [scene.occupied.movedim(axis, 0).flatten(1).any(1).nonzero()[:, 0] for axis in range(3)]
-    if not len(ends[0]):
-        return scene.box.new_tensor([[0, 0, 0], [1, 1, 1]])
-    return torch.stack([torch.stack([cells[0], cells[-1] + 1]) for cells in ends], -1) / scene.box.new_tensor(
-        scene.occupied.shape
-    )
+    """The corners of the smallest box around the occupied cells, in the field's unit cube. All of it if none is."""
+    spans = []
+    for axis in range(3):
+        slice_is_occupied = scene.occupied.movedim(axis, 0).flatten(1).any(1)
+        slices = slice_is_occupied.nonzero()[:, 0]
+        if not len(slices):
+            return scene.box.new_tensor([[0, 0, 0], [1, 1, 1]])
+        spans.append(torch.stack([slices[0], slices[-1] + 1]))
+    return torch.stack(spans, -1) / scene.box.new_tensor(scene.occupied.shape)
 
 
 @torch.no_grad()
 def to_octree(
-    scene: FieldScene,
-    views: list[View],
-    resolution: int | None,
-    samples: int | None,
-    track: Callable[[Any, str], Iterable[Any]],
+    scene: FieldScene, views: list[View], resolution: int | None, samples: int | None, track: Progress
 ) -> OctreeScene:
-    """By default a voxel is about a pixel wide, and averages 8 samples, or on a GPU the paper's 256."""
+    """The paper's conversion: evaluates the density on a grid, drops what no view sees, and averages each voxel left.
+
+    Args:
+        scene: The trained field.
+        views: The cameras that decide which voxels are seen.
+        resolution: Voxels along each side of the occupied box. By default a voxel is about a pixel wide.
+        samples: Points averaged in each voxel. By default 8, or on a GPU the paper's 256.
+        track: Shows the progress of each stage.
+    """
     check_conversion(resolution, samples)
-    depth = (resolution or min(int(1.25 * max(views[0].width, views[0].height)), 512)).bit_length() - 1
-    samples, part = samples or (256 if scene.box.is_cuda else 8), occupied_box(scene)
-    box, cell = scene.box[0] + part * (scene.box[1] - scene.box[0]), (part[1] - part[0]) / 2**depth
+    if resolution is None:
+        image_side = max(views[0].width, views[0].height)
+        resolution = min(int(1.25 * image_side), _MAX_DEFAULT_RESOLUTION)
+    if samples is None:
+        samples = _DEFAULT_GPU_SAMPLES if scene.box.is_cuda else _DEFAULT_CPU_SAMPLES
+    grid = _grid_around(scene, depth=resolution.bit_length() - 1)
 
-    found = [_dense_cells(scene, x, 2**depth, part[0], cell) for x in track(range(2**depth), "Finding voxels")]
-    cells, densities = map(torch.cat, zip(*found))
-    candidates, weights = Octree.of_cells(cells, depth, box), torch.zeros_like(densities)
+    slices = [_dense_voxels(scene, grid, x) for x in track(range(2**grid.depth), "Finding voxels")]
+    voxels = torch.cat([slice_voxels for slice_voxels, _ in slices])
+    densities = torch.cat([slice_densities for _, slice_densities in slices])
+
+    weights = _max_ray_weights(grid, voxels, densities, views, track)
+    voxels = voxels[weights >= _MIN_RAY_WEIGHT]
+    voxels = voxels[morton_codes(voxels, grid.depth).argsort()]
+
+    leaves = _voxel_averages(scene, grid, voxels, samples, track)
+    return OctreeScene(Octree.of_cells(voxels, grid.depth, grid.box), leaves, scene.capture_info)
+
+
+def _grid_around(scene: FieldScene, depth: int) -> _VoxelGrid:
+    corners = occupied_box(scene)
+    return _VoxelGrid(
+        depth=depth,
+        corner=corners[0],
+        voxel_size=(corners[1] - corners[0]) / 2**depth,
+        box=scene.box[0] + corners * (scene.box[1] - scene.box[0]),
+    )
+
+
+def _dense_voxels(scene: FieldScene, grid: _VoxelGrid, x: int) -> tuple[Int[Tensor, "N 3"], Float[Tensor, " N"]]:
+    """The voxels of slice `x` whose centres are occupied and dense enough to see, and their densities."""
+    # Each column gives, for one axis, the occupancy cell that holds each voxel's centre.
+    steps = torch.arange(2**grid.depth, device=grid.corner.device)
+    cell_counts = grid.voxel_size.new_tensor(scene.occupied.shape)
+    cells = (grid.to_unit_cube(steps[:, None] + 0.5) * cell_counts).minimum(cell_counts - 1).long()
+    cells_x, cells_y, cells_z = cells.unbind(-1)
+
+    occupied_slice = scene.occupied[cells_x[x]]
+    occupied_yz = occupied_slice[cells_y][:, cells_z].nonzero()
+    voxels = torch.nn.functional.pad(occupied_yz, (1, 0), value=x).int()
+    densities = scene.density(grid.to_unit_cube(voxels + 0.5))
+    diagonal = (grid.voxel_size * (scene.box[1] - scene.box[0])).norm()
+    is_dense = densities * diagonal > _MIN_OPTICAL_DEPTH
+    return voxels[is_dense], densities[is_dense]
+
+
+def _max_ray_weights(
+    grid: _VoxelGrid, voxels: Int[Tensor, "N 3"], densities: Float[Tensor, " N"], views: list[View], track: Progress
+) -> Float[Tensor, " N"]:
+    """The largest weight, transmittance times alpha, that any pixel's ray gives each voxel."""
+    tree = Octree.of_cells(voxels, grid.depth, grid.box)
+    weights = torch.zeros_like(densities)
     for view in track(views, "Weighing voxels"):
-        directions = view.to(box.device).rays().flatten(0, 1)
-        candidates.raise_to_weights(
-            weights, densities[:, None], view.eye.to(box.device).expand_as(directions), directions, _LEAST_WEIGHT
-        )
-    cells = cells[weights >= _LEAST_WEIGHT]
-    cells = cells[morton_codes(cells, depth).argsort()]
-
-    leaves = box.new_empty(len(cells), 3 * (scene.degree + 1) ** 2 + 1)
-    # Each voxel has the same spread-out samples, shifted at random.
-    pattern, size = torch.quasirandom.SobolEngine(3).draw(samples).to(box.device), max(POINTS_AT_ONCE // samples, 1)
-    for rows, chunk in track(list(zip(leaves.split(size), cells.split(size))), "Filling voxels"):
-        points = (
-            part[0] + cell * (chunk[:, None] + (pattern + torch.rand(len(chunk), 1, 3, device=box.device)) % 1)
-        ).flatten(0, 1)
-        values = torch.cat([scene.field.coefficients(points).flatten(1), scene.density(points)[:, None]], -1)
-        rows.copy_(values.unflatten(0, (len(chunk), samples)).mean(1))
-    return OctreeScene(Octree.of_cells(cells, depth, box), leaves, scene.capture_info)
+        on_device = view.to(grid.box.device)
+        directions = on_device.rays().flatten(0, 1)
+        origins = on_device.eye.expand_as(directions)
+        tree.raise_to_weights(weights, densities[:, None], origins, directions, _MIN_RAY_WEIGHT)
+    return weights
 
 
-def _dense_cells(
-    scene: FieldScene, x: int, side: int, corner: Tensor, cell: Tensor
-) -> tuple[Int[Tensor, "N 3"], Float[Tensor, " N"]]:
-    """Those of one slab whose centres are occupied and not faint, and their densities."""
-    size = cell.new_tensor(scene.occupied.shape)
-    across = ((corner + cell * (torch.arange(side, device=cell.device)[:, None] + 0.5)) * size).minimum(size - 1).long()
-    cells = torch.nn.functional.pad(
-        scene.occupied[across[x, 0]][across[:, 1]][:, across[:, 2]].nonzero(), (1, 0), value=x
-    ).int()
-    densities = scene.density(corner + cell * (cells + 0.5))
-    kept = densities * (cell * (scene.box[1] - scene.box[0])).norm() > _FAINTEST_ALPHA
-    return cells[kept], densities[kept]
+def _voxel_averages(
+    scene: FieldScene, grid: _VoxelGrid, voxels: Int[Tensor, "N 3"], samples: int, track: Progress
+) -> Float[Tensor, "N 3*K+1"]:
+    """The octree's leaves: the field's mean SH coefficients and density in each voxel."""
+    device = grid.box.device
+    leaves = grid.box.new_empty(len(voxels), 3 * (scene.degree + 1) ** 2 + 1)
+    # Each voxel has the same low-discrepancy samples, shifted at random.
+    pattern = torch.quasirandom.SobolEngine(3).draw(samples).to(device)
+    chunk_size = max(POINTS_AT_ONCE // samples, 1)
+    chunks = list(zip(leaves.split(chunk_size), voxels.split(chunk_size)))
+    for chunk_leaves, chunk_voxels in track(chunks, "Filling voxels"):
+        shifts = torch.rand(len(chunk_voxels), 1, 3, device=device)
+        offsets = (pattern + shifts) % 1
+        points = grid.to_unit_cube(chunk_voxels[:, None] + offsets).flatten(0, 1)
+        coefficients = scene.field.coefficients(points).flatten(1)
+        values = torch.cat([coefficients, scene.density(points)[:, None]], -1)
+        chunk_leaves.copy_(values.unflatten(0, (len(chunk_voxels), samples)).mean(1))
+    return leaves

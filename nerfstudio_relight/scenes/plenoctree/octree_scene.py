@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from typing import Any
 
 import torch
+from jaxtyping import Float, Int
 from torch import Tensor
 
 from nerfstudio_relight.geometry.camera import View
@@ -14,18 +15,28 @@ from nerfstudio_relight.scenes.capture_info import CaptureInfo
 from nerfstudio_relight.scenes.plenoctree.base import BakedScene
 from nerfstudio_relight.scenes.scene import checked_tensors
 
-EARLY_STOP = 0.01
+EARLY_STOP = 0.01  # the transmittance at which a ray stops
+_TINT_RANGE = 3  # of the cells' tints, in logits
 
 
 class OctreeScene(BakedScene):
+    """An octree and the values in its leaves.
+
+    A leaf's row has K SH coefficients for red, K for green, K for blue, and last the density for each unit of world
+    length.
+    """
+
     kind = "plenoctree"
 
-    def __init__(self, tree: Octree, leaves: Tensor, capture_info: CaptureInfo) -> None:
-        self.tree, self.leaves, self.capture_info = tree, leaves, capture_info
+    def __init__(self, tree: Octree, leaves: Float[Tensor, "L 3*K+1"], capture_info: CaptureInfo) -> None:
+        self.tree = tree
+        self.leaves = leaves
+        self.capture_info = capture_info
         self.parameters = {"nodes": tree.nodes, "leaves": leaves, "box": tree.box}
-        self.degree = math.isqrt(leaves.shape[1] // 3) - 1
-        if not 0 <= self.degree <= MAX_KERNEL_DEGREE or leaves.shape[1] != 3 * (self.degree + 1) ** 2 + 1:
-            raise ValueError(f"expected leaves with SH of degree 0 to 4, got {leaves.shape[1]} values in each")
+        width = leaves.shape[1]
+        self.degree = math.isqrt(width // 3) - 1
+        if not 0 <= self.degree <= MAX_KERNEL_DEGREE or width != 3 * (self.degree + 1) ** 2 + 1:
+            raise ValueError(f"expected leaves with SH of degree 0 to 4, got {width} values in each")
 
     @classmethod
     def restore(
@@ -36,27 +47,41 @@ class OctreeScene(BakedScene):
         return cls(Octree(tensors["nodes"], count, checked["box"]), checked["leaves"], capture_info)
 
     def along(self, origins: Tensor, directions: Tensor, degree: int) -> Tensor:
-        out = self.tree.render(self.leaves, origins, directions, EARLY_STOP, degree)
-        # A ray that stopped early is opaque; its missing share goes to what it met.
-        return out.div_(out[:, 3:4].where(out[:, 3:4] >= 1 - EARLY_STOP, 1))
+        rendered = self.tree.render(self.leaves, origins, directions, EARLY_STOP, degree)
+        # A ray that stopped early counts as opaque, so its sums are scaled up to an alpha of 1.
+        alpha = rendered[:, 3:4]
+        stopped_early = alpha >= 1 - EARLY_STOP
+        return rendered.div_(alpha.where(stopped_early, 1))
 
     def over_black(self, view: View, degree: int) -> dict[str, Tensor]:
-        quick = self.tree.picture(
-            self.leaves, torch.tensor(view.numbers()[:16]), (view.width, view.height), EARLY_STOP, degree
-        )
-        return quick or super().over_black(view, degree)
+        pose_and_intrinsics = torch.tensor(view.numbers()[:16])
+        outputs = self.tree.picture(self.leaves, pose_and_intrinsics, (view.width, view.height), EARLY_STOP, degree)
+        if outputs is None:  # this device has no kernel for a whole picture
+            return super().over_black(view, degree)
+        return outputs
 
     def with_cells_shown(self, level: int) -> "OctreeScene":
-        """The same shape, with each cell at that depth tinted at random."""
+        """The same shape at SH degree 0, with a random tint for each cell at depth `level` and each leaf above it."""
         tints = self.leaves.new_zeros(len(self.leaves), 3)
-        for depth, (rows, cells) in enumerate(self.tree.levels(), 1):
-            entries = self.tree.nodes[rows]
-            codes = morton_codes(self.tree.child_cells(cells)[entries < 0] >> max(depth - level, 0), min(depth, level))
-            hashed = (
-                (codes[:, None] % 1_000_003 + depth * (depth < level)).square()
-                * codes.new_tensor([7919, 104_729, 15_485])
-                % 1009
-            )
-            tints[~entries[entries < 0].long()] = (hashed / 1009 - 0.5) * 3 / Y0
-        colours = 0.5 * self.leaves[:, : -1 : (self.degree + 1) ** 2] + tints
-        return OctreeScene(self.tree, torch.cat([colours, self.leaves[:, -1:]], -1), self.capture_info)
+        for depth, (nodes, cells) in enumerate(self.tree.levels(), start=1):
+            entries = self.tree.nodes[nodes]
+            is_leaf = entries < 0
+            leaf_cells = self.tree.child_cells(cells)[is_leaf]
+            shown_depth = min(depth, level)
+            shown_cells = leaf_cells >> (depth - shown_depth)
+            salt = depth if depth < level else 0  # cells of different depths may have the same code
+            noise = _hash_to_rgb(morton_codes(shown_cells, shown_depth), salt)
+            leaf_indices = ~entries[is_leaf].long()
+            tints[leaf_indices] = (noise - 0.5) * _TINT_RANGE / Y0
+        functions = (self.degree + 1) ** 2
+        constant_terms = self.leaves[:, :-1:functions]
+        densities = self.leaves[:, -1:]
+        leaves = torch.cat([0.5 * constant_terms + tints, densities], -1)
+        return OctreeScene(self.tree, leaves, self.capture_info)
+
+
+def _hash_to_rgb(codes: Int[Tensor, " N"], salt: int) -> Float[Tensor, "N 3"]:
+    """Three repeatable pseudo-random numbers in [0, 1) for each code. The constants are arbitrary."""
+    keys = codes[:, None] % 1_000_003 + salt
+    hashed = keys.square() * codes.new_tensor([7919, 104_729, 15_485]) % 1009
+    return hashed / 1009

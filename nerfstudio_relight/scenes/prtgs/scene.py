@@ -11,6 +11,7 @@ from torch import Tensor
 from torch.nn.functional import interpolate, normalize
 
 from nerfstudio_relight.errors import InputError
+from nerfstudio_relight.lighting.brdf import lobe_responses
 from nerfstudio_relight.lighting.environment import (
     EnvironmentLight,
     Light,
@@ -19,10 +20,10 @@ from nerfstudio_relight.lighting.environment import (
     up_frame,
     world_patches,
 )
-from nerfstudio_relight.lighting.glossy import lobe_responses, prefilter
-from nerfstudio_relight.lighting.lights import light_table, seen_from, triple
+from nerfstudio_relight.lighting.glossy import prefilter
+from nerfstudio_relight.lighting.lights import Lamp, light_table, triple
 from nerfstudio_relight.lighting.patches import BLOCKS, map_directions, row_solid_angles
-from nerfstudio_relight.ops.records import Surface
+from nerfstudio_relight.ops.records import LightTable, Surface
 from nerfstudio_relight.ops.sh import sh_basis
 from nerfstudio_relight.ops.surface import apply_transfer, reflect_lamps, reflect_sky
 from nerfstudio_relight.scenes.cache import LastValueCache
@@ -41,30 +42,40 @@ from nerfstudio_relight.scenes.splats.scene import SplatScene
 from nerfstudio_relight.scenes.splats.shadows import visibility
 
 ENVIRONMENT_SHAPE = (24, 48, 3)
+_MAP_UPSAMPLING = 8  # from the recovered map to the one that `environment` gives
+_SUN_RADIUS = math.radians(1.5)  # of the disc that stands for the sun in that map
+_MIN_OCCLUSION = 0.02  # bounds the radiance that bounced light is given in an open splat's few blocked directions
+_MIN_LIFT_COSINE = 0.2  # bounds the shadow bias at grazing angles
 
 
 def uniform_environment() -> dict[str, Tensor]:
-    """A scene's own light is a small map, and a sun: a world direction and an irradiance."""
+    """The parameters of a scene's own light, set to a white sky with no sun.
+
+    `environment` is a small map of radiance. `sun` is a unit world direction and then an RGB irradiance.
+    """
     return {"environment": torch.ones(ENVIRONMENT_SHAPE), "sun": torch.tensor([0.0, 0, 1, 0, 0, 0])}
 
 
 class PrtLighting(NamedTuple):
-    """What one light gives each splat."""
+    """What one light gives each splat, whatever the view. A map is split into its suns and the rest, the sky."""
 
-    lamps: Float[Tensor, "L 8"]
+    lamps: LightTable
     """The light itself, or a map's suns."""
     shadows: Float[Tensor, "L N"]
+    """Each lamp's visibility from each splat."""
     direct: Float[Tensor, "N 3"]
-    """The irradiance from the rest of a map."""
+    """The irradiance that comes straight from the sky."""
     indirect: Float[Tensor, "N 3"]
-    prefiltered: Tensor
-    to_map: Float[Tensor, "3 3"]
+    """The irradiance from the sky and the lamps that comes by way of other splats."""
+    prefiltered: Float[Tensor, "levels side side 3"]
+    """The sky's radiance, blurred for each roughness, in the map's frame."""
+    map_to_world: Float[Tensor, "3 3"]
     glossy: Float[Tensor, "N 3 K"] | None = None
-    """The light times the transfer matrices, where they take the place of `prefiltered`."""
+    """The highlight as SH of the view direction, where transfer matrices take the place of `prefiltered`."""
 
 
 class Precomputed:
-    """The parts of a scene that take long, which an edited copy or a training step can inherit."""
+    """The slow parts of a scene that do not depend on its materials. Edited copies and training steps share them."""
 
     def __init__(self) -> None:
         self.sight: LastValueCache[VisibilityRays] = LastValueCache()
@@ -72,16 +83,19 @@ class Precomputed:
 
 
 class PrtScene(SplatScene[PrtLighting]):
-    """Besides `render`, its public methods are `edited`, `with_transfer`, `environment` and `positions`."""
+    """Splats with a normal, albedo, roughness and metallic each, and the light that they were photographed under.
+
+    Besides `render`, its public methods are `edited`, `with_transfer`, `environment` and `positions`.
+    """
 
     kind = "prtgs"
     components = ("albedo", "roughness", "metallic", "normal", "occlusion", "direct", "indirect")
     shapes: ClassVar = GEOMETRY_SHAPES | {
         "normals": (3,),
-        "albedo": (3,),
+        "albedo": (3,),  # the three material parameters are logits
         "roughness": (1,),
         "metallic": (1,),
-        "blocks": (1,),
+        "blocks": (1,),  # positive for a splat that blocks and bounces light
     }
 
     def __init__(
@@ -92,21 +106,28 @@ class PrtScene(SplatScene[PrtLighting]):
         shared: Precomputed | None = None,
     ) -> None:
         super().__init__(parameters, capture_info)
-        self.options, self._shared = options, shared or Precomputed()
-        material = (parameters[name].sigmoid() for name in ("albedo", "roughness", "metallic"))
-        self.surface = Surface(self.splats.means, normalize(parameters["normals"], dim=-1), *material)
-        self._blocks = parameters["blocks"][:, 0] > 0
-        self._bounces: LastValueCache[Tensor] = LastValueCache()
-        self._matrices: LastValueCache[Tensor] = LastValueCache()
+        self.options = options
+        self.surface = Surface(
+            means=self.splats.means,
+            normals=normalize(parameters["normals"], dim=-1),
+            albedo=parameters["albedo"].sigmoid(),
+            roughness=parameters["roughness"].sigmoid(),
+            metallic=parameters["metallic"].sigmoid(),
+        )
+        self._blocks_light = parameters["blocks"][:, 0] > 0
+        self._shared = shared or Precomputed()
+        self._bounce_cache: LastValueCache[Tensor] = LastValueCache()
+        self._matrix_cache: LastValueCache[Tensor] = LastValueCache()
 
     @classmethod
     def restore(cls, tensors: Mapping[str, Tensor], capture_info: CaptureInfo, options: dict[str, Any]) -> "PrtScene":
-        environment = checked_tensors(tensors, {"environment": ENVIRONMENT_SHAPE, "sun": (6,)})
-        values = torch.cat([environment["environment"].flatten(), environment["sun"][3:]])
-        if not (0 <= values.min() <= values.max() < 1e20 and abs(environment["sun"][:3].norm() - 1) < 1e-3):
+        own_light = checked_tensors(tensors, {"environment": ENVIRONMENT_SHAPE, "sun": (6,)})
+        sun_direction, sun_irradiance = own_light["sun"].split(3)
+        colours = torch.cat([own_light["environment"].flatten(), sun_irradiance])
+        if not (0 <= colours.min() <= colours.max() < 1e20 and abs(sun_direction.norm() - 1) < 1e-3):
             raise ValueError("its environment is out of range")
         try:
-            return cls(cls._checked(tensors) | environment, capture_info, TransferOptions(**options))
+            return cls(cls._checked(tensors) | own_light, capture_info, TransferOptions(**options))
         except InputError as error:
             raise ValueError(error) from error
 
@@ -114,21 +135,26 @@ class PrtScene(SplatScene[PrtLighting]):
         return dataclasses.asdict(self.options)
 
     def positions(self) -> Float[Tensor, "N 3"]:
-        """The splats' centres, from which to make a selection for `edited`."""
-        means, origin = self.splats.means, self.capture_info.origin
-        return means.double() + means.new_tensor(origin, dtype=torch.float64) if any(origin) else means.clone()
+        """The splats' centres in the capture's world frame, from which to make a selection for `edited`."""
+        means = self.splats.means
+        origin = self.capture_info.origin
+        if not any(origin):
+            return means.clone()
+        return means.double() + means.new_tensor(origin, dtype=torch.float64)
 
     def environment(self) -> EnvironmentLight:
-        """The light that was recovered from the photographs."""
-        sky, sun = (self.parameters[name].detach().cpu() for name in ("environment", "sun"))
-        radiance = interpolate(sky.permute(2, 0, 1)[None], scale_factor=8, mode="bilinear")[0].permute(1, 2, 0)
-        disc = map_directions(*radiance.shape[:2]) @ up_frame(self.capture_info.up) @ sun[:3] > math.cos(
-            math.radians(1.5)
-        )
-        solid_angle = row_solid_angles(*radiance.shape[:2]) @ disc.sum(1).float()
-        return EnvironmentLight(
-            (radiance + disc[..., None] * sun[3:] / solid_angle).contiguous(), up=self.capture_info.up
-        )
+        """The light that was recovered from the photographs, as one map with the sun drawn into it."""
+        up = self.capture_info.up
+        small_map = self.parameters["environment"].detach().cpu()
+        sun_direction, sun_irradiance = self.parameters["sun"].detach().cpu().split(3)
+        channels_first = interpolate(small_map.permute(2, 0, 1)[None], scale_factor=_MAP_UPSAMPLING, mode="bilinear")
+        sky = channels_first[0].permute(1, 2, 0)
+        height, width = sky.shape[:2]
+        cosines = map_directions(height, width) @ up_frame(up) @ sun_direction
+        in_sun = cosines > math.cos(_SUN_RADIUS)
+        sun_solid_angle = row_solid_angles(height, width) @ in_sun.sum(1).float()
+        radiance = sky + in_sun[..., None] * sun_irradiance / sun_solid_angle
+        return EnvironmentLight(radiance.contiguous(), up=up)
 
     def edited(
         self,
@@ -138,13 +164,19 @@ class PrtScene(SplatScene[PrtLighting]):
         metallic: float | None = None,
         where: Tensor | None = None,
     ) -> "PrtScene":
-        """A copy with a new linear albedo, roughness or metallic, each from 0 to 1, on the splats that the boolean
-        [N] tensor `where` selects, or on all."""
-        count = len(self._blocks)
-        chosen = torch.ones_like(self._blocks) if where is None else torch.as_tensor(where, device=self.device)
-        if chosen.shape != (count,) or chosen.dtype != torch.bool:
+        """A copy with new materials. A value that is None stays as it is.
+
+        Args:
+            albedo: Linear RGB, each from 0 to 1.
+            roughness: From 0 to 1.
+            metallic: From 0 to 1.
+            where: [N] booleans that select the splats to change. By default all are changed.
+        """
+        count = len(self._blocks_light)
+        selected = torch.ones_like(self._blocks_light) if where is None else torch.as_tensor(where, device=self.device)
+        if selected.shape != (count,) or selected.dtype != torch.bool:
             raise InputError(
-                f"expected `where` to be {count} booleans, got {chosen.dtype} of shape {list(chosen.shape)}"
+                f"expected `where` to be {count} booleans, got {selected.dtype} of shape {list(selected.shape)}"
             )
         changes = {
             "albedo": None if albedo is None else triple("albedo", albedo, signed=False),
@@ -153,141 +185,223 @@ class PrtScene(SplatScene[PrtLighting]):
         }
         parameters = dict(self.parameters)
         for name, value in changes.items():
-            if value is not None:
-                values = torch.tensor(value, dtype=torch.float32, device=self.device)
-                if not (values.dim() == (name == "albedo") and 0 <= values.min() <= values.max() <= 1):
-                    raise InputError(f"expected {name} from 0 to 1, got {value}")
-                parameters[name] = values.logit(1e-6).where(chosen[:, None], parameters[name])
+            if value is None:
+                continue
+            values = torch.tensor(value, dtype=torch.float32, device=self.device)
+            dimensions = 1 if name == "albedo" else 0
+            if not (values.dim() == dimensions and 0 <= values.min() <= values.max() <= 1):
+                raise InputError(f"expected {name} from 0 to 1, got {value}")
+            parameters[name] = torch.where(selected[:, None], values.logit(eps=1e-6), parameters[name])
         return PrtScene(parameters, self.capture_info, self.options, self._shared)
 
     def with_transfer(self, **options: Any) -> "PrtScene":
-        """A copy with another sh_degree, bounces, directions, glossy or occlusion."""
+        """A copy with other `TransferOptions`: sh_degree, bounces, directions, glossy or occlusion."""
         return PrtScene(self.parameters, self.capture_info, dataclasses.replace(self.options, **options), self._shared)
 
     def on_cpu(self, copy: bool = False) -> "PrtScene":
+        """The scene on the CPU. With `copy` it never shares its parameters, so training cannot change it."""
         if self.device.type == "cpu" and not copy:
             return self
-        return PrtScene(
-            {name: values.detach().to("cpu", copy=True) for name, values in self.parameters.items()},
-            self.capture_info,
-            self.options,
-        )
+        parameters = {name: values.detach().to("cpu", copy=True) for name, values in self.parameters.items()}
+        return PrtScene(parameters, self.capture_info, self.options)
 
     def irradiance(self, light: Light) -> Float[Tensor, "N 3"]:
-        """On each splat, bounces included. A lamp counts as seen from the scene's centre."""
-        incident = self._lit_by((light,))[0]
-        directions, irradiance = seen_from(self.splats.centre, incident.lamps)
-        return (
-            incident.direct
-            + incident.indirect
-            + ((self.surface.normals @ directions.T).clamp(min=0) * incident.shadows.T) @ irradiance
-        )
+        """The irradiance on each splat, bounces included. A lamp counts as seen from the scene's centre."""
+        lighting = self._lit_by((light,))[0]
+        lamp_directions, lamp_irradiance = lighting.lamps.seen_from(self.splats.centre)
+        cosines = (self.surface.normals @ lamp_directions.T).clamp(min=0)
+        from_lamps = (cosines * lighting.shadows.T) @ lamp_irradiance
+        return lighting.direct + lighting.indirect + from_lamps
 
     def sight(self) -> VisibilityRays:
+        """The visibility rays of all splats, which are traced on first use."""
         count = self.options.directions
-        return self._shared.sight.get(
-            count, lambda: VisibilityRays.trace(self.splats, self.surface.normals.detach(), self._blocks, count)
-        )
+
+        def trace() -> VisibilityRays:
+            return VisibilityRays.trace(self.splats, self.surface.normals.detach(), self._blocks_light, count)
+
+        return self._shared.sight.get(count, trace)
 
     def transfer(self) -> Transfer:
-        key = self.options.directions, self.options.sh_degree, self.options.occlusion
+        """The transfer of direct light, which is computed on first use."""
+        key = (self.options.directions, self.options.sh_degree, self.options.occlusion)
         return self._shared.transfer.get(
             key, lambda: Transfer.of(self.sight(), self.surface.normals.detach(), self.options)
         )
 
-    def bounce_transfer(self) -> Float[Tensor, "N 3 K"]:
-        albedo, bounces = self.surface.albedo.detach(), self.options.bounces
-        return self._bounces.get(None, lambda: self_transfer(self.sight(), self.transfer().direct, albedo, bounces))
+    def bounce_transfer(self) -> Float[Tensor, "N 3 B"]:
+        """The `self_transfer` for the present albedo, which is computed on first use and carries no gradient."""
 
-    def shade_for_training(self, eye: Tensor, bounce_transfer: Tensor) -> Float[Tensor, "N 3"]:
-        """Differentiable in the materials and the environment. The bounces may be from a few steps ago."""
-        self._bounces.get(None, lambda: bounce_transfer)
+        def compute() -> Tensor:
+            albedo = self.surface.albedo.detach()
+            return self_transfer(self.sight(), self.transfer().direct, albedo, self.options.bounces)
+
+        return self._bounce_cache.get(None, compute)
+
+    def shade_for_training(
+        self, eye: Float[Tensor, "3"], bounce_transfer: Float[Tensor, "N 3 B"]
+    ) -> Float[Tensor, "N 3"]:
+        """The radiance towards `eye` under the scene's own light, differentiable in the materials and that light.
+
+        `bounce_transfer` is used in place of the scene's own, so that training can keep one for several steps.
+        """
+        self._bounce_cache.get(None, lambda: bounce_transfer)
         return self._radiance(self._incident(None), eye)
 
     def _incident(self, light: Light | None) -> PrtLighting:
-        no_lamps = self.splats.centre.new_empty(0, 8)
         if light is None:
-            to_world = up_frame(self.capture_info.up).T.to(self.device)
-            rows, columns = ENVIRONMENT_SHAPE[:2]
-            irradiance = self.parameters["environment"] * row_solid_angles(rows, columns).to(self.device)[:, None, None]
-            directions = map_directions(rows, columns).flatten(0, 1).to(self.device) @ to_world.T
-            sun = torch.nn.functional.pad(self.parameters["sun"].view(2, 3), (0, 1)).view(1, 8)
-            return self._lit(
-                sun if sun[0, 4:].any() else no_lamps,
-                directions,
-                irradiance.flatten(0, 1),
-                prefilter(irradiance),
-                to_world,
-            )
-        if not isinstance(light, EnvironmentLight):
-            nothing = no_lamps[:, :3]
-            return self._lit(
-                light_table([light]).to(self.device), nothing, nothing, nothing.new_zeros(2, 2, 2, 3), torch.eye(3)
-            )
-        patches, to_world = world_patches(light, self.device), map_to_world(light)
-        if self.options.glossy == "matrix":
-            sky = self._lit(no_lamps, patches.directions, patches.irradiance, no_lamps.new_zeros(2, 2, 2, 3), to_world)
-            return sky._replace(glossy=self._through_matrices(self._projected(patches.directions, patches.irradiance)))
-        in_sky = (patches.labels >= patches.suns)[:, None]
-        blurred = derived(light, "prefiltered", lambda own: prefilter((own.irradiance * in_sky.cpu()).view(*BLOCKS, 3)))
-        suns = patches.light_table()[: patches.suns]
-        return self._lit(
-            suns, patches.directions, patches.irradiance * in_sky, blurred.to(self.device) * light.scale, to_world
+            return self._own_lighting()
+        if isinstance(light, EnvironmentLight):
+            return self._map_lighting(light)
+        return self._lamp_lighting(light)
+
+    def _own_lighting(self) -> PrtLighting:
+        height, width = ENVIRONMENT_SHAPE[:2]
+        to_world = up_frame(self.capture_info.up).T.to(self.device)
+        solid_angles = row_solid_angles(height, width).to(self.device)
+        irradiance = self.parameters["environment"] * solid_angles[:, None, None]
+        directions = map_directions(height, width).flatten(0, 1).to(self.device) @ to_world.T
+        sun_direction, sun_irradiance = self.parameters["sun"][None].split(3, -1)
+        zero = sun_direction.new_zeros(1, 1)
+        sun = LightTable.pack(sun_direction, is_point=zero, colour=sun_irradiance, spread=zero)
+        return self._lighting(
+            lamps=sun if sun_irradiance.any() else self._no_lamps(),
+            sky_directions=directions,
+            sky_irradiance=irradiance.flatten(0, 1),
+            prefiltered=prefilter(irradiance),
+            to_world=to_world,
         )
 
-    def _projected(self, directions: Tensor, irradiance: Tensor) -> Float[Tensor, "K 3"]:
+    def _lamp_lighting(self, lamp: Lamp) -> PrtLighting:
+        no_samples = self.splats.centre.new_empty(0, 3)
+        return self._lighting(
+            lamps=light_table([lamp]).to(self.device),
+            sky_directions=no_samples,
+            sky_irradiance=no_samples,
+            prefiltered=self._black_prefiltered(),
+            to_world=torch.eye(3),
+        )
+
+    def _map_lighting(self, light: EnvironmentLight) -> PrtLighting:
+        patches = world_patches(light, self.device)
+        to_world = map_to_world(light)
+        if self.options.glossy == "matrix":
+            # In the paper's form the suns stay in the SH with the rest of the map.
+            lighting = self._lighting(
+                lamps=self._no_lamps(),
+                sky_directions=patches.directions,
+                sky_irradiance=patches.irradiance,
+                prefiltered=self._black_prefiltered(),
+                to_world=to_world,
+            )
+            light_sh = self._project_to_sh(patches.directions, patches.irradiance)
+            return lighting._replace(glossy=self._glossy_sh(light_sh))
+        in_sky = (patches.labels >= patches.suns)[:, None]
+        # This is cached with the map, before its scale and rotation are applied.
+        prefiltered = derived(
+            light, "prefiltered", lambda unscaled: prefilter((unscaled.irradiance * in_sky.cpu()).view(*BLOCKS, 3))
+        )
+        return self._lighting(
+            lamps=patches.light_table()[: patches.suns],
+            sky_directions=patches.directions,
+            sky_irradiance=patches.irradiance * in_sky,
+            prefiltered=prefiltered.to(self.device) * light.scale,
+            to_world=to_world,
+        )
+
+    def _no_lamps(self) -> LightTable:
+        return LightTable(self.splats.centre.new_empty(0, LightTable.COLUMNS))
+
+    def _black_prefiltered(self) -> Float[Tensor, "2 2 2 3"]:
+        """The smallest table that `reflect_sky` takes."""
+        return self.splats.centre.new_zeros(2, 2, 2, 3)
+
+    def _project_to_sh(
+        self, directions: Float[Tensor, "S 3"], irradiance: Float[Tensor, "S 3"]
+    ) -> Float[Tensor, "K 3"]:
+        """The SH of the radiance from S distant lights."""
         return sh_basis(directions, self.options.sh_degree).T @ irradiance
 
-    def _lit(
-        self, lamps: Tensor, directions: Tensor, irradiance: Tensor, prefiltered: Tensor, to_world: Tensor
+    def _lighting(
+        self,
+        *,
+        lamps: LightTable,
+        sky_directions: Float[Tensor, "S 3"],
+        sky_irradiance: Float[Tensor, "S 3"],
+        prefiltered: Float[Tensor, "levels side side 3"],
+        to_world: Float[Tensor, "3 3"],
     ) -> PrtLighting:
-        sky = self._projected(directions, irradiance)
-        bounces = self.bounce_transfer()
-        everything = (sky + self._projected(*seen_from(self.splats.centre, lamps)) if len(lamps) else sky)[
-            : bounces.shape[-1]
-        ]
-        indirect = apply_transfer(bounces.flatten(1), torch.block_diag(*everything.split(1, -1)))
-        direct = apply_transfer(self.transfer().direct, sky) if len(directions) else torch.zeros_like(indirect)
-        shadows = torch.stack([self._shadow(lamp) for lamp in lamps]) if len(lamps) else lamps.new_empty(0, len(direct))
+        """Takes lamps, and a sky of S samples in the world frame, through the transfer and the shadows."""
+        sky_sh = self._project_to_sh(sky_directions, sky_irradiance)
+        bounce_transfer = self.bounce_transfer()
+
+        # For the bounces, a lamp counts as distant.
+        light_sh = sky_sh
+        if len(lamps):
+            lamp_directions, lamp_irradiance = lamps.seen_from(self.splats.centre)
+            light_sh = sky_sh + self._project_to_sh(lamp_directions, lamp_irradiance)
+        light_sh = light_sh[: bounce_transfer.shape[-1]]
+        # Each colour channel has its own transfer, so the light becomes a block-diagonal [3 B, 3] matrix.
+        indirect = apply_transfer(bounce_transfer.flatten(1), torch.block_diag(*light_sh.split(1, -1)))
+
+        direct = apply_transfer(self.transfer().direct, sky_sh) if len(sky_directions) else torch.zeros_like(indirect)
+        if len(lamps):
+            shadows = torch.stack([self._lamp_visibility(lamp) for lamp in lamps])
+        else:
+            shadows = lamps.packed.new_empty(0, len(direct))
         return PrtLighting(lamps, shadows, direct, indirect, prefiltered, to_world.to(self.device))
 
-    def _shadow(self, lamp: Tensor) -> Float[Tensor, " N"]:
-        casters = dataclasses.replace(self.splats, opacities=self.splats.opacities * self._blocks)
-        cosines = self.surface.normals @ seen_from(self.splats.centre, lamp[None])[0][0]
-        lift = 0.5 * SLAB * self.splats.radius / cosines.detach().clamp(min=0.2)
-        if not lamp[3]:  # a splat that faces away gets no light anyway, and out in front it costs nothing
+    def _lamp_visibility(self, lamp: LightTable) -> Float[Tensor, " N"]:
+        """The transmittance from one lamp, with a slope-scaled bias so that a surface does not shadow itself."""
+        casters = dataclasses.replace(self.splats, opacities=self.splats.opacities * self._blocks_light)
+        directions, _ = lamp.seen_from(self.splats.centre)
+        cosines = self.surface.normals @ directions[0]
+        lift = 0.5 * SLAB * self.splats.radius / cosines.detach().clamp(min=_MIN_LIFT_COSINE)
+        if not lamp.is_point:
+            # A splat that faces away gets no light anyway. Lifted in front of every caster, it costs nothing.
             lift = lift.masked_fill(cosines < 0, 4 * self.splats.radius)
         return visibility(casters, lamp, lift)
 
-    def _through_matrices(self, sky: Float[Tensor, "K 3"]) -> Float[Tensor, "N 3 K"]:
-        matrices = self._matrices.get(None, lambda: glossy_matrices(self.sight(), self.surface, self.options.sh_degree))
-        scale, constant = (matrices @ sky).mT.unbind(1)
-        return torch.addcmul(constant, scale, self.surface.specular_colour()[..., None])
-
-    def _radiance(self, incident: PrtLighting, eye: Tensor) -> Tensor:
-        surface, transfer = self.surface, self.transfer()
-        bounced = incident.indirect / (math.pi * transfer.occlusion.clamp(min=0.02))
-        tables = incident.prefiltered, incident.to_map, lobe_responses().to(self.device)
-        radiance = reflect_sky(surface, transfer.blocked, bounced, *tables, eye)
-        radiance = torch.addcmul(
-            radiance, surface.diffuse_colour(), incident.direct + incident.indirect, value=1 / math.pi
+    def _glossy_sh(self, light_sh: Float[Tensor, "K 3"]) -> Float[Tensor, "N 3 K"]:
+        """The highlight as SH of the view direction: the light times the transfer matrices (eq. 41)."""
+        matrices = self._matrix_cache.get(
+            None, lambda: glossy_matrices(self.sight(), self.surface, self.options.sh_degree)
         )
-        if len(incident.lamps):
-            radiance = radiance + reflect_lamps(surface, incident.lamps, incident.shadows, eye)
-        if incident.glossy is not None:
+        factor, constant = (matrices @ light_sh).mT.unbind(1)
+        return torch.addcmul(constant, factor, self.surface.specular_colour()[..., None])
+
+    def _radiance(self, lighting: PrtLighting, eye: Tensor) -> Tensor:
+        surface = self.surface
+        transfer = self.transfer()
+        # Where the sky is blocked, a highlight reflects the bounced light, spread evenly over those directions.
+        bounced = lighting.indirect / (math.pi * transfer.occlusion.clamp(min=_MIN_OCCLUSION))
+        responses = lobe_responses().to(self.device)
+        specular = reflect_sky(
+            surface, transfer.blocked, bounced, lighting.prefiltered, lighting.map_to_world, responses, eye
+        )
+        diffuse_colour = surface.diffuse_colour()
+        irradiance = lighting.direct + lighting.indirect
+        radiance = torch.addcmul(specular, diffuse_colour, irradiance, value=1 / math.pi)
+        if len(lighting.lamps):
+            radiance = radiance + reflect_lamps(surface, lighting.lamps, lighting.shadows, eye)
+        if lighting.glossy is not None:
             basis = sh_basis(eye - surface.means, self.options.sh_degree)
-            radiance = radiance + (incident.glossy @ basis[..., None])[..., 0].clamp(min=0)
+            highlight = (lighting.glossy @ basis[..., None])[..., 0]
+            radiance = radiance + highlight.clamp(min=0)
         return radiance
 
-    def _component(self, name: str, incidents: list[PrtLighting], eye: Tensor) -> Tensor:
-        if name in ("direct", "indirect"):
-            direct = self._total([self._radiance(each._replace(indirect=0 * each.indirect), eye) for each in incidents])
-            return (
-                direct if name == "direct" else self._total([self._radiance(each, eye) for each in incidents]) - direct
-            )
-        values = (
-            1 - self.transfer().occlusion
-            if name == "occlusion"
-            else getattr(self.surface, name.replace("normal", "normals"))
-        )
-        return values.expand(-1, 3)
+    def _component(self, name: str, lightings: list[PrtLighting], eye: Tensor) -> Tensor:
+        if name == "direct":
+            return self._direct_radiance(lightings, eye)
+        if name == "indirect":
+            total = self._total([self._radiance(lighting, eye) for lighting in lightings])
+            return total - self._direct_radiance(lightings, eye)
+        if name == "occlusion":
+            return (1 - self.transfer().occlusion).expand(-1, 3)
+        if name == "normal":
+            return self.surface.normals
+        return getattr(self.surface, name).expand(-1, 3)
+
+    def _direct_radiance(self, lightings: list[PrtLighting], eye: Tensor) -> Float[Tensor, "N 3"]:
+        without_bounces = [lighting._replace(indirect=0 * lighting.indirect) for lighting in lightings]
+        return self._total([self._radiance(lighting, eye) for lighting in without_bounces])
