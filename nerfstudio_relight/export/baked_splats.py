@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 import torch
+from jaxtyping import Float
 from scipy.spatial.transform import Rotation
 from torch import Tensor
 
@@ -15,58 +16,107 @@ from nerfstudio_relight.scenes.splats.geometry import GEOMETRY_SHAPES, Splats
 from nerfstudio_relight.scenes.splats.scene import SplatScene
 
 DEGREE = 3
-_FITTED_VIEWS, _REFIT_STEPS = 64, 400
-_WANDER = 0.2  # radians, about the views of the capture
-_LONGEST_SIDE = 400
+_COLOUR_OFFSET = 0.5  # what splat viewers add to the sum of the SH
+_VIEWER_BLUR = 0.3  # what they add to each splat's variance, in pixels squared
+
+_FITTED_VIEWS = 64
+_RIDGE = 0.02  # the least-squares penalty on a coefficient, times its degree squared
+
+_REFIT_STEPS = 400
+_COLOUR_LEARNING_RATES = {"colour_change": 0.04}
+_SHAPE_LEARNING_RATES = {"opacities": 0.1, "scales": 0.02}
+_HIGHER_DEGREE_RATE = 0.2  # how fast the view-dependent coefficients learn, beside the constant one
+_ALPHA_LOSS_WEIGHT = 0.1
+
+_VIEW_JITTER = 0.2  # radians, about the views of the capture
+_MAX_VIEW_SIDE = 400  # pixels
 
 
 def bake(scene: SplatScene, lights: Sequence[Light] | None, refit_shapes: bool = True) -> dict[str, Tensor]:
-    """Splatfacto's geometry, and `colours` of shape [N, 16, 3].
+    """Fixes a lighting into the splats' colours, so that any splat viewer shows it.
 
     Each splat is fitted alone, and then all together to pictures: blending does not commute with the sRGB curve, and
     other viewers widen each splat more than we do.
+
+    Args:
+        scene: What is lit.
+        lights: The lighting, or None for the capture's own.
+        refit_shapes: Whether opacities and scales may change too.
+
+    Returns:
+        Splatfacto's geometry parameters, and `colours`: SH coefficients of shape [N, 16, 3].
     """
     views = _views_near_the_capture(scene, _REFIT_STEPS)
+    coefficients = _fit_each_splat(scene, lights, views[:_FITTED_VIEWS])
+    return _refit_to_pictures(scene, lights, views, coefficients, refit_shapes)
+
+
+def _fit_each_splat(scene: SplatScene, lights: Sequence[Light] | None, views: list[View]) -> Float[Tensor, "N K 3"]:
+    """The ridge regression of each splat's sRGB colour on SH of the view direction."""
     means = scene.splats.means
-    # From a camera's distance the splats see nearly the same directions, so one fit serves them all.
-    eyes = [view.eye for view in views[:_FITTED_VIEWS]]
+    eyes = [view.eye for view in views]
+    # From a camera's distance the splats see nearly the same directions, so one solver serves them all.
     basis = sh_basis(scene.splats.centre - torch.stack(eyes), DEGREE)
-    bands = bands_of(basis.shape[1], means.device)
-    solver = torch.linalg.solve(basis.T @ basis + torch.diag(0.02 * bands**2), basis.T)
+    degrees = bands_of(basis.shape[1], means.device)
+    normal_matrix = basis.T @ basis + torch.diag(_RIDGE * degrees**2)
+    solver = torch.linalg.solve(normal_matrix, basis.T)
     coefficients = means.new_zeros(len(means), basis.shape[1], 3)
     for weights, eye in zip(solver.T, eyes):
-        coefficients.addcmul_(weights[:, None], (to_srgb(scene.primitive_radiance(eye, lights)) - 0.5)[:, None])
+        colours = to_srgb(scene.primitive_radiance(eye, lights)) - _COLOUR_OFFSET
+        coefficients.addcmul_(weights[:, None], colours[:, None])
+    return coefficients
 
-    stored = {name: scene.parameters[name].detach().clone() for name in GEOMETRY_SHAPES} | {
-        "change": torch.zeros_like(coefficients)
-    }
-    rates = {"change": 0.04} | ({"opacities": 0.1, "scales": 0.02} if refit_shapes else {})
-    optimizer = torch.optim.Adam([{"params": [stored[name].requires_grad_()]} for name in rates], eps=1e-12, fused=True)
-    damping = torch.where(bands > 0, 0.2, 1.0)[:, None]
+
+def _refit_to_pictures(
+    scene: SplatScene,
+    lights: Sequence[Light] | None,
+    views: list[View],
+    coefficients: Float[Tensor, "N K 3"],
+    refit_shapes: bool,
+) -> dict[str, Tensor]:
+    """Takes one Adam step for each view, so that the splats as other viewers draw them match our picture."""
+    means = scene.splats.means
+    parameters = {name: scene.parameters[name].detach().clone() for name in GEOMETRY_SHAPES}
+    parameters["colour_change"] = torch.zeros_like(coefficients)
+    learning_rates = dict(_COLOUR_LEARNING_RATES)
+    if refit_shapes:
+        learning_rates |= _SHAPE_LEARNING_RATES
+    groups = [{"params": [parameters[name].requires_grad_()]} for name in learning_rates]
+    optimizer = torch.optim.Adam(groups, eps=1e-12, fused=True)
+    degrees = bands_of(coefficients.shape[1], means.device)
+    change_scale = torch.where(degrees > 0, _HIGHER_DEGREE_RATE, 1.0)[:, None]
+
     for step, view in enumerate(views):
-        target, basis = scene.render(view, lights), sh_basis(means - view.eye, DEGREE)[..., None]
+        target = scene.render(view, lights)
+        basis = sh_basis(means - view.eye, DEGREE)[..., None]
         with torch.enable_grad():
-            colours = (basis * torch.addcmul(coefficients, damping, stored["change"])).sum(1) + 0.5
-            splats = Splats.of(stored, scene.capture_info.centre, scene.capture_info.radius)
-            image, coverage, _ = splats.rasterize(colours.clamp(min=0), view, eps2d=0.3, rasterize_mode="classic")
-            (
-                (image - target["rgb"]).square().mean() + 0.1 * (coverage - target["accumulation"]).square().mean()
-            ).backward()
-        for group, rate in zip(optimizer.param_groups, rates.values()):
+            refitted = torch.addcmul(coefficients, change_scale, parameters["colour_change"])
+            colours = (basis * refitted).sum(1) + _COLOUR_OFFSET
+            splats = Splats.of(parameters, scene.capture_info.centre, scene.capture_info.radius)
+            image, alpha, _ = splats.rasterize(colours.clamp(min=0), view, eps2d=_VIEWER_BLUR, rasterize_mode="classic")
+            colour_loss = (image - target["rgb"]).square().mean()
+            alpha_loss = (alpha - target["accumulation"]).square().mean()
+            loss = colour_loss + _ALPHA_LOSS_WEIGHT * alpha_loss
+            loss.backward()
+        for group, rate in zip(optimizer.param_groups, learning_rates.values()):
             group["lr"] = rate * (1 - step / len(views))
         optimizer.step()
         optimizer.zero_grad()
-    return {name: stored[name].detach() for name in GEOMETRY_SHAPES} | {
-        "colours": coefficients + damping * stored["change"].detach()
-    }
+
+    geometry = {name: parameters[name].detach() for name in GEOMETRY_SHAPES}
+    return geometry | {"colours": coefficients + change_scale * parameters["colour_change"].detach()}
 
 
 def _views_near_the_capture(scene: SplatScene, count: int) -> list[View]:
-    turns = _WANDER * torch.randn(count, 3, generator=torch.Generator().manual_seed(0))
+    """The capture's stored views in turn, each made small and turned a little at random about the scene's centre."""
+    capture_views = scene.capture_info.views
+    centre = torch.tensor(scene.capture_info.centre)
+    rotation_vectors = _VIEW_JITTER * torch.randn(count, 3, generator=torch.Generator().manual_seed(0))
+    rotations = torch.from_numpy(Rotation.from_rotvec(rotation_vectors.numpy()).as_matrix()).float()
     views = []
-    for index, turn in enumerate(torch.from_numpy(Rotation.from_rotvec(turns.numpy()).as_matrix()).float()):
-        view = View.from_numbers(scene.capture_info.views[index % len(scene.capture_info.views)])
-        zoom = min(1, _LONGEST_SIDE / max(view.width, view.height))
+    for index, rotation in enumerate(rotations):
+        view = View.from_numbers(capture_views[index % len(capture_views)])
+        zoom = min(1, _MAX_VIEW_SIDE / max(view.width, view.height))
         view = view.resized(max(1, round(view.width * zoom)), max(1, round(view.height * zoom)))
-        views.append(view.turned(turn, torch.tensor(scene.capture_info.centre)).to(scene.splats.means.device))
+        views.append(view.turned(rotation, centre).to(scene.splats.means.device))
     return views

@@ -2,11 +2,12 @@
 
 import dataclasses
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 import torch
+from jaxtyping import Float
 from scipy.spatial.transform import Rotation
 from torch import Tensor
 
@@ -23,40 +24,45 @@ from nerfstudio_relight.scenes.splats.geometry import GEOMETRY_SHAPES, Splats, p
 from nerfstudio_relight.scenes.splats.normals import seen_normals
 
 COMPOSITION_VERSION = 1
-_MOST_PARTS = 256
-_CURE = "docs/formats.md describes a composition file."
+_MAX_PARTS = 256
+_REMEDY = "docs/formats.md describes a composition file."
 
-
-def _capture_info_for(means: Tensor, up: UpAxis) -> CaptureInfo:
-    """Leaves stray splats out of the bounds."""
-    low, high = (means.kthvalue(max(1, math.ceil(share * len(means))), 0).values for share in (0.002, 0.998))
-    centre = (low + high) / 2
-    return capture_info_around(
-        centre, 1.15 * float((means - centre).norm(dim=-1).kthvalue(math.ceil(0.998 * len(means))).values) or 1.0, up
-    )
+# A scene's bounds are quantiles, which leave out stray splats.
+_LOW_QUANTILE = 0.002
+_HIGH_QUANTILE = 0.998
+_RADIUS_MARGIN = 1.15
 
 
 def with_materials(
-    plain: Mapping[str, Tensor], normals: Tensor, roughness: float, metallic: float
+    plain: Mapping[str, Tensor], normals: Float[Tensor, "N 3"], roughness: float, metallic: float
 ) -> dict[str, Tensor]:
-    """PRTGS's parameters, with the splats' colours for albedo."""
+    """PRTGS's parameters for each splat, with its colour for albedo. Every splat blocks light.
+
+    Args:
+        plain: Geometry parameters and linear `colours`, as `read_plain_splats` gives them.
+        normals: In the world frame.
+        roughness: From 0 to 1, for all splats.
+        metallic: From 0 to 1, for all splats.
+    """
     ones = torch.ones_like(plain["opacities"])
-    material = {
-        "albedo": plain["colours"].logit(0.005),
-        "roughness": (roughness * ones).logit(1e-4),
-        "metallic": (metallic * ones).logit(1e-4),
+    geometry = {name: plain[name] for name in GEOMETRY_SHAPES}
+    return geometry | {
+        "albedo": plain["colours"].logit(eps=0.005),
+        "roughness": (roughness * ones).logit(eps=1e-4),
+        "metallic": (metallic * ones).logit(eps=1e-4),
+        "normals": normals,
+        "blocks": ones,
     }
-    return {name: plain[name] for name in GEOMETRY_SHAPES} | material | {"normals": normals, "blocks": ones}
 
 
 def imported(path: Path, up: UpAxis, roughness: float = 0.6, metallic: float = 0.0) -> PrtScene:
+    """A splat .ply or a Splatfacto run as a PRTGS scene, with normals from its rendered depth and a white sky."""
     plain = read_plain_splats(path)
     capture_info = _capture_info_for(plain["means"], up)
-    normals = seen_normals(
-        Splats.of(plain, capture_info.centre, capture_info.radius),
-        [View.from_numbers(view) for view in capture_info.views],
-        up_frame(up)[2],
-    )
+    splats = Splats.of(plain, capture_info.centre, capture_info.radius)
+    views = [View.from_numbers(view) for view in capture_info.views]
+    up_direction = up_frame(up)[2]
+    normals = seen_normals(splats, views, up_direction)
     parameters = with_materials(plain, normals, roughness, metallic) | uniform_environment()
     return PrtScene(parameters, capture_info, TransferOptions())
 
@@ -64,47 +70,65 @@ def imported(path: Path, up: UpAxis, roughness: float = 0.6, metallic: float = 0
 def composed(path: Path) -> PrtScene:
     """The parts of a composition file as one scene, with the first part's own light and options."""
     content = read_json(path)
-    with fields_of(path, _CURE):
+    with fields_of(path, _REMEDY):
         if content["format_version"] != COMPOSITION_VERSION:
             raise InputError(f"{path}: has format version {content['format_version']!r}. Upgrade nerfstudio-relight.")
-        if not isinstance(content["parts"], list) or not 0 < len(content["parts"]) <= _MOST_PARTS:
-            raise ValueError(f"expected a list of 1 to {_MOST_PARTS} parts")
+        if not isinstance(content["parts"], list) or not 0 < len(content["parts"]) <= _MAX_PARTS:
+            raise ValueError(f"expected a list of 1 to {_MAX_PARTS} parts")
     parts = []
     for index, entry in enumerate(content["parts"]):
-        with fields_of(f"{path}, part {index}", _CURE):
+        with fields_of(f"{path}, part {index}", _REMEDY):
             try:
                 parts.append(_part(path.parent, **entry))
             except InputError as error:
                 raise InputError(f"{path}, part {index}: {error}") from error
+
     first = parts[0]
-    parameters = first.parameters | {
-        name: torch.cat([part.parameters[name] for part in parts]) for name in PrtScene.shapes
-    }
-    blocking = parameters["means"][parameters["blocks"][:, 0] > 0]
-    with fields_of(path, _CURE):
-        capture_info = _capture_info_for(
-            blocking if len(blocking) else parameters["means"], content.get("up", first.capture_info.up)
-        )
+    all_splats = {name: torch.cat([part.parameters[name] for part in parts]) for name in PrtScene.shapes}
+    parameters = first.parameters | all_splats
+    # Splats that block no light are background, and stay out of the bounds unless there is nothing else.
+    means = parameters["means"]
+    blocks_light = parameters["blocks"][:, 0] > 0
+    if blocks_light.any():
+        means = means[blocks_light]
+    with fields_of(path, _REMEDY):
+        capture_info = _capture_info_for(means, content.get("up", first.capture_info.up))
         return PrtScene.restore(parameters, capture_info, dataclasses.asdict(first.options))
 
 
 def _part(
     folder: Path,
     scene: str,
-    position: Any = (0, 0, 0),
-    rotation_deg: Any = (0, 0, 0),
+    position: Sequence[float] = (0, 0, 0),
+    rotation_deg: Sequence[float] = (0, 0, 0),
     scale: float = 1.0,
     **material: Any,
 ) -> PrtScene:
+    """One part, edited and placed. The arguments after `folder` are the keys of its entry in the file."""
     path = find_file(folder, scene)
-    source = imported(path, "+z") if path.suffix.lower() == ".ply" else load(path)
+    source = imported(path, up="+z") if path.suffix.lower() == ".ply" else load(path)
     if not isinstance(source, PrtScene):
         raise InputError(
             f"{path}: is a {source.kind} scene, which has no materials to trace. Use PRTGS scenes or .ply files."
         )
     if not 1e-9 < scale < 1e9:
         raise ValueError(f"expected a positive scale, got {scale}")
-    rotation = Rotation.from_euler("xyz", finite_array(rotation_deg, "rotation_deg", (3,)), degrees=True).as_matrix()
-    shift = torch.tensor(finite_array(position, "position", (3,))).float()
-    moved = placed(source.edited(**material).parameters, torch.tensor(rotation).float(), shift, scale)
-    return PrtScene(moved, source.capture_info, source.options)
+    angles = finite_array(rotation_deg, "rotation_deg", (3,))
+    rotation = torch.tensor(Rotation.from_euler("xyz", angles, degrees=True).as_matrix()).float()
+    translation = torch.tensor(finite_array(position, "position", (3,))).float()
+    parameters = placed(source.edited(**material).parameters, rotation, translation, scale)
+    return PrtScene(parameters, source.capture_info, source.options)
+
+
+def _capture_info_for(means: Float[Tensor, "N 3"], up: UpAxis) -> CaptureInfo:
+    """A bounding sphere for these splats, and cameras around it."""
+    centre = (_quantile(means, _LOW_QUANTILE) + _quantile(means, _HIGH_QUANTILE)) / 2
+    distances = (means - centre).norm(dim=-1)
+    radius = _RADIUS_MARGIN * float(_quantile(distances, _HIGH_QUANTILE))
+    return capture_info_around(centre, radius or 1.0, up)
+
+
+def _quantile(values: Tensor, share: float) -> Tensor:
+    """The nearest-rank quantile along the first axis."""
+    rank = max(1, math.ceil(share * len(values)))
+    return values.kthvalue(rank, dim=0).values

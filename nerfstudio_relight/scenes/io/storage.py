@@ -6,17 +6,19 @@ import math
 import typing
 from os import PathLike
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import safetensors
 import safetensors.torch
 import torch
+from torch import Tensor
 
 from nerfstudio_relight.errors import InputError
 from nerfstudio_relight.files.atomic import write_bytes
 from nerfstudio_relight.files.text import fields_of, finite_array
 from nerfstudio_relight.lighting.environment import UpAxis
 from nerfstudio_relight.ops.blending import MAX_IMAGE_SIDE
+from nerfstudio_relight.ops.records import LightTable
 from nerfstudio_relight.scenes.bigs.paper import BigsPaperScene
 from nerfstudio_relight.scenes.bigs.scene import BigsScene
 from nerfstudio_relight.scenes.capture_info import CaptureInfo
@@ -31,48 +33,80 @@ RECORD_KEY = "nerfstudio_relight"
 _KINDS: dict[str, type[Scene]] = {
     scene.kind: scene for scene in (BigsScene, BigsPaperScene, PrtScene, FieldScene, OctreeScene)
 }
-_CURE = "Export or copy it again."
+_REMEDY = "Export or copy it again."
+
+# The layout of `View.numbers`.
+_VIEW_COLUMNS = 18
+_FOCAL_LENGTH_COLUMNS = slice(12, 14)
+_IMAGE_SIZE_COLUMNS = slice(16, 18)
+
+
+class SceneHeader(NamedTuple):
+    """All that a stored scene holds besides its tensors."""
+
+    scene_class: type[Scene]
+    capture_info: CaptureInfo
+    options: dict[str, Any]
+    """What `Scene.stored_options` gave."""
+
+
+class _Record(NamedTuple):
+    """A stored scene as it was read, before any of it is checked."""
+
+    header: str
+    tensors: dict[str, Tensor]
+    capture: object = None
+    """The path of the capture, in a checkpoint that has one."""
 
 
 def header_of(scene: Scene) -> str:
-    return json.dumps(
-        {
-            "format_version": FORMAT_VERSION,
-            "kind": scene.kind,
-            **dataclasses.asdict(scene.capture_info),
-            "options": scene.stored_options(),
-        },
-        separators=(",", ":"),
-    )
+    """The JSON text that is stored with a scene's tensors. docs/formats.md describes it."""
+    header = {
+        "format_version": FORMAT_VERSION,
+        "kind": scene.kind,
+        **dataclasses.asdict(scene.capture_info),
+        "options": scene.stored_options(),
+    }
+    return json.dumps(header, separators=(",", ":"))
 
 
-def read_header(text: str, source: object) -> tuple[type[Scene], CaptureInfo, dict[str, Any]]:
-    with fields_of(source, _CURE):
+def read_header(text: str, source: object) -> SceneHeader:
+    """Parses and checks what `header_of` wrote. An InputError names `source` as the place of the fault."""
+    with fields_of(source, _REMEDY):
         header = json.loads(text)
         if header["format_version"] != FORMAT_VERSION or header["kind"] not in _KINDS:
             raise InputError(
                 f"{source}: is a {header['kind']!r} scene of format version {header['format_version']}, and this "
-                "release "
-                f"reads {', '.join(_KINDS)} up to version {FORMAT_VERSION}. Upgrade nerfstudio-relight."
+                f"release reads {', '.join(_KINDS)} up to version {FORMAT_VERSION}. Upgrade nerfstudio-relight."
             )
-        radius, gain = float(header["radius"]), float(header["gain"])
-        if not (0 < radius < math.inf and 0 < gain < math.inf and header["up"] in typing.get_args(UpAxis)):
-            raise ValueError("its radius, gain or up axis is out of range")
-        centre = finite_array(header["centre"], "centre", (3,))
-        views = finite_array(header["views"], "views", (max(len(header["views"]), 1), 18))
-        if views[:, 12:14].min() <= 0 or not 1 <= views[:, 16:].min() <= views[:, 16:].max() <= MAX_IMAGE_SIDE:
-            raise ValueError("a camera's size or focal length is out of range")
-        lights = finite_array(header["lights"], "lights", (len(header["lights"]), 8), (0,)).tolist()
-        capture_info = CaptureInfo(
-            tuple(centre.tolist()),
-            radius,
-            header["up"],
-            tuple(map(tuple, views.tolist())),
-            tuple(map(tuple, lights)),
-            gain,
-            tuple(finite_array(header.get("origin", (0, 0, 0)), "origin", (3,)).tolist()),
-        )
-        return _KINDS[header["kind"]], capture_info, dict(header["options"])
+        return SceneHeader(_KINDS[header["kind"]], _read_capture_info(header), dict(header["options"]))
+
+
+def _read_capture_info(header: dict[str, Any]) -> CaptureInfo:
+    radius = float(header["radius"])
+    gain = float(header["gain"])
+    if not (0 < radius < math.inf and 0 < gain < math.inf and header["up"] in typing.get_args(UpAxis)):
+        raise ValueError("its radius, gain or up axis is out of range")
+    centre = finite_array(header["centre"], "centre", (3,))
+
+    view_count = max(len(header["views"]), 1)  # a scene needs at least one view
+    views = finite_array(header["views"], "views", (view_count, _VIEW_COLUMNS))
+    focal_lengths = views[:, _FOCAL_LENGTH_COLUMNS]
+    image_sizes = views[:, _IMAGE_SIZE_COLUMNS]
+    if focal_lengths.min() <= 0 or not 1 <= image_sizes.min() <= image_sizes.max() <= MAX_IMAGE_SIDE:
+        raise ValueError("a camera's size or focal length is out of range")
+
+    lights = finite_array(header["lights"], "lights", (len(header["lights"]), LightTable.COLUMNS), (0,))
+    origin = finite_array(header.get("origin", (0, 0, 0)), "origin", (3,))
+    return CaptureInfo(
+        centre=tuple(centre.tolist()),
+        radius=radius,
+        up=header["up"],
+        views=tuple(tuple(view) for view in views.tolist()),
+        lights=tuple(tuple(light) for light in lights.tolist()),
+        gain=gain,
+        origin=tuple(origin.tolist()),
+    )
 
 
 def record_of(scene: Scene) -> dict[str, Any]:
@@ -84,11 +118,13 @@ def record_of(scene: Scene) -> dict[str, Any]:
 
 
 def scene_bytes(scene: Scene) -> bytes:
+    """The content of the scene's .safetensors file."""
     tensors = {name: values.detach().to("cpu", copy=True).contiguous() for name, values in scene.parameters.items()}
-    return safetensors.torch.save(tensors, {RECORD_KEY: header_of(scene)})
+    return safetensors.torch.save(tensors, metadata={RECORD_KEY: header_of(scene)})
 
 
 def check_scene_path(path: Path) -> None:
+    """Raises InputError for a name that `save_scene` would refuse, so that a command can fail before it works."""
     if path.suffix.lower() != ".safetensors":
         raise InputError(f"{path}: a scene file's name ends in .safetensors. Choose such a name.")
 
@@ -108,21 +144,20 @@ def load(path: str | PathLike[str], device: str | torch.device = "cpu") -> Scene
         )
     if path.suffix.lower() == ".npz" and path.is_file():
         return read_npz(path, device)
-    if checkpoint := _checkpoint_at(path):
-        path, record = checkpoint, _read_record(checkpoint)
-    else:
-        record = _read_scene_file(path)
-    header, tensors = record["header"], record["tensors"]
-    kind, capture_info, options = read_header(header, path)
-    with fields_of(path, _CURE):
-        if not all(values.is_contiguous() for values in tensors.values()):  # or a few bytes could claim any size
+    checkpoint = _checkpoint_at(path)
+    record = _read_scene_file(path) if checkpoint is None else _read_checkpoint(checkpoint)
+    source = checkpoint or path
+    header = read_header(record.header, source)
+    with fields_of(source, _REMEDY):
+        # With strides of zero, a few stored bytes could claim to be a tensor of any size.
+        if not all(values.is_contiguous() for values in record.tensors.values()):
             raise ValueError("a tensor is not stored whole")
-        return kind.restore(
-            {name: values.to(device, copy=True) for name, values in tensors.items()}, capture_info, options
-        )
+        tensors = {name: values.to(device, copy=True) for name, values in record.tensors.items()}
+        return header.scene_class.restore(tensors, header.capture_info, header.options)
 
 
 def latest_checkpoint(run: Path) -> Path:
+    """The checkpoint of the highest step in a folder, or else in its subfolders. Raises InputError if there is none."""
     found = sorted(run.glob("step-*.ckpt")) or sorted(run.glob("*/step-*.ckpt"), key=lambda file: file.name)
     if not found:
         raise InputError(
@@ -132,34 +167,38 @@ def latest_checkpoint(run: Path) -> Path:
 
 
 def capture_of(path: Path) -> Path | None:
-    """Where a run's photographs were. An exported scene does not say."""
-    folder = _read_record(checkpoint).get("capture") if (checkpoint := _checkpoint_at(path)) else None
-    return Path(folder) if isinstance(folder, str) else None
+    """Where a run's photographs were, or None for an exported scene, which does not say."""
+    checkpoint = _checkpoint_at(path)
+    if checkpoint is None:
+        return None
+    capture = _read_checkpoint(checkpoint).capture
+    return Path(capture) if isinstance(capture, str) else None
 
 
 def _checkpoint_at(path: Path) -> Path | None:
-    if path.is_dir() or path.suffix in (".yml", ".yaml"):
-        return latest_checkpoint(path if path.is_dir() else path.parent)
+    """The checkpoint that a run folder, a config.yml or a .ckpt stands for. None for any other file."""
+    if path.is_dir():
+        return latest_checkpoint(path)
+    if path.suffix in (".yml", ".yaml"):
+        return latest_checkpoint(path.parent)
     return path if path.suffix == ".ckpt" else None
 
 
-def _read_record(path: Path) -> dict[str, Any]:
+def _read_checkpoint(path: Path) -> _Record:
     try:
         record = torch.load(path, map_location="cpu", weights_only=True, mmap=True)[RECORD_KEY]
-        return {"header": record["header"], "tensors": record["tensors"], "capture": record.get("capture")}
+        return _Record(record["header"], record["tensors"], record.get("capture"))
     except Exception as error:  # torch reports a bad file in many ways
         raise InputError(
             f"{path}: is damaged, or is not a checkpoint of nerfstudio-relight. Copy or train it again."
         ) from error
 
 
-def _read_scene_file(path: Path) -> dict[str, Any]:
+def _read_scene_file(path: Path) -> _Record:
     try:
         with safetensors.safe_open(path, "pt") as file:
             names = file.keys()
-            return {
-                "header": (file.metadata() or {})[RECORD_KEY],
-                "tensors": {name: file.get_tensor(name) for name in names},
-            }
+            metadata = file.metadata() or {}
+            return _Record(metadata[RECORD_KEY], {name: file.get_tensor(name) for name in names})
     except (safetensors.SafetensorError, KeyError, OSError) as error:
-        raise InputError(f"{path}: is damaged, or is not a scene file from `ns-relight export`. {_CURE}") from error
+        raise InputError(f"{path}: is damaged, or is not a scene file from `ns-relight export`. {_REMEDY}") from error
