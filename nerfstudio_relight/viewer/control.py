@@ -18,10 +18,18 @@ from nerfstudio_relight.viewer.relighting import panel_for
 
 
 class PanelControl(ViewerControl):
-    """The viewer finds this on a model and calls `_setup`. Without a viewer, `panel` stays None."""
+    """Adds our panel to nerfstudio's viewer, which finds this on a model and calls `_setup`.
+
+    Without a viewer, `panel` stays None.
+
+    Args:
+        scene: Gives the model's scene as it is now.
+        frames: The training photographs.
+    """
 
     def __init__(self, scene: Callable[[], Scene], frames: Sequence[Frame]) -> None:
-        self._scene, self._frames = scene, frames
+        self._scene = scene
+        self._frames = frames
         self.panel: Panel | None = None
 
     def _setup(self, viewer: Any) -> None:
@@ -33,8 +41,15 @@ class PanelControl(ViewerControl):
             with contextlib.suppress(KeyError, AssertionError):  # a client that is just arriving or leaving
                 viewer._trigger_rerender()
 
-        folder = os.environ.get(MAPS_VARIABLE)
-        host = Host(viewer.viser_server, self._scene, rerender, VISER_NERFSTUDIO_SCALE_RATIO, frames=self._frames)
-        host.map_folder, host.scene_lock = Path(folder) if folder else None, viewer.train_lock or host.scene_lock
+        map_folder = os.environ.get(MAPS_VARIABLE)
+        host = Host(
+            server=viewer.viser_server,
+            scene=self._scene,
+            rerender=rerender,
+            scale=VISER_NERFSTUDIO_SCALE_RATIO,
+            frames=self._frames,
+            map_folder=Path(map_folder) if map_folder else None,
+            scene_lock=viewer.train_lock or contextlib.nullcontext(),
+        )
         with exit_on_input_error():
             self.panel = panel_for(host)

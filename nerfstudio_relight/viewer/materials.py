@@ -1,6 +1,6 @@
 """The panel that edits a PRTGS scene's materials, and shows the light that it recovered."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 
@@ -8,74 +8,122 @@ from nerfstudio_relight.ops.image import from_srgb, to_srgb
 from nerfstudio_relight.scenes.cache import LastValueCache
 from nerfstudio_relight.scenes.io.storage import scene_bytes
 from nerfstudio_relight.scenes.prtgs.scene import PrtScene
-from nerfstudio_relight.viewer.host import Host, Picture, reporting
+from nerfstudio_relight.viewer.host import Host
+from nerfstudio_relight.viewer.widgets import PanelImage, with_notifications
 
-Edit = tuple[tuple[float, ...] | None, tuple[tuple[str, Any], ...]]
-"""A sphere (x, y, z, radius), or None for everything; and the arguments of `PrtScene.edited`."""
+_GIZMO_SIZE = 0.4  # in scene radii
+_PREVIEW_WHITE = 3  # the radiance that the light's preview shows as white, in multiples of the mean
+
+
+class _Sphere(NamedTuple):
+    """A selection of splats, in the scene's frame and units."""
+
+    centre: tuple[float, ...]
+    radius: float
+
+
+class _MaterialEdit(NamedTuple):
+    """The arguments of `PrtScene.edited`, in a form that can key a cache. A value that is None stays as it is."""
+
+    sphere: _Sphere | None
+    """None selects every splat."""
+    albedo: tuple[float, ...] | None
+    roughness: float | None
+    metallic: float | None
+
+    def is_empty(self) -> bool:
+        return self.albedo is None and self.roughness is None and self.metallic is None
+
+    def applied_to(self, scene: PrtScene) -> PrtScene:
+        selected = None
+        if self.sphere is not None:
+            means = scene.splats.means
+            distances = (means - means.new_tensor(self.sphere.centre)).norm(dim=-1)
+            selected = distances < self.sphere.radius
+        return scene.edited(albedo=self.albedo, roughness=self.roughness, metallic=self.metallic, where=selected)
 
 
 class MaterialPanel:
-    def __init__(self, host: Host) -> None:
-        self._host, gui = host, host.server.gui
-        self._kept: tuple[Edit, ...] = ()
-        self._edited: LastValueCache[PrtScene] = LastValueCache()
+    """A stack of kept edits, and one more that follows the controls. The host's own scene is never changed."""
+
+    def __init__(self, host: Host[PrtScene]) -> None:
+        self._host = host
+        self._kept_edits: tuple[_MaterialEdit, ...] = ()
+        self._edited_cache: LastValueCache[PrtScene] = LastValueCache()
+        gui = host.server.gui
         with gui.add_folder("Materials", expand_by_default=False):
-            self._part = gui.add_checkbox("Only a part", False, hint="What is near the gizmo")
-            self._reach = gui.add_slider("Part's radius", 0.02, 1.0, 0.01, 0.25, hint="In scene radii")
-            self._controls: dict[str, tuple[Any, Any]] = {
-                "albedo": (gui.add_checkbox("Set albedo", False), gui.add_rgb("Albedo", (200, 60, 50))),
-                "roughness": (
-                    gui.add_checkbox("Set roughness", False),
-                    gui.add_slider("Roughness", 0.0, 1.0, 0.01, 0.3),
-                ),
-                "metallic": (gui.add_checkbox("Set metallic", False), gui.add_slider("Metallic", 0.0, 1.0, 0.01, 1.0)),
-            }
+            self._only_part = gui.add_checkbox("Only a part", False, hint="What is near the gizmo")
+            self._part_radius = gui.add_slider(
+                "Part's radius", min=0.02, max=1.0, step=0.01, initial_value=0.25, hint="In scene radii"
+            )
+            self._set_albedo = gui.add_checkbox("Set albedo", False)
+            self._albedo = gui.add_rgb("Albedo", (200, 60, 50))
+            self._set_roughness = gui.add_checkbox("Set roughness", False)
+            self._roughness = gui.add_slider("Roughness", min=0.0, max=1.0, step=0.01, initial_value=0.3)
+            self._set_metallic = gui.add_checkbox("Set metallic", False)
+            self._metallic = gui.add_slider("Metallic", min=0.0, max=1.0, step=0.01, initial_value=1.0)
             gui.add_button_group("Edit", ("Keep", "Undo")).on_click(self._keep_or_undo)
-            gui.add_button("Save edited scene").on_click(reporting(self._save))
+            gui.add_button("Save edited scene").on_click(with_notifications(self._save))
         with gui.add_folder("Recovered light", expand_by_default=False):
-            self._picture = Picture(gui)
+            self._light_preview = PanelImage(gui)
             gui.add_button("Refresh", hint="While training goes on").on_click(lambda _: self._show_light())
-        size, place = 0.4 * host.capture_info.radius * host.scale, host.to_viser(host.capture_info.centre)
         self._gizmo = host.server.scene.add_transform_controls(
-            "/relight/part", scale=size, disable_rotations=True, depth_test=False, position=place, visible=False
+            "/relight/part",
+            scale=_GIZMO_SIZE * host.capture_info.radius * host.scale,
+            disable_rotations=True,
+            depth_test=False,
+            position=host.to_viser(host.capture_info.centre),
+            visible=False,
         )
-        self._part.on_update(lambda _: setattr(self._gizmo, "visible", self._part.value))
-        controls: list[Any] = [self._gizmo, self._part, self._reach]
-        for control in controls + [each for pair in self._controls.values() for each in pair]:
+
+        self._only_part.on_update(lambda _: self._show_or_hide_gizmo())
+        self._checkboxes = (self._set_albedo, self._set_roughness, self._set_metallic)
+        selection_controls: list[Any] = [self._gizmo, self._only_part, self._part_radius]
+        for control in (*selection_controls, *self._checkboxes, self._albedo, self._roughness, self._metallic):
             control.on_update(lambda _: host.rerender())
         self._show_light()
 
     def applied_to(self, scene: PrtScene) -> PrtScene:
-        edits = tuple(edit for edit in (*self._kept, self._current()) if edit[1])
+        """`scene` with the kept edits and the current one. The result is cached, and with it its lighting."""
+        edits = tuple(edit for edit in (*self._kept_edits, self._current_edit()) if not edit.is_empty())
 
-        def edited(scene: PrtScene = scene) -> PrtScene:
-            for sphere, values in edits:
-                means = scene.splats.means
-                where = None if sphere is None else (means - means.new_tensor(sphere[:3])).norm(dim=-1) < sphere[3]
-                scene = scene.edited(where=where, **dict(values))
-            return scene
+        def apply_all() -> PrtScene:
+            result = scene
+            for edit in edits:
+                result = edit.applied_to(result)
+            return result
 
-        return self._edited.get((scene, edits), edited)
+        return self._edited_cache.get((scene, edits), apply_all)
 
-    def _current(self) -> Edit:
-        values = {name: control.value for name, (wanted, control) in self._controls.items() if wanted.value}
-        if "albedo" in values:
-            values["albedo"] = tuple(from_srgb(torch.tensor(values["albedo"]) / 255).clamp(0, 1).tolist())
-        sphere = (
-            *self._host.from_viser(self._gizmo.position).tolist(),
-            self._reach.value * self._host.capture_info.radius,
+    def _current_edit(self) -> _MaterialEdit:
+        sphere = None
+        if self._only_part.value:
+            centre = self._host.from_viser(self._gizmo.position)
+            sphere = _Sphere(tuple(centre.tolist()), self._part_radius.value * self._host.capture_info.radius)
+        albedo = None
+        if self._set_albedo.value:
+            linear = from_srgb(torch.tensor(self._albedo.value) / 255).clamp(0, 1)
+            albedo = tuple(linear.tolist())
+        return _MaterialEdit(
+            sphere=sphere,
+            albedo=albedo,
+            roughness=self._roughness.value if self._set_roughness.value else None,
+            metallic=self._metallic.value if self._set_metallic.value else None,
         )
-        return sphere if self._part.value else None, tuple(values.items())
 
     def _keep_or_undo(self, event: Any) -> None:
-        current = self._current()
-        if event.target.value == "Keep" and current[1]:
-            self._kept += (current,)
-        elif event.target.value == "Undo" and not current[1]:
-            self._kept = self._kept[:-1]
-        for wanted, _ in self._controls.values():
-            wanted.value = False
+        """Either button clears the current edit. Undo drops the last kept edit only if there was none to clear."""
+        current = self._current_edit()
+        if event.target.value == "Keep" and not current.is_empty():
+            self._kept_edits += (current,)
+        elif event.target.value == "Undo" and current.is_empty():
+            self._kept_edits = self._kept_edits[:-1]
+        for checkbox in self._checkboxes:
+            checkbox.value = False
         self._host.rerender()
+
+    def _show_or_hide_gizmo(self) -> None:
+        self._gizmo.visible = self._only_part.value
 
     def _save(self, event: Any) -> None:
         with self._host.scene_lock:
@@ -85,4 +133,5 @@ class MaterialPanel:
     def _show_light(self) -> None:
         with self._host.scene_lock:
             radiance = self._host.scene().environment().radiance
-        self._picture.show(to_srgb(radiance / (3 * radiance.mean() + 1e-12)).numpy())
+        white = _PREVIEW_WHITE * radiance.mean() + 1e-12
+        self._light_preview.show(to_srgb(radiance / white).numpy())

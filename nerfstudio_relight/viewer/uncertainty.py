@@ -1,27 +1,46 @@
 """The panel that shows where a PRTGS scene's materials are a guess, and where to photograph next."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
+from jaxtyping import Float
 from torch import Tensor
 from viser.transforms import SO3
 
 from nerfstudio_relight.geometry.camera import View
+from nerfstudio_relight.lighting.environment import EnvironmentLight
 from nerfstudio_relight.scenes.prtgs.scene import PrtScene
 from nerfstudio_relight.scenes.splats.geometry import ProjectedSplats
 from nerfstudio_relight.uncertainty.page import heat_colours
 from nerfstudio_relight.uncertainty.study import study
-from nerfstudio_relight.viewer.host import Host, reporting
+from nerfstudio_relight.viewer.host import FLIP_CAMERA_AXES, Host
 from nerfstudio_relight.viewer.maps import MapPanel
+from nerfstudio_relight.viewer.widgets import with_notifications
+
+_NEXT_VIEWS_NODE = "/relight/next_views"
+_FRUSTUM_FOV = 0.6  # radians
+_FRUSTUM_SIZE = 0.15  # in scene radii
+_FRUSTUM_COLOUR = (255, 80, 80)
+
+
+class _HeatMap(NamedTuple):
+    """A CPU copy of the scene as it was analysed, and the colour of each splat's entropy."""
+
+    scene: PrtScene
+    colours: Float[Tensor, "N 3"]
 
 
 class UncertaintyPanel:
-    def __init__(self, host: Host, maps: MapPanel) -> None:
-        self._host, self._maps, gui = host, maps, host.server.gui
-        self._found: tuple[PrtScene, Tensor] | None = None
+    """Runs the uncertainty analysis on request, and shows its heat map, its advice and the views that it suggests."""
+
+    def __init__(self, host: Host[PrtScene], maps: MapPanel) -> None:
+        self._host = host
+        self._maps = maps
+        self._heat_map: _HeatMap | None = None
+        gui = host.server.gui
         with gui.add_folder("Uncertainty", expand_by_default=False):
-            self._map_is_true = gui.add_checkbox(
+            self._shot_under_map = gui.add_checkbox(
                 "Shot under the map", False, hint="The photographs were taken under the map chosen above"
             )
             self._button = gui.add_button("Analyse", disabled=not host.frames, hint="Needs the run's photographs")
@@ -29,48 +48,57 @@ class UncertaintyPanel:
                 "Show uncertainty", False, disabled=True, hint="Purple is certain, yellow a guess, grey unknown"
             )
             self._advice = gui.add_markdown("")
-        self._cameras = host.server.scene.add_frame("/relight/next_views", show_axes=False)
-        self._button.on_click(reporting(self._analyse))
+        self._next_views = host.server.scene.add_frame(_NEXT_VIEWS_NODE, show_axes=False)
+        self._button.on_click(with_notifications(self._analyse))
         self._show.on_update(lambda _: self._changed())
 
     def outputs(self, view: View) -> dict[str, Tensor] | None:
-        """The heat map, of the scene as it was analysed, if that is what is to be shown."""
-        if not self._show.value or (found := self._found) is None:
+        """The heat map's `rgb`, `accumulation` and `depth`, or None while it is not to be shown."""
+        heat_map = self._heat_map  # read once, since another thread may change it
+        if not self._show.value or heat_map is None:
             return None
         with torch.no_grad():
-            image, coverage, depth = ProjectedSplats(found[0].splats, view.to(torch.device("cpu"))).draw_with_depth(
-                found[1]
-            )
-        return {"rgb": image.clamp(0, 1), "accumulation": coverage, "depth": depth}
+            projected = ProjectedSplats(heat_map.scene.splats, view.to(torch.device("cpu")))
+            image, alpha, depth = projected.draw_with_depth(heat_map.colours)
+        return {"rgb": image.clamp(0, 1), "accumulation": alpha, "depth": depth}
 
     def _changed(self) -> None:
-        self._cameras.visible = self._show.value
+        self._next_views.visible = self._show.value
         self._host.rerender()
 
     def _analyse(self, _: Any) -> None:
-        host, self._button.disabled = self._host, True
+        self._button.disabled = True
         try:
-            with host.scene_lock:
-                scene = host.scene().on_cpu(copy=True)
-            result = study(
-                scene, host.frames, next(iter(self._maps.lights()), None) if self._map_is_true.value else None
-            )
+            with self._host.scene_lock:
+                scene = self._host.scene().on_cpu(copy=True)
+            result = study(scene, self._host.frames, self._known_light())
         finally:
             self._button.disabled = False
         assert result.splats is not None
-        for rank, view in enumerate(result.report["next_views"], 1):
-            name, pose = f"/relight/next_views/{rank}", np.array(view["camera_to_world"])
-            placing: dict[str, Any] = {
-                "wxyz": SO3.from_matrix(pose[:, :3] * (1, -1, -1)).wxyz,
-                "position": host.to_viser(pose[:, 3] - host.capture_info.origin),
-            }
-            host.server.scene.add_camera_frustum(
-                name, 0.6, 1.0, 0.15 * host.capture_info.radius * host.scale, (255, 80, 80), **placing
-            )
-            host.server.scene.add_label(f"{name}/rank", f"next {rank}")
-        self._found, self._advice.content = (
-            (scene, heat_colours(result.splats.entropy, result.splats)),
-            "\n\n".join(result.report["advice"]),
-        )
-        self._show.disabled, self._show.value = False, True
+        for rank, view in enumerate(result.report["next_views"], start=1):
+            self._add_next_view(rank, np.array(view["camera_to_world"]))
+        self._heat_map = _HeatMap(scene, heat_colours(result.splats.entropy, result.splats))
+        self._advice.content = "\n\n".join(result.report["advice"])
+        self._show.disabled = False
+        self._show.value = True
         self._changed()
+
+    def _known_light(self) -> EnvironmentLight | None:
+        """The chosen map, if the photographs were taken under it."""
+        lights = self._maps.lights() if self._shot_under_map.value else []
+        return lights[0] if lights else None
+
+    def _add_next_view(self, rank: int, camera_to_world: Float[np.ndarray, "3 4"]) -> None:
+        """Draws a suggested camera, whose pose is in the capture's world frame."""
+        host = self._host
+        name = f"{_NEXT_VIEWS_NODE}/{rank}"
+        host.server.scene.add_camera_frustum(
+            name,
+            fov=_FRUSTUM_FOV,
+            aspect=1.0,
+            scale=_FRUSTUM_SIZE * host.capture_info.radius * host.scale,
+            color=_FRUSTUM_COLOUR,
+            wxyz=SO3.from_matrix(camera_to_world[:, :3] * FLIP_CAMERA_AXES).wxyz,
+            position=host.to_viser(camera_to_world[:, 3] - host.capture_info.origin),
+        )
+        host.server.scene.add_label(f"{name}/rank", f"next {rank}")
