@@ -11,28 +11,25 @@ from torch.nn.functional import normalize
 from nerfstudio_relight.geometry.sphere import fibonacci_directions
 from nerfstudio_relight.ops import shading
 from nerfstudio_relight.ops.records import Highlight, LightTable, Scattering
-from tests.support.assertions import assert_matches_twin, assert_near, taking_packed
+from tests.support.assertions import assert_matches_twin, assert_near
 
 COUNTS = [0, 1, 203]
-transfer = taking_packed(shading.transfer, lights=LightTable)
-reflect_lobes = taking_packed(shading.reflect_lobes, lights=LightTable, highlight=Highlight, scattering=Scattering)
-reflect_triangle = taking_packed(shading.reflect_triangle, lights=LightTable)
 
 
 def random_lights(count=3):
-    """A packed table in which point and distant lights alternate."""
+    """A table in which point and distant lights alternate."""
     table = LightTable(torch.rand(count, LightTable.COLUMNS))
     table.vector[:] = 4 * normalize(torch.randn(count, 3), dim=-1)
     table.is_point[:, 0] = torch.arange(count) % 2 == 0
     table.colour[::2] *= 16
     table.spread[:] *= 0.02
-    return table.packed
+    return table
 
 
 def unit_lights(directions):
-    """A packed table of white distant lights with irradiance 1."""
+    """A table of white distant lights with irradiance 1."""
     zeros = torch.zeros(len(directions), 1)
-    return LightTable.pack(directions, is_point=zeros, colour=torch.ones_like(directions), spread=zeros).packed
+    return LightTable.pack(directions, is_point=zeros, colour=torch.ones_like(directions), spread=zeros)
 
 
 def lit(count):
@@ -46,7 +43,11 @@ def lit(count):
 
 
 def lobes(count):
-    return {"normals": torch.randn(count, 3), "highlight": torch.rand(count, 5), "scattering": torch.randn(count, 15)}
+    return {
+        "normals": torch.randn(count, 3),
+        "highlight": Highlight(torch.rand(count, 5)),
+        "scattering": Scattering(torch.randn(count, 15)),
+    }
 
 
 @pytest.mark.parametrize("count", COUNTS)
@@ -54,13 +55,13 @@ def lobes(count):
 def test_transfer_matches_its_twin(backend, count, used):
     inputs = {"means": torch.randn(count, 3), "direct": torch.randn(count, 25), "indirect": torch.randn(count, 3, 16)}
     inputs |= {"direct_used": used[0], "indirect_used": used[1], "lights": random_lights()}
-    assert_matches_twin(transfer, inputs, ["direct", "indirect", "lights"])
+    assert_matches_twin(shading.transfer, inputs, ["direct", "indirect", "lights"])
 
 
 @pytest.mark.parametrize("count", COUNTS)
 def test_lobes_match_their_twin(backend, count):
     learned = ["albedo", "normals", "highlight", "scattering", "direct", "lights"]
-    assert_matches_twin(reflect_lobes, lit(count) | lobes(count), learned, 1e-3)
+    assert_matches_twin(shading.reflect_lobes, lit(count) | lobes(count), learned, 1e-3)
 
 
 @pytest.mark.parametrize("count", COUNTS)
@@ -68,7 +69,7 @@ def test_lobes_match_their_twin(backend, count):
 def test_triangle_matches_its_twin(backend, count, degree, probed):
     inputs = lit(count) | {"scattering": torch.randn(count, 3, 325) * 0.5, "degree": degree}
     inputs["probes"] = torch.randn(2, count, 3) if probed else None
-    assert_matches_twin(reflect_triangle, inputs, ["albedo", "scattering", "direct"])
+    assert_matches_twin(shading.reflect_triangle, inputs, ["albedo", "scattering", "direct"])
 
 
 @pytest.mark.parametrize("count", COUNTS)
@@ -81,7 +82,7 @@ def reflectance(model, material, to_light, to_eye):
     """Of primitives at the origin, summed over unit distant lights."""
     count = len(material["albedo"])
     direct = torch.ones(len(to_light), count)
-    return model(means=torch.zeros(count, 3), **material, direct=direct, lights=unit_lights(to_light), eye=to_eye)[0]
+    return model(torch.zeros(count, 3), **material, direct=direct, lights=unit_lights(to_light), eye=to_eye)[0]
 
 
 @given(st.integers(0, 999))
@@ -90,7 +91,7 @@ def test_both_reflectances_are_reciprocal(seed):
     a, b = normalize(torch.randn(2, 3), dim=-1)
     paper = {"albedo": torch.rand(20, 3), "scattering": torch.randn(20, 3, 325), "degree": 4}
     compact = {"albedo": torch.rand(20, 3), **lobes(20)}
-    for model, material in ((reflect_triangle, paper), (reflect_lobes, compact)):
+    for model, material in ((shading.reflect_triangle, paper), (shading.reflect_lobes, compact)):
         forth = reflectance(model, material, a[None], b)
         assert_near(forth, reflectance(model, material, b[None], a), 1e-3)
         assert not torch.allclose(forth, reflectance(model, material, a[None], a), atol=1e-3)
@@ -99,19 +100,25 @@ def test_both_reflectances_are_reciprocal(seed):
 @given(st.integers(0, 999))
 def test_compact_scattering_moves_light_and_makes_none(seed):
     torch.manual_seed(seed)
-    material = {"albedo": torch.rand(20, 3), **lobes(20), "highlight": torch.zeros(20, 5)}
-    material["scattering"] *= 0.1
-    sphere = reflectance(reflect_lobes, material, fibonacci_directions(2000), torch.randn(3)) / 2000
+    material = {"albedo": torch.rand(20, 3), **lobes(20), "highlight": Highlight(torch.zeros(20, 5))}
+    material["scattering"].packed.mul_(0.1)
+    sphere = reflectance(shading.reflect_lobes, material, fibonacci_directions(2000), torch.randn(3)) / 2000
     assert_near(sphere, material["albedo"] / math.pi, 1e-3)
 
 
 @pytest.mark.parametrize("roughness", [0.3, 0.6, 1.0])
 def test_a_white_highlight_reflects_no_more_than_arrives(roughness):
-    material = {"albedo": torch.zeros(1, 3), "normals": torch.tensor([[0.0, 0, 1]]), "scattering": torch.zeros(1, 15)}
-    material["highlight"] = torch.tensor([[1, 1, 1, 0, roughness]])
+    material = {
+        "albedo": torch.zeros(1, 3),
+        "normals": torch.tensor([[0.0, 0, 1]]),
+        "scattering": Scattering(torch.zeros(1, 15)),
+    }
+    material["highlight"] = Highlight(torch.tensor([[1, 1, 1, 0, roughness]]))
     directions = fibonacci_directions(40000)
     table = unit_lights(directions)
     cosines = directions[:, 2:].clamp(min=0) * 4 * math.pi / 40000
     for eye in ([0.0, 0, 1], [1.0, 0, 1], [5.0, 0, 1]):
-        total = reflect_lobes(means=torch.zeros(1, 3), **material, direct=cosines, lights=table, eye=torch.tensor(eye))
+        total = shading.reflect_lobes(
+            torch.zeros(1, 3), **material, direct=cosines, lights=table, eye=torch.tensor(eye)
+        )
         assert 0.25 < total[0][0, 0] <= 1

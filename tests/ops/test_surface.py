@@ -7,7 +7,7 @@ from torch.nn.functional import normalize
 from nerfstudio_relight.ops.agreement import on_surface
 from nerfstudio_relight.ops.records import LightTable
 from nerfstudio_relight.ops.surface import apply_transfer, reflect_lamps, reflect_sky
-from tests.support.assertions import assert_matches_twin, taking_packed
+from tests.support.assertions import assert_matches_twin
 
 
 def surface(count):
@@ -26,9 +26,8 @@ def surface(count):
 
 @pytest.mark.parametrize("count", [0, 1, 333])
 def test_lamps_match_their_twin(backend, count):
-    lights = torch.tensor([[3, 1, 2, 1, 20, 10, 5, 0], [0, 0.6, 0.8, 0, 1, 2, 3, 0.01]])
-    operation = taking_packed(on_surface(reflect_lamps), lights=LightTable)
-    assert_matches_twin(operation, surface(count) | {"lights": lights, "shadows": torch.rand(2, count)})
+    lights = LightTable(torch.tensor([[3, 1, 2, 1, 20, 10, 5, 0], [0, 0.6, 0.8, 0, 1, 2, 3, 0.01]]))
+    assert_matches_twin(on_surface(reflect_lamps), surface(count) | {"lights": lights, "shadows": torch.rand(2, count)})
 
 
 @pytest.mark.parametrize("count", [0, 1, 333])

@@ -23,16 +23,6 @@ def assert_matches_twin(operation, inputs, differentiable=(), tolerance=2e-4):
         assert_near(actual[name], expected[name], tolerance, name)
 
 
-def taking_packed(operation, **record_types):
-    """The operation, taking the named records as their packed tensors, which can be cast and differentiated."""
-
-    def call(**inputs):
-        records = {name: record_type(inputs[name]) for name, record_type in record_types.items()}
-        return operation(**inputs | records)
-
-    return call
-
-
 def psnr(first, second):
     """The PSNR in dB between two tensors or arrays whose peak value is 1."""
     difference = torch.as_tensor(first) - torch.as_tensor(second)
