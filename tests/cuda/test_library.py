@@ -17,8 +17,10 @@ from tests.support.cuda_compile import resources
 from tests.support.paths import PACKAGE
 
 needs_nvcc = pytest.mark.skipif(library.find_nvcc() is None, reason="nvcc is not installed")
-LEFT_TO_OTHERS = {"blend", "blend_backward", "count_bins", "fill_bins", "interpolate", "interpolate_backward", "march"}
-LEFT_TO_OTHERS |= {"octree_picture", "split_depth", "srgb", "photometric_loss", "shadow", "shadow_backward"}
+# On a GPU, gsplat, nerfacc, torch or a kernel of another name does this work.
+CPU_ONLY = {"blend", "blend_backward", "count_bins", "fill_bins", "interpolate", "interpolate_backward", "march"}
+CPU_ONLY |= {"octree_picture", "split_depth", "srgb", "photometric_loss", "shadow", "shadow_backward"}
+CPU_ONLY |= {"bin_count", "boxed_splat_width", "blend_backward_scratch_width", "blend_backward_totals_width"}
 
 
 @pytest.fixture(autouse=True)
@@ -40,7 +42,7 @@ def test_no_warning_and_no_spill():
 def test_the_library_loads_and_exports_all_that_python_calls():
     kernels = library.load((8, 6))
     sources = "".join(path.read_text() for path in (PACKAGE / "ops").glob("*.py"))
-    called = set(re.findall(r"kernels\.(\w+)\(", sources)) - {"has"} - LEFT_TO_OTHERS
+    called = set(re.findall(r"kernels\.(\w+)\(", sources)) - {"has"} - CPU_ONLY
     assert len(called) > 15
     assert all(callable(getattr(kernels, name)) for name in called)
     on_cpu = cpu_library.load()

@@ -36,7 +36,7 @@ def make():
         )
         trainer.train()
         trainer.base_dir.rename(method)
-        trainer.config.max_num_iterations = trainer._total
+        trainer.config.max_num_iterations = trainer.pipeline.model.plan().steps
         trainer.config.output_dir = Path("outputs")
         remove_absolute_paths(Path(method), trainer.config)
         if method != "bigs-paper":

@@ -6,7 +6,7 @@ import pytest
 import torch
 
 import nerfstudio_relight as nr
-from nerfstudio_relight.methods.plenoctree import model
+from nerfstudio_relight.methods.plenoctree import model, plan
 from tests.support.assertions import psnr
 from tests.support.commands import error_message, held_out_psnr, run_nerfstudio, run_relight, trainer_for
 
@@ -57,7 +57,7 @@ def test_the_papers_network_learns(photos, tmp_path, monkeypatch):
 
 def test_the_sparsity_prior_empties_unobserved_space(photos, tmp_path, monkeypatch):
     """The box starts full, and the only rays are ones that miss it."""
-    monkeypatch.setattr(model, "_REFINEMENTS", {0.0: 1.0})
+    monkeypatch.setattr(plan, "_REFINEMENTS", {0.0: 1.0})
     away = torch.tensor([[[0.0, 0, 9], [0, 0, 1]]]), {"image": torch.zeros(1, 3), "alpha": torch.zeros(1, 1)}
     left = {}
     for weight in (0.0, 1e-3):
