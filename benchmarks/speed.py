@@ -213,7 +213,7 @@ def prtgs() -> Figures:
 
 def _prtgs_times(name: str, scene: PrtScene, view: View, repeats: int) -> Figures:
     start = time.perf_counter()
-    scene.sight()
+    scene.visibility_rays()
     tracing_seconds = round(time.perf_counter() - start, 1)
     figures = {f"{name}_tracing_{scene.options.directions // 2}_directions_s": tracing_seconds}
     for label, map_name in (("sun", "sunny"), ("no_sun", "overcast")):

@@ -18,7 +18,7 @@ from nerfstudio.utils.eval_utils import eval_setup
 
 import nerfstudio_relight as nr
 from nerfstudio_relight.cli.main import COMMANDS, command_class
-from nerfstudio_relight.scenes.io.composition import composed
+from nerfstudio_relight.scenes.io.composition import compose_scenes
 from nerfstudio_relight.scenes.io.plain_splats import read_plain_splats
 from nerfstudio_relight.scenes.prtgs.scene import PrtScene
 from nerfstudio_relight.uncertainty.analysis import MaterialEstimate
@@ -29,7 +29,7 @@ from tests.support.scenes import VIEW
 
 def recorded_picture(path):
     """The stored scene at 16 x 16, under its own light and under the stored lighting, one above the other."""
-    scene = composed(path) if path.name == "composition.json" else nr.load(path)
+    scene = compose_scenes(path) if path.name == "composition.json" else nr.load(path)
     lights = nr.load_lights(path.parent / "lighting.json") if scene.components else None
     return torch.cat([scene.render(VIEW.resized(16, 16), each)["rgb"] for each in (None, lights)]).numpy()
 

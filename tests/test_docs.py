@@ -11,7 +11,7 @@ from nerfstudio.configs.method_configs import AnnotatedBaseConfigUnion
 import nerfstudio_relight as nr
 from nerfstudio_relight.cli.main import command_class
 from nerfstudio_relight.dataparsers.detection import read_capture
-from nerfstudio_relight.scenes.io.composition import composed
+from nerfstudio_relight.scenes.io.composition import compose_scenes
 from tests.support.paths import REPOSITORY, STORED
 
 
@@ -64,5 +64,5 @@ def test_the_json_in_the_docs_is_read(tmp_path):
     for key, name in (("parts", "parts"), ("frames", "transforms"), ("lights", "lights")):
         (tmp_path / f"{name}.json").write_text(blocks[key])
     assert len(nr.load_lights(tmp_path / "lights.json")) == 3
-    assert len(composed(tmp_path / "parts.json").positions()) > 100
+    assert len(compose_scenes(tmp_path / "parts.json").positions()) > 100
     assert read_capture(tmp_path).train[0].light is not None

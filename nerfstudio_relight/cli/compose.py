@@ -5,7 +5,7 @@ from pathlib import Path
 
 from tyro.conf import Positional
 
-from nerfstudio_relight.scenes.io.composition import composed
+from nerfstudio_relight.scenes.io.composition import compose_scenes
 from nerfstudio_relight.scenes.io.storage import check_scene_path, save_scene
 
 
@@ -20,6 +20,6 @@ class Command:
 
     def run(self) -> None:
         check_scene_path(self.output)
-        scene = composed(self.composition)
+        scene = compose_scenes(self.composition)
         save_scene(scene, self.output)
         print(f"Wrote {self.output}, with {len(scene.positions()):,} splats.")

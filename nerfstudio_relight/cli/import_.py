@@ -7,7 +7,7 @@ from tyro.conf import Positional
 
 from nerfstudio_relight.errors import InputError
 from nerfstudio_relight.lighting.environment import UpAxis
-from nerfstudio_relight.scenes.io.composition import imported
+from nerfstudio_relight.scenes.io.composition import import_splats
 from nerfstudio_relight.scenes.io.storage import check_scene_path, save_scene
 
 
@@ -30,7 +30,7 @@ class Command:
         check_scene_path(self.output)
         if not (0 <= self.roughness <= 1 and 0 <= self.metallic <= 1):
             raise InputError("expected --roughness and --metallic from 0 to 1")
-        scene = imported(self.splats, self.up, roughness=self.roughness, metallic=self.metallic)
+        scene = import_splats(self.splats, self.up, roughness=self.roughness, metallic=self.metallic)
         save_scene(scene, self.output)
         print(
             f"Wrote {self.output}, with {len(scene.positions()):,} splats. With no photographs, it was assumed that:\n"

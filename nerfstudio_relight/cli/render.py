@@ -17,14 +17,8 @@ from nerfstudio_relight.files.text import fields_of, read_json
 from nerfstudio_relight.files.video import VIDEO_SUFFIXES, write_video
 from nerfstudio_relight.geometry.camera import View
 from nerfstudio_relight.lighting.environment import EnvironmentLight, Light, turn_about
-from nerfstudio_relight.scenes.display import (
-    DisplaySettings,
-    ToneCurve,
-    component_names,
-    develop,
-    key_light,
-    turned_light,
-)
+from nerfstudio_relight.scenes.display import DisplaySettings, ToneCurve, component_names, develop
+from nerfstudio_relight.scenes.light_placement import key_light, turned_light
 from nerfstudio_relight.scenes.scene import Scene
 
 _SUFFIXES = (".png", ".exr", *VIDEO_SUFFIXES)

@@ -8,7 +8,7 @@ from scipy.spatial.transform import Rotation
 from torch import Tensor
 
 from nerfstudio_relight.geometry.camera import View
-from nerfstudio_relight.geometry.sh_fitting import bands_of
+from nerfstudio_relight.geometry.sh_fitting import degrees_of
 from nerfstudio_relight.lighting.environment import Light
 from nerfstudio_relight.ops.image import to_srgb
 from nerfstudio_relight.ops.sh import sh_basis
@@ -57,7 +57,7 @@ def _fit_each_splat(scene: SplatScene, lights: Sequence[Light] | None, views: li
     eyes = [view.eye for view in views]
     # From a camera's distance the splats see nearly the same directions, so one solver serves them all.
     basis = sh_basis(scene.splats.centre - torch.stack(eyes), DEGREE)
-    degrees = bands_of(basis.shape[1], means.device)
+    degrees = degrees_of(basis.shape[1], means.device)
     normal_matrix = basis.T @ basis + torch.diag(_RIDGE * degrees**2)
     solver = torch.linalg.solve(normal_matrix, basis.T)
     coefficients = means.new_zeros(len(means), basis.shape[1], 3)
@@ -83,7 +83,7 @@ def _refit_to_pictures(
         learning_rates |= _SHAPE_LEARNING_RATES
     groups = [{"params": [parameters[name].requires_grad_()]} for name in learning_rates]
     optimizer = torch.optim.Adam(groups, eps=1e-12, fused=True)
-    degrees = bands_of(coefficients.shape[1], means.device)
+    degrees = degrees_of(coefficients.shape[1], means.device)
     change_scale = torch.where(degrees > 0, _HIGHER_DEGREE_RATE, 1.0)[:, None]
 
     for step, view in enumerate(views):

@@ -11,7 +11,7 @@ from torch.nn.functional import one_hot
 from nerfstudio_relight.ops.sh import sh_basis
 
 
-def bands_of(functions: int, device: torch.device | None = None) -> Int[Tensor, " functions"]:
+def degrees_of(functions: int, device: torch.device | None = None) -> Int[Tensor, " functions"]:
     """The degree l of each of the first SH basis functions: 0, 1, 1, 1, 2, ..."""
     return torch.tensor([math.isqrt(index) for index in range(functions)], device=device)
 
@@ -43,7 +43,7 @@ def fit(
         root_weights = weights.sqrt()[..., None]
         return torch.linalg.pinv(basis * root_weights) @ (values * root_weights)
     weighted_basis = (basis * weights[..., None]).mT
-    degrees = bands_of(basis.shape[-1], basis.device)
+    degrees = degrees_of(basis.shape[-1], basis.device)
     penalty = degrees.exp() if regularizer == "exponential" else 1
     gram = weighted_basis @ basis
     gram.diagonal(dim1=-2, dim2=-1).add_(strength * penalty)
@@ -55,7 +55,7 @@ def power_spectrum(
 ) -> Float[Tensor, "*batch degrees C"]:
     """The sum of squared coefficients in each degree; or, with `second`, the sum of products (the cross spectrum)."""
     products = first * (first if second is None else second)
-    degrees = bands_of(products.shape[-2], products.device)
+    degrees = degrees_of(products.shape[-2], products.device)
     sum_by_degree = one_hot(degrees).T.to(products.dtype)
     return sum_by_degree @ products
 
@@ -66,6 +66,6 @@ def convolved(coefficients: Float[Tensor, "*batch K C"], alpha: Tensor | float) 
     The lobe's width `alpha` is a number or has shape [*batch].
     """
     widths = torch.as_tensor(alpha, device=coefficients.device)[..., None]
-    degrees = bands_of(coefficients.shape[-2], coefficients.device)
+    degrees = degrees_of(coefficients.shape[-2], coefficients.device)
     attenuation = torch.exp(-(widths * degrees).square())
     return coefficients * attenuation[..., None]

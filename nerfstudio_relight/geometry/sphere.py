@@ -6,8 +6,6 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 
-from nerfstudio_relight.geometry.rotations import frame_around as frame_around
-
 
 def fibonacci_directions(count: int, lowest: float = -1.0) -> Float[Tensor, "count 3"]:
     """Unit vectors spread evenly over the part of the sphere with z above `lowest`, from the top down."""

@@ -8,7 +8,6 @@ from jaxtyping import Float
 from torch import Tensor
 from torch.nn.functional import normalize
 
-from nerfstudio_relight.lighting.brdf import lobe_responses as lobe_responses
 from nerfstudio_relight.lighting.patches import map_directions, row_solid_angles
 
 _ROUGHNESS_LEVELS = 6

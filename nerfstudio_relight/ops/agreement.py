@@ -197,7 +197,7 @@ def _prtgs_cases(splats: dict[str, Tensor], normals: Tensor, lights: LightTable,
 
     sky = {
         "prefiltered": rand(3, 5, 5, 3),
-        "to_map": torch.eye(3),
+        "map_to_world": torch.eye(3),
         "responses": rand(4, 4, 2),
         "blocked": randn(count, 16) / 3,
         "bounced": rand(count, 3),
@@ -219,7 +219,7 @@ def _plenoctree_cases(origins: Tensor, directions: Tensor) -> Iterator[Case]:
     )
 
     cells = (rand(16, 16, 16) < 0.2).nonzero()
-    tree = Octree.of_cells(cells, depth=4, box=torch.tensor([[-1.0] * 3, [1.0] * 3]))
+    tree = Octree.from_cells(cells, depth=4, box=torch.tensor([[-1.0] * 3, [1.0] * 3]))
     column_scales = torch.tensor([1] * 27 + [10])  # RGB coefficients of degree 2, then density
     leaves = randn(len(cells), len(column_scales)) * column_scales
     inputs = {"leaves": leaves, "origins": origins, "directions": directions, "stop": 0}

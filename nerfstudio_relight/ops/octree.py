@@ -51,7 +51,7 @@ class Octree:
         self.depth = sum(1 for _ in self.levels())
 
     @classmethod
-    def of_cells(cls, cells: Int[Tensor, "L 3"], depth: int, box: Tensor) -> "Octree":
+    def from_cells(cls, cells: Int[Tensor, "L 3"], depth: int, box: Tensor) -> "Octree":
         """A tree whose leaves are these distinct cells, in their order, of a grid of side 2^depth over `box`."""
         # Build the levels from the leaves up. Until they are joined, a child node's index counts from 1 in its level.
         codes = morton_codes(cells, depth)
@@ -144,7 +144,7 @@ class Octree:
         return images
 
     @torch.no_grad()
-    def raise_to_weights(
+    def accumulate_max_weights(
         self, weights: Float[Tensor, " L"], leaves: Tensor, origins: Tensor, directions: Tensor, stop: float
     ) -> None:
         """Raises each leaf's entry in `weights`, in place, to the largest rendering weight that any ray gives it.

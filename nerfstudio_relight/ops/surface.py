@@ -55,7 +55,7 @@ def reflect_sky(
     blocked: Tensor,
     bounced: Tensor,
     prefiltered: Tensor,
-    to_map: Tensor,
+    map_to_world: Tensor,
     responses: Tensor,
     eye: Tensor,
 ) -> Float[Tensor, "N 3"]:
@@ -75,14 +75,14 @@ def reflect_sky(
         blocked=(blocked, "N 16"),
         bounced=(bounced, "N 3"),
         prefiltered=(prefiltered, "levels side side 3"),
-        to_map=(to_map, "3 3"),
+        map_to_world=(map_to_world, "3 3"),
         responses=(responses, "size size 2"),
         eye=(eye, "3"),
     )
     sides = (sizes["levels"], sizes["side"], sizes["size"])
     if min(sides) < 2 or max(prefiltered.numel(), responses.numel()) > _MAX_TABLE_VALUES:
         raise ValueError(f"expected tables with sides of 2 or more and at most 2^24 values, got sides of {sides}")
-    inputs = (blocked, bounced, prefiltered, to_map, responses, eye)
+    inputs = (blocked, bounced, prefiltered, map_to_world, responses, eye)
     kernels = _forward_only_kernels(*surface, *inputs)
     if kernels is None:
         return reference.reflect_sky(surface, *inputs)

@@ -12,9 +12,6 @@ from nerfstudio_relight.geometry.camera import View
 from nerfstudio_relight.lighting.environment import EnvironmentLight, Light, radiance_along
 from nerfstudio_relight.ops.image import from_srgb, to_srgb
 from nerfstudio_relight.scenes.capture_info import CaptureInfo
-from nerfstudio_relight.scenes.light_placement import key_light as key_light
-from nerfstudio_relight.scenes.light_placement import turned_light as turned_light
-from nerfstudio_relight.scenes.light_placement import white_irradiance as white_irradiance
 from nerfstudio_relight.scenes.scene import Scene
 
 ToneCurve = Literal["clip", "reinhard", "filmic"]

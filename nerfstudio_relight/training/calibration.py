@@ -40,7 +40,7 @@ class Calibration(nn.Module):
         self.cameras = nn.Parameter(torch.zeros(max(self._camera_indices) + 1, 6))
         """For each camera, a translation [3] in scene radii, and a rotation vector [3] about the scene's centre."""
 
-    def light_rows(self, centre: Float[Tensor, "3"]) -> LightTable:
+    def corrected_lights(self, centre: Float[Tensor, "3"]) -> LightTable:
         """All the distinct lights, corrected, for a scene whose centre is `centre`.
 
         The learned transfer could absorb a correction that varies smoothly over the rig, and would then be wrong under
@@ -65,7 +65,7 @@ class Calibration(nn.Module):
 
     def light_of(self, frame_index: int, centre: Float[Tensor, "3"]) -> LightTable:
         """The corrected light of one training frame, as a table of one row."""
-        return self.light_rows(centre)[self._light_indices[frame_index]]
+        return self.corrected_lights(centre)[self._light_indices[frame_index]]
 
     def view_of(self, frame_index: int, view: View, centre: Float[Tensor, "3"], radius: float) -> View:
         """The corrected `view` of one training frame, for a scene inside the given world sphere.

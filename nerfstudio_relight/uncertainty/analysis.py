@@ -14,11 +14,9 @@ from nerfstudio_relight.lighting.brdf import DIELECTRIC_REFLECTANCE, principled
 from nerfstudio_relight.lighting.environment import EnvironmentLight, world_patches
 from nerfstudio_relight.ops.records import LightTable
 from nerfstudio_relight.scenes.prtgs.scene import PrtScene
-from nerfstudio_relight.uncertainty.estimate import CERTAIN as CERTAIN
 from nerfstudio_relight.uncertainty.estimate import MIN_KNOWN_VIEWS, MaterialEstimate
 from nerfstudio_relight.uncertainty.likelihood import Evidence, Likelihood, likelihood_of
 from nerfstudio_relight.uncertainty.observations import MirrorSamples, Observations
-from nerfstudio_relight.uncertainty.propagation import lent as lent
 from nerfstudio_relight.uncertainty.reflection import (
     ROUGHNESS_LEVELS,
     ROUGHNESSES,
@@ -83,7 +81,7 @@ class Analysis:
         samples = MirrorSamples.of(self.scene, indices, eyes, seen.gather(1, views))
 
         light_directions = lights.vector.expand(len(indices), -1, 3)
-        shadows = 1 - self.scene.sight().blocked_along(indices, light_directions)
+        shadows = 1 - self.scene.visibility_rays().blocked_along(indices, light_directions)
         to_eye = normalize(eyes - self.scene.splats.means[indices, None], dim=-1)
         predicted = summed_lobes(self.scene.surface.normals[indices], to_eye, lights, shadows)
         return Evidence.of(samples, radiance, predicted, self.degree)

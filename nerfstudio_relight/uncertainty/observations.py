@@ -10,12 +10,12 @@ from torch.nn.functional import grid_sample, normalize
 
 from nerfstudio_relight.geometry.camera import View
 from nerfstudio_relight.scenes.prtgs.scene import PrtScene
-from nerfstudio_relight.scenes.prtgs.transfer import SLAB
+from nerfstudio_relight.scenes.prtgs.transfer import SURFACE_THICKNESS
 from nerfstudio_relight.scenes.splats.geometry import ProjectedSplats
 
 _MIN_VIEW_COSINE = 0.2  # at a more grazing angle, a pixel mixes too much of the surface
 _MIN_COVERAGE = 0.9
-_DEPTH_TOLERANCE = 0.7 * SLAB  # in scene radii, along the normal
+_DEPTH_TOLERANCE = 0.7 * SURFACE_THICKNESS  # in scene radii, along the normal
 _CLIPPING_LEVEL = 0.99
 _MAX_LOW_DYNAMIC_RANGE = 1.001  # an image with a brighter value is HDR, and does not clip
 _MAX_CLIPPED_SHARE = 0.25  # of a bilinear sample
@@ -84,7 +84,7 @@ class MirrorSamples(NamedTuple):
         to_eye = normalize(eyes - scene.splats.means[indices, None], dim=-1)
         cosines = (normals * to_eye).sum(-1)
         directions = 2 * cosines[..., None] * normals - to_eye
-        unoccluded = 1 - scene.sight().blocked_along(indices, directions)
+        unoccluded = 1 - scene.visibility_rays().blocked_along(indices, directions)
         return cls(directions, cosines, weights=cosines.clamp(min=0) * unoccluded * seen)
 
 

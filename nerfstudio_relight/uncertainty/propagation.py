@@ -12,7 +12,7 @@ _MAX_COLOUR_DISTANCE = 0.3  # in log albedo
 _ALBEDO_OFFSET = 0.02  # keeps the logarithm of dark colours from spreading out
 
 
-def lent(scene: PrtScene, estimate: MaterialEstimate) -> dict[str, Tensor]:
+def propagated_materials(scene: PrtScene, estimate: MaterialEstimate) -> dict[str, Tensor]:
     """The scene's "roughness" and "metallic" parameters, as [N, 1] logits, after material propagation.
 
     An uncertain splat takes the median of the 16 certain splats nearest in colour, if all of those are near enough.

@@ -13,7 +13,6 @@ from torch import Tensor
 
 from nerfstudio_relight.geometry.sh_fitting import convolved
 from nerfstudio_relight.lighting.brdf import SpecularTerms
-from nerfstudio_relight.lighting.brdf import principled as principled
 from nerfstudio_relight.lighting.environment import EnvironmentLight, world_patches
 from nerfstudio_relight.lighting.glossy import octahedron_directions
 from nerfstudio_relight.ops.records import LightTable, Surface

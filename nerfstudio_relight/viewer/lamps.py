@@ -12,7 +12,7 @@ import torch
 from nerfstudio_relight.lighting.environment import turn_about
 from nerfstudio_relight.lighting.lights import DirectionalLight, Lamp, PointLight
 from nerfstudio_relight.ops.image import from_srgb
-from nerfstudio_relight.scenes.display import key_light, white_irradiance
+from nerfstudio_relight.scenes.light_placement import key_light, white_irradiance
 from nerfstudio_relight.viewer.host import Host
 from nerfstudio_relight.viewer.widgets import add_stops_slider
 

@@ -14,7 +14,7 @@ from nerfstudio_relight.errors import InputError
 from nerfstudio_relight.lighting.environment import BUILT_IN_MAPS, EnvironmentLight, map_to_world, radiance_along
 from nerfstudio_relight.lighting.patches import map_directions
 from nerfstudio_relight.ops.image import to_srgb
-from nerfstudio_relight.scenes.display import white_irradiance
+from nerfstudio_relight.scenes.light_placement import white_irradiance
 from nerfstudio_relight.scenes.splats.scene import SplatScene
 from nerfstudio_relight.viewer.host import Host
 from nerfstudio_relight.viewer.widgets import PanelImage, add_stops_slider, notify_failure, with_notifications

@@ -42,14 +42,14 @@ def test_weights_match_the_twin(backend):
 
     def largest(leaves, origins, directions):
         weights = leaves.new_zeros(len(leaves))
-        scene.tree.to(leaves.device).raise_to_weights(weights, leaves, origins, directions, 1e-3)
+        scene.tree.to(leaves.device).accumulate_max_weights(weights, leaves, origins, directions, 1e-3)
         return weights
 
     assert_matches_twin(largest, given_rays | {"leaves": scene.leaves[:, -1:]})
 
 
 def test_one_tiny_voxel_in_closed_form(backend):
-    tree = Octree.of_cells(torch.tensor([[700, 300, 512]]), 10, UNIT_BOX)
+    tree = Octree.from_cells(torch.tensor([[700, 300, 512]]), 10, UNIT_BOX)
     leaves = torch.tensor([[1 / Y0, 0, -2 / Y0, 500.0]])
     centre = (torch.tensor([[700, 300, 512]]) + 0.5) / 1024
     direction = normalize(torch.tensor([[-1.0, 0, 0.5]]), dim=-1)
@@ -70,7 +70,7 @@ def test_rays_that_are_not_finite_end(backend):
 def test_a_built_tree_holds_its_cells(depth, count):
     cells = torch.randint(2**depth, (count, 3)).unique(dim=0)
     cells = cells[torch.randperm(len(cells))]
-    entries, corners, _ = locate(Octree.of_cells(cells, depth, UNIT_BOX).nodes, (cells + 0.5) / 2**depth)
+    entries, corners, _ = locate(Octree.from_cells(cells, depth, UNIT_BOX).nodes, (cells + 0.5) / 2**depth)
     assert (~entries).tolist() == list(range(len(cells)))
     assert torch.equal(corners * 2**depth, cells.float())
 

@@ -34,7 +34,7 @@ def test_lamps_match_their_twin(backend, count):
 def test_the_sky_matches_its_twin(backend, count):
     tables = {
         "prefiltered": torch.rand(3, 5, 5, 3),
-        "to_map": torch.linalg.qr(torch.randn(3, 3))[0],
+        "map_to_world": torch.linalg.qr(torch.randn(3, 3))[0],
         "responses": torch.rand(4, 4, 2),
     }
     assert_matches_twin(

@@ -63,7 +63,7 @@ def octree_scene(depth=4, degree=2, filled=0.2, density=12.0):
     densities = density * torch.rand(len(cells), 1)
     leaves = torch.cat([coefficients, densities], -1)
     box = torch.tensor([[-0.7, -0.5, -0.6], [0.6, 0.8, 0.4]])
-    return OctreeScene(Octree.of_cells(cells, depth, box), leaves, capture_info_around(torch.zeros(3), 1.0, "+z"))
+    return OctreeScene(Octree.from_cells(cells, depth, box), leaves, capture_info_around(torch.zeros(3), 1.0, "+z"))
 
 
 def random_rays(count):

@@ -82,7 +82,7 @@ class BigsModel(SplatModel[OlatScene, BigsPlan]):
 
     def step_cb(self, optimizers: Optimizers, step: int) -> None:
         """Before the step: takes its shading terms and learning rates from the schedule."""
-        self._terms = self.plan().schedule.bands(step)
+        self._terms = self.plan().schedule.shading_terms(step)
         super().step_cb(optimizers, step)
 
     def _rate_factor(self, group: str) -> float:
@@ -130,7 +130,7 @@ class BigsModel(SplatModel[OlatScene, BigsPlan]):
     def _build_scene(self) -> OlatScene:
         """The scene with the corrected training lights, and without the room's light."""
         centre = self.means.new_tensor(self._capture_info.centre)
-        corrected_lights = self.calibration.light_rows(centre)
+        corrected_lights = self.calibration.corrected_lights(centre)
         capture_info = dataclasses.replace(self._capture_info, lights=corrected_lights.rows())
         parameters = {name: self.gauss_params[name].detach() for name in self._scene_type.shapes}
         return self._scene_type(parameters, capture_info, self._terms)

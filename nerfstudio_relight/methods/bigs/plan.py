@@ -58,7 +58,7 @@ class Schedule:
             return start, self.relighting_start
         return start, (self.relighting_start + self.steps) // 2
 
-    def bands(self, step: int) -> ShadingTerms:
+    def shading_terms(self, step: int) -> ShadingTerms:
         """The shading terms that take part in a step, and their SH degrees."""
         relighting_steps = max(self.steps - self.relighting_start, 1)
         progress = (step - self.relighting_start) / relighting_steps  # negative in the geometry stage

@@ -212,7 +212,7 @@ class PlenOctreeModel(SceneModel[BakedScene, PlenOctreePlan], Model):
             losses = {}
         else:
             field = self._field()
-            rendered = field.traced(origins, directions, self._sh_degree, jitter=True)
+            rendered = field.render_rays_with_moments(origins, directions, self._sh_degree, jitter=True)
             losses = {
                 "sparsity_loss": self.config.sparsity_weight * _sparsity_loss(field),
                 "spread_loss": _SPREAD_WEIGHT * _spread_loss(rendered[:, 3:], self._capture_info.radius),

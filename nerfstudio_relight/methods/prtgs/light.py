@@ -7,7 +7,7 @@ from jaxtyping import Float
 from torch import Tensor, nn
 from torch.nn.functional import normalize
 
-from nerfstudio_relight.geometry.sh_fitting import bands_of
+from nerfstudio_relight.geometry.sh_fitting import degrees_of
 from nerfstudio_relight.lighting.environment import UpAxis, up_frame
 from nerfstudio_relight.lighting.patches import map_directions, row_solid_angles
 from nerfstudio_relight.ops.sh import Y0, sh_basis
@@ -43,7 +43,7 @@ class LearnedEnvironment(nn.Module):
             the world frame and then RGB irradiance.
         """
         # Colour is left to the low bands, or it would paint each channel's errors into the sky.
-        bands = bands_of(len(self.sky), self.sky.device)[:, None]
+        bands = degrees_of(len(self.sky), self.sky.device)[:, None]
         saturation = torch.exp(-(bands / _COLOUR_FALLOFF_BANDS).square())
         grey = self.sky.mean(-1, keepdim=True)
         coefficients = torch.lerp(grey, self.sky, saturation)

@@ -32,7 +32,7 @@ from nerfstudio_relight.scenes.splats.normals import neighbours
 from nerfstudio_relight.training import distributed
 from nerfstudio_relight.uncertainty.analysis import Analysis
 from nerfstudio_relight.uncertainty.estimate import CERTAIN, MaterialEstimate
-from nerfstudio_relight.uncertainty.propagation import lent
+from nerfstudio_relight.uncertainty.propagation import propagated_materials
 from nerfstudio_relight.uncertainty.study import photographs
 
 _VIEW_DEPENDENCE_SHAPE = (3, 8)  # for each channel, SH bands 1 and 2 of the first stage's log colour
@@ -168,7 +168,7 @@ class PrtgsModel(SplatModel[PrtScene, PrtgsPlan]):
     def _propagate_materials(self) -> None:
         """Gives uncertain splats the roughness and metallic of certain ones of similar colour."""
         scene = self.scene().on_cpu()
-        self._set_materials(lent(scene, self._spectral_fit(scene)))
+        self._set_materials(propagated_materials(scene, self._spectral_fit(scene)))
 
     def _spectral_fit(self, scene: PrtScene) -> MaterialEstimate:
         """Each splat's material and its uncertainty, from the SH spectrum of what it reflects of the learned light."""
@@ -240,5 +240,5 @@ class PrtgsModel(SplatModel[PrtScene, PrtgsPlan]):
         # Filling the cache with unblocked rays keeps the scene from tracing its own.
         directions = self._transfer_options.directions
         unshadowed = Precomputed()
-        unshadowed.sight.get(directions, lambda: VisibilityRays.unblocked(self.means, directions))
+        unshadowed.visibility_rays.get(directions, lambda: VisibilityRays.unblocked(self.means, directions))
         return self._scene_of(parameters, unshadowed)

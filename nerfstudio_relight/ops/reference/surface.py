@@ -76,7 +76,7 @@ def reflect_sky(
     blocked: Float[Tensor, "N 16"],
     bounced: Float[Tensor, "N 3"],
     prefiltered: Float[Tensor, "levels side side 3"],
-    to_map: Float[Tensor, "3 3"],
+    map_to_world: Float[Tensor, "3 3"],
     responses: Float[Tensor, "size size 2"],
     eye: Tensor,
 ) -> Float[Tensor, "N 3"]:
@@ -93,7 +93,7 @@ def reflect_sky(
     axis = normalize(torch.lerp(surface.normals, mirror, mirror_weight), dim=-1)
 
     roughness_coordinate = 2 * surface.roughness - 1
-    map_coordinates = torch.cat([to_octahedron(axis @ to_map), roughness_coordinate], -1)
+    map_coordinates = torch.cat([to_octahedron(axis @ map_to_world), roughness_coordinate], -1)
     map_radiance = _interpolate(prefiltered, map_coordinates)
     response_coordinates = torch.cat([2 * cos_out.abs() - 1, roughness_coordinate], -1)
     scale, bias = _interpolate(responses, response_coordinates).split(1, -1)

@@ -114,7 +114,7 @@ class OlatScene(SplatScene[BigsLighting]):
         indirect_used = _coefficients_used(indirect, self.terms.indirect_degree)
         return transfer(self.splats.means, direct, direct_used, indirect, indirect_used, lights)
 
-    def _incident(self, light: Light | None) -> BigsLighting:
+    def _compute_lighting(self, light: Light | None) -> BigsLighting:
         centre = self.splats.centre
         gain = self.capture_info.gain
         if light is None:

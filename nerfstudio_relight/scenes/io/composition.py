@@ -55,7 +55,7 @@ def with_materials(
     }
 
 
-def imported(path: Path, up: UpAxis, roughness: float = 0.6, metallic: float = 0.0) -> PrtScene:
+def import_splats(path: Path, up: UpAxis, roughness: float = 0.6, metallic: float = 0.0) -> PrtScene:
     """A splat .ply or a Splatfacto run as a PRTGS scene, with normals from its rendered depth and a white sky."""
     plain = read_plain_splats(path)
     capture_info = _capture_info_for(plain["means"], up)
@@ -67,7 +67,7 @@ def imported(path: Path, up: UpAxis, roughness: float = 0.6, metallic: float = 0
     return PrtScene(parameters, capture_info, TransferOptions())
 
 
-def composed(path: Path) -> PrtScene:
+def compose_scenes(path: Path) -> PrtScene:
     """The parts of a composition file as one scene, with the first part's own light and options."""
     content = read_json(path)
     with fields_of(path, _REMEDY):
@@ -106,7 +106,7 @@ def _part(
 ) -> PrtScene:
     """One part, edited and placed. The arguments after `folder` are the keys of its entry in the file."""
     path = find_file(folder, scene)
-    source = imported(path, up="+z") if path.suffix.lower() == ".ply" else load(path)
+    source = import_splats(path, up="+z") if path.suffix.lower() == ".ply" else load(path)
     if not isinstance(source, PrtScene):
         raise InputError(
             f"{path}: is a {source.kind} scene, which has no materials to trace. Use PRTGS scenes or .ply files."

@@ -21,7 +21,7 @@ class BakedScene(Scene):
     """The highest SH degree that is stored."""
 
     @abc.abstractmethod
-    def along(
+    def render_rays(
         self, origins: Float[Tensor, "R 3"], directions: Float[Tensor, "R 3"], degree: int
     ) -> Float[Tensor, "R 5"]:
         """Volume renders rays.
@@ -39,7 +39,7 @@ class BakedScene(Scene):
         """The outputs of `Scene.render` for a black background, with SH up to `degree`."""
         directions = view.rays()
         origins = view.eye.expand(view.height * view.width, 3)
-        rendered = self.along(origins, directions.flatten(0, 1), degree)
+        rendered = self.render_rays(origins, directions.flatten(0, 1), degree)
         colour, alpha, weighted_distance = rendered.view(view.height, view.width, 5).split([3, 1, 1], -1)
         inverse_alpha = 1 / alpha.clamp(min=1e-6)
         cos_to_axis = directions @ -view.camera_to_world[:, 2:3]

@@ -93,7 +93,7 @@ def to_octree(
     voxels = voxels[morton_codes(voxels, grid.depth).argsort()]
 
     leaves = _voxel_averages(scene, grid, voxels, samples, track)
-    return OctreeScene(Octree.of_cells(voxels, grid.depth, grid.box), leaves, scene.capture_info)
+    return OctreeScene(Octree.from_cells(voxels, grid.depth, grid.box), leaves, scene.capture_info)
 
 
 def _grid_around(scene: FieldScene, depth: int) -> _VoxelGrid:
@@ -127,13 +127,13 @@ def _max_ray_weights(
     grid: _VoxelGrid, voxels: Int[Tensor, "N 3"], densities: Float[Tensor, " N"], views: list[View], track: Progress
 ) -> Float[Tensor, " N"]:
     """The largest weight, transmittance times alpha, that any pixel's ray gives each voxel."""
-    tree = Octree.of_cells(voxels, grid.depth, grid.box)
+    tree = Octree.from_cells(voxels, grid.depth, grid.box)
     weights = torch.zeros_like(densities)
     for view in track(views, "Weighing voxels"):
         on_device = view.to(grid.box.device)
         directions = on_device.rays().flatten(0, 1)
         origins = on_device.eye.expand_as(directions)
-        tree.raise_to_weights(weights, densities[:, None], origins, directions, _MIN_RAY_WEIGHT)
+        tree.accumulate_max_weights(weights, densities[:, None], origins, directions, _MIN_RAY_WEIGHT)
     return weights
 
 

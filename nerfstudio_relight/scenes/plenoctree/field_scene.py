@@ -81,17 +81,18 @@ class FieldScene(BakedScene):
         chunks = [points] if torch.is_grad_enabled() else points.split(POINTS_AT_ONCE)
         return torch.cat([self.field.density(chunk) for chunk in chunks]) / self.capture_info.radius
 
-    def along(self, origins: Tensor, directions: Tensor, degree: int) -> Tensor:
+    def render_rays(self, origins: Tensor, directions: Tensor, degree: int) -> Tensor:
         chunks = []
         for chunk_origins, chunk_directions in zip(origins.split(_RAYS_AT_ONCE), directions.split(_RAYS_AT_ONCE)):
-            rendered = self.traced(chunk_origins, chunk_directions, degree, jitter=False)
+            rendered = self.render_rays_with_moments(chunk_origins, chunk_directions, degree, jitter=False)
             chunks.append(rendered[:, :5])
         return torch.cat(chunks)
 
-    def traced(
+    def render_rays_with_moments(
         self, origins: Float[Tensor, "R 3"], directions: Float[Tensor, "R 3"], degree: int, jitter: bool
     ) -> Float[Tensor, "R 6"]:
-        """The five columns of `along` and then the weighted sum of squared distances, differentiable in the field.
+        """The five columns of `render_rays` and then the weighted sum of squared distances, differentiable in the
+        field.
 
         `jitter` shifts the samples along the rays at random, for training.
         """

@@ -46,7 +46,7 @@ class OctreeScene(BakedScene):
         checked = checked_tensors(tensors, {"leaves": (count, width), "box": (2, 3)})
         return cls(Octree(tensors["nodes"], count, checked["box"]), checked["leaves"], capture_info)
 
-    def along(self, origins: Tensor, directions: Tensor, degree: int) -> Tensor:
+    def render_rays(self, origins: Tensor, directions: Tensor, degree: int) -> Tensor:
         rendered = self.tree.render(self.leaves, origins, directions, EARLY_STOP, degree)
         # A ray that stopped early counts as opaque, so its sums are scaled up to an alpha of 1.
         alpha = rendered[:, 3:4]

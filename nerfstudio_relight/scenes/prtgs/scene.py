@@ -29,7 +29,7 @@ from nerfstudio_relight.ops.surface import apply_transfer, reflect_lamps, reflec
 from nerfstudio_relight.scenes.cache import LastValueCache
 from nerfstudio_relight.scenes.capture_info import CaptureInfo
 from nerfstudio_relight.scenes.prtgs.transfer import (
-    SLAB,
+    SURFACE_THICKNESS,
     Transfer,
     TransferOptions,
     VisibilityRays,
@@ -78,7 +78,7 @@ class Precomputed:
     """The slow parts of a scene that do not depend on its materials. Edited copies and training steps share them."""
 
     def __init__(self) -> None:
-        self.sight: LastValueCache[VisibilityRays] = LastValueCache()
+        self.visibility_rays: LastValueCache[VisibilityRays] = LastValueCache()
         self.transfer: LastValueCache[Transfer] = LastValueCache()
 
 
@@ -207,26 +207,26 @@ class PrtScene(SplatScene[PrtLighting]):
 
     def irradiance(self, light: Light) -> Float[Tensor, "N 3"]:
         """The irradiance on each splat, bounces included. A lamp counts as seen from the scene's centre."""
-        lighting = self._lit_by((light,))[0]
+        lighting = self._cached_lightings((light,))[0]
         lamp_directions, lamp_irradiance = lighting.lamps.seen_from(self.splats.centre)
         cosines = (self.surface.normals @ lamp_directions.T).clamp(min=0)
         from_lamps = (cosines * lighting.shadows.T) @ lamp_irradiance
         return lighting.direct + lighting.indirect + from_lamps
 
-    def sight(self) -> VisibilityRays:
+    def visibility_rays(self) -> VisibilityRays:
         """The visibility rays of all splats, which are traced on first use."""
         count = self.options.directions
 
         def trace() -> VisibilityRays:
             return VisibilityRays.trace(self.splats, self.surface.normals.detach(), self._blocks_light, count)
 
-        return self._shared.sight.get(count, trace)
+        return self._shared.visibility_rays.get(count, trace)
 
     def transfer(self) -> Transfer:
         """The transfer of direct light, which is computed on first use."""
         key = (self.options.directions, self.options.sh_degree, self.options.occlusion)
         return self._shared.transfer.get(
-            key, lambda: Transfer.of(self.sight(), self.surface.normals.detach(), self.options)
+            key, lambda: Transfer.of(self.visibility_rays(), self.surface.normals.detach(), self.options)
         )
 
     def bounce_transfer(self) -> Float[Tensor, "N 3 B"]:
@@ -234,7 +234,7 @@ class PrtScene(SplatScene[PrtLighting]):
 
         def compute() -> Tensor:
             albedo = self.surface.albedo.detach()
-            return self_transfer(self.sight(), self.transfer().direct, albedo, self.options.bounces)
+            return self_transfer(self.visibility_rays(), self.transfer().direct, albedo, self.options.bounces)
 
         return self._bounce_cache.get(None, compute)
 
@@ -246,9 +246,9 @@ class PrtScene(SplatScene[PrtLighting]):
         `bounce_transfer` is used in place of the scene's own, so that training can keep one for several steps.
         """
         self._bounce_cache.get(None, lambda: bounce_transfer)
-        return self._radiance(self._incident(None), eye)
+        return self._radiance(self._compute_lighting(None), eye)
 
-    def _incident(self, light: Light | None) -> PrtLighting:
+    def _compute_lighting(self, light: Light | None) -> PrtLighting:
         if light is None:
             return self._own_lighting()
         if isinstance(light, EnvironmentLight):
@@ -356,7 +356,7 @@ class PrtScene(SplatScene[PrtLighting]):
         casters = dataclasses.replace(self.splats, opacities=self.splats.opacities * self._blocks_light)
         directions, _ = lamp.seen_from(self.splats.centre)
         cosines = self.surface.normals @ directions[0]
-        lift = 0.5 * SLAB * self.splats.radius / cosines.detach().clamp(min=_MIN_LIFT_COSINE)
+        lift = 0.5 * SURFACE_THICKNESS * self.splats.radius / cosines.detach().clamp(min=_MIN_LIFT_COSINE)
         if not lamp.is_point:
             # A splat that faces away gets no light anyway. Lifted in front of every caster, it costs nothing.
             lift = lift.masked_fill(cosines < 0, 4 * self.splats.radius)
@@ -365,7 +365,7 @@ class PrtScene(SplatScene[PrtLighting]):
     def _glossy_sh(self, light_sh: Float[Tensor, "K 3"]) -> Float[Tensor, "N 3 K"]:
         """The highlight as SH of the view direction: the light times the transfer matrices (eq. 41)."""
         matrices = self._matrix_cache.get(
-            None, lambda: glossy_matrices(self.sight(), self.surface, self.options.sh_degree)
+            None, lambda: glossy_matrices(self.visibility_rays(), self.surface, self.options.sh_degree)
         )
         factor, constant = (matrices @ light_sh).mT.unbind(1)
         return torch.addcmul(constant, factor, self.surface.specular_colour()[..., None])

@@ -22,7 +22,7 @@ from nerfstudio_relight.ops.surface import to_octahedron
 from nerfstudio_relight.ops.tracing import Bvh
 from nerfstudio_relight.scenes.splats.geometry import Splats
 
-SLAB = 0.03  # in scene radii: how thick a surface made of splats may be
+SURFACE_THICKNESS = 0.03  # in scene radii: how thick a surface made of splats may be
 _SPLATS_PER_CHUNK = 8192
 _MATRICES_PER_CHUNK = 128
 _BOUNCE_FUNCTIONS = 9  # SH up to degree 2, since bounced light is smooth
@@ -86,7 +86,9 @@ class VisibilityRays(NamedTuple):
         hit_weights = []
         hit_counts = []
         for chunk in bvh.order.split(_SPLATS_PER_CHUNK):
-            visibility, indices = bvh.trace(splats.means[chunk], normals[chunk], directions, SLAB * splats.radius)
+            visibility, indices = bvh.trace(
+                splats.means[chunk], normals[chunk], directions, SURFACE_THICKNESS * splats.radius
+            )
             blocked[chunk] = (255.5 - 255 * visibility).byte()  # the half rounds to nearest
             cosines = normals[chunk] @ directions.T
             weights = solid_angle * (1 - visibility) * cosines

@@ -22,8 +22,9 @@ LightingT = TypeVar("LightingT")
 class SplatScene(Scene, Generic[LightingT]):
     """Splats that are shaded one by one and then rasterized.
 
-    A subclass shades in two steps. `_incident` does the work that depends on a light alone, and returns a `LightingT`,
-    which is cached while the camera moves. `_radiance` does the rest. The projection is cached while the lights move.
+    A subclass shades in two steps. `_compute_lighting` does the work that depends on a light alone, and returns a
+    `LightingT`, which is cached while the camera moves. `_radiance` does the rest. The projection is cached while the
+    lights move.
     """
 
     shapes: ClassVar[dict[str, tuple[int, ...]]]
@@ -47,7 +48,7 @@ class SplatScene(Scene, Generic[LightingT]):
         return checked_tensors(tensors, {name: (count, *shape) for name, shape in cls.shapes.items()})
 
     @abc.abstractmethod
-    def _incident(self, light: Light | None) -> LightingT:
+    def _compute_lighting(self, light: Light | None) -> LightingT:
         """The part of shading by one light that does not depend on the camera. None is the capture's own light."""
 
     @abc.abstractmethod
@@ -68,14 +69,14 @@ class SplatScene(Scene, Generic[LightingT]):
             composited = torch.addcmul(linear, 1 - alpha, from_srgb(backdrop))
         outputs = {"linear": linear, "rgb": to_srgb(composited), "accumulation": alpha, "depth": depth}
         for name in components:
-            values = self._component(name, self._lit_by(lights), view.eye)
+            values = self._component(name, self._cached_lightings(lights), view.eye)
             outputs[name], _ = projected.draw(values)
         return outputs
 
     @torch.no_grad()
     def primitive_radiance(self, eye: Tensor, lights: Iterable[Light] | None) -> Float[Tensor, "N 3"]:
         """The linear radiance that each splat sends towards the world point `eye`. None is the capture's own light."""
-        lightings = self._lit_by(checked_lights(lights))
+        lightings = self._cached_lightings(checked_lights(lights))
         return self._total([self._radiance(lighting, eye) for lighting in lightings])
 
     def lit_share(self, directions: Float[Tensor, "D 3"]) -> Float[Tensor, " D"]:
@@ -87,13 +88,13 @@ class SplatScene(Scene, Generic[LightingT]):
         kept = {name: self.parameters[name][keep] for name in self.shapes}
         return self.restore(self.parameters | kept, self.capture_info, self.stored_options())
 
-    def _lit_by(self, lights: tuple[Light, ...] | None) -> list[LightingT]:
+    def _cached_lightings(self, lights: tuple[Light, ...] | None) -> list[LightingT]:
         """The lighting from each light. Only lights that were not in the last call are computed."""
         keys = (None,) if lights is None else lights
         previous = self._lighting_by_light
         current: dict[Light | None, LightingT] = {}
         for light in dict.fromkeys(keys):
-            current[light] = previous[light] if light in previous else self._incident(light)
+            current[light] = previous[light] if light in previous else self._compute_lighting(light)
         self._lighting_by_light = current  # in one assignment, for the reason that `LastValueCache` gives
         return [current[light] for light in keys]
 

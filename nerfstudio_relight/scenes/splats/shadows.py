@@ -7,7 +7,7 @@ from jaxtyping import Float
 from torch import Tensor
 
 from nerfstudio_relight.geometry.camera import world_to_camera
-from nerfstudio_relight.geometry.sphere import frame_around
+from nerfstudio_relight.geometry.rotations import frame_around
 from nerfstudio_relight.ops.records import LightTable, ProjectionOptions
 from nerfstudio_relight.ops.shadows import transmittance
 from nerfstudio_relight.scenes.splats.geometry import Splats

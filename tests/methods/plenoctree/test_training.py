@@ -50,9 +50,9 @@ def test_the_papers_network_learns(photos, tmp_path, monkeypatch):
     trainer = trainer_for("nerf-sh", photos, tmp_path, 40, field="mlp", sh_degree=1, grid_resolution=8)
     trainer.pipeline.datamanager.config.rays_per_batch = 128
     rays, truth = trainer.pipeline.datamanager.next_train(0)
-    before = psnr(trainer.pipeline.model.scene().along(*rays.unbind(1), 1)[:, :3].detach(), truth["image"])
+    before = psnr(trainer.pipeline.model.scene().render_rays(*rays.unbind(1), 1)[:, :3].detach(), truth["image"])
     trainer.train()
-    assert psnr(nr.load(trainer.base_dir).along(*rays.unbind(1), 1)[:, :3], truth["image"]) > before + 2
+    assert psnr(nr.load(trainer.base_dir).render_rays(*rays.unbind(1), 1)[:, :3], truth["image"]) > before + 2
 
 
 def test_the_sparsity_prior_empties_unobserved_space(photos, tmp_path, monkeypatch):

@@ -63,7 +63,7 @@ def test_old_and_retained_forms(tmp_path):
     retained |= {"quant_colors": np.zeros((0, 2**16, 3)), "quant_map": np.zeros((0, 1, 2, 2, 2), np.uint16)}
     for arrays in (one_node(), {name: values for name, values in one_node(**retained).items() if name != "data"}):
         np.savez(tmp_path / "tree.npz", **arrays)
-        out = nr.load(tmp_path / "tree.npz").along(
+        out = nr.load(tmp_path / "tree.npz").render_rays(
             torch.tensor([[0.5, -0.5, 3], [-0.5, -0.5, 3]]), torch.tensor([[0.0, 0, -1]] * 2), 0
         )
         assert_near(out[:, :4], torch.tensor([[0.8808, 0.5, 0.1192, 1], [0, 0, 0, 0]]), 1e-3)
