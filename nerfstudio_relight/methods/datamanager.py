@@ -9,10 +9,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import cv2
-import numpy as np
 import torch
-from jaxtyping import Float
 from nerfstudio.cameras.cameras import Cameras
 from nerfstudio.configs.dataparser_configs import AnnotatedDataParserUnion
 from nerfstudio.data.datamanagers.base_datamanager import DataManager
@@ -23,14 +20,13 @@ from nerfstudio.data.utils.dataloaders import FixedIndicesEvalDataloader
 from torch import Tensor
 from tyro.conf import Suppress
 
-from nerfstudio_relight.dataparsers.capture import Frame, read_photograph
+from nerfstudio_relight.dataparsers.capture import Frame
 from nerfstudio_relight.dataparsers.configs import OlatDataParserConfig, with_frames
 from nerfstudio_relight.errors import InputError, exit_on_input_error
-from nerfstudio_relight.ops.image import to_srgb
+from nerfstudio_relight.methods.targets import decode_targets
 from nerfstudio_relight.training import distributed
 
 _PREFETCHED_IMAGES = 3
-_MASK_EDGE_KERNEL = np.ones((3, 3), np.uint8)
 
 
 class CaptureDataset(InputDataset):
@@ -60,26 +56,13 @@ class CaptureDataset(InputDataset):
         """
         data = self._cache.get(image_idx)
         if data is None:
-            data = self._decode(image_idx)
+            data = {"image_idx": image_idx, **decode_targets(self.frames[image_idx], self._blends_display_values)}
             # Images come in random order, so keeping the first that fit does as well as evicting would.
             size = sum(value.nbytes for value in data.values() if isinstance(value, Tensor))
             if size <= self._free_cache_bytes:
                 self._cache[image_idx] = data
                 self._free_cache_bytes -= size
         return dict(data)
-
-    def _decode(self, image_idx: int) -> dict[str, Any]:
-        photograph = read_photograph(self.frames[image_idx])
-        data = {"image_idx": image_idx, "image": to_srgb(photograph.linear)}
-        coverage = photograph.coverage
-        if coverage is not None and photograph.coverage_is_alpha:
-            data["alpha"] = coverage
-            if self._blends_display_values:
-                unpremultiplied = photograph.linear / coverage.clamp(min=1e-6)
-                data["image"] = to_srgb(unpremultiplied) * coverage
-        elif coverage is not None:
-            data["silhouette"] = _silhouette(coverage)
-        return data
 
     def is_cached(self, image_idx: int) -> bool:
         """Whether `get_data` can answer without reading the disk."""
@@ -88,14 +71,6 @@ class CaptureDataset(InputDataset):
     def get_image_float32(self, image_idx: int) -> Tensor:
         """The `image` of `get_data`."""
         return self.get_data(image_idx)["image"]
-
-
-def _silhouette(mask: Float[Tensor, "H W 1"]) -> Float[Tensor, "H W 1"]:
-    """0 off the object, 1 on it, and in between within a pixel of its edge, where a mask is not to be trusted."""
-    pixels = mask[..., 0].numpy()
-    dilated = cv2.dilate(pixels, _MASK_EDGE_KERNEL)
-    eroded = cv2.erode(pixels, _MASK_EDGE_KERNEL)
-    return torch.from_numpy(dilated + eroded)[..., None] / 2
 
 
 @dataclass

@@ -16,7 +16,6 @@ from nerfstudio_relight.geometry.camera import View
 from nerfstudio_relight.lighting.lights import lights_from_table
 from nerfstudio_relight.methods.plan import SplatPlan
 from nerfstudio_relight.methods.scene_model import SceneModel
-from nerfstudio_relight.ops.image import photometric_loss
 from nerfstudio_relight.ops.records import LightTable
 from nerfstudio_relight.ops.sh import Y0
 from nerfstudio_relight.scenes.cache import LastValueCache
@@ -24,12 +23,11 @@ from nerfstudio_relight.scenes.display import displayed
 from nerfstudio_relight.scenes.splats.geometry import Splats
 from nerfstudio_relight.scenes.splats.scene import SplatScene
 from nerfstudio_relight.training import distributed
+from nerfstudio_relight.training.losses import image_losses
 from nerfstudio_relight.training.metrics import psnr
 
 SceneT = TypeVar("SceneT", bound=SplatScene)
 PlanT = TypeVar("PlanT", bound=SplatPlan)
-
-_SOLID_WEIGHT = 0.05  # over black, a see-through splat looks like a dark one; inside a mask, opaque is the better guess
 
 
 class SplatModel(SceneModel[SceneT, PlanT], SplatfactoModel):  # type: ignore[misc]
@@ -147,18 +145,8 @@ class SplatModel(SceneModel[SceneT, PlanT], SplatfactoModel):  # type: ignore[mi
         self, outputs: dict[str, Any], batch: dict[str, Any], metrics_dict: Any = None
     ) -> dict[str, Tensor]:
         """The weighted losses: L1 and SSIM in sRGB, coverage against the alpha or the mask, and the method's own."""
-        photograph = batch["image"].to(self.device)
-        losses = {"main_loss": photometric_loss(outputs["rgb"], photograph, self.config.ssim_weight)}
-        coverage = outputs["accumulation"]
-        if "alpha" in batch:
-            alpha = batch["alpha"].to(self.device)
-            losses["mask_loss"] = self.config.mask_weight * (coverage - alpha).abs().mean()
-        elif "silhouette" in batch:
-            silhouette = batch["silhouette"].to(self.device)
-            outside = silhouette == 0
-            inside = silhouette == 1
-            losses["mask_loss"] = self.config.mask_weight * (coverage * outside).mean()
-            losses["solid_loss"] = _SOLID_WEIGHT * ((1 - coverage) * inside).mean()
+        config = self.config
+        losses = image_losses(outputs["rgb"], outputs["accumulation"], batch, config.ssim_weight, config.mask_weight)
         return losses | outputs.get("losses", {})
 
     # The colours that `ns-export gaussian-splat` reads, baked under the capture's own lighting. They are cached
