@@ -25,6 +25,7 @@ class Command:
     """With --repair: where the capture is now."""
 
     def run(self) -> None:
+        """Does the one job that the options select: the capture's check, the kernels' check, or the repair."""
         has_capture = self.capture is not None
         if self.devices == has_capture:
             raise InputError("expected either the folder of a capture or --devices")

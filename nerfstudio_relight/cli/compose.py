@@ -19,6 +19,7 @@ class Command:
     """The .safetensors scene to write. Its parts shadow and tint each other."""
 
     def run(self) -> None:
+        """Checks the output's name before it reads any part, and prints the number of splats written."""
         check_scene_path(self.output)
         scene = compose_scenes(self.composition)
         save_scene(scene, self.output)

@@ -22,6 +22,7 @@ class Command:
     """Training steps."""
 
     def run(self) -> None:
+        """Reuses the capture in `output` if there is one, and trains in a new run folder."""
         capture = self.output / "capture"
         timestamp = datetime.now().strftime("%Y-%m-%d_%H%M%S")
         run = self.output / "runs" / "bigs" / timestamp

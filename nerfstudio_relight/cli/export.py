@@ -39,6 +39,7 @@ class Command(LightOptions, SceneOptions):
     """For converting a field: how many samples a voxel averages."""
 
     def run(self) -> None:
+        """Raises InputError, before it loads the scene, for an unknown suffix or lights that the format cannot hold."""
         suffix = self.output.suffix.lower()
         writers = {
             ".safetensors": self._write_scene,

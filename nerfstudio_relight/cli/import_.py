@@ -27,6 +27,7 @@ class Command:
     """Of every splat, from 0 to 1."""
 
     def run(self) -> None:
+        """Writes the scene file, and prints what had to be assumed."""
         check_scene_path(self.output)
         if not (0 <= self.roughness <= 1 and 0 <= self.metallic <= 1):
             raise InputError("expected --roughness and --metallic from 0 to 1")

@@ -65,6 +65,7 @@ class Command(LightOptions, SceneOptions):
     """An sRGB colour, from 0 to 1. An .exr has alpha in its place."""
 
     def run(self) -> None:
+        """Checks the options before it loads the scene, and then draws the frames one at a time."""
         suffix = self.output.suffix.lower()
         self._check_options(suffix)
         scene = self.load_scene()

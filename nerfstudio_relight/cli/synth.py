@@ -52,6 +52,7 @@ class Command:
     """Chooses the cameras, the lights and the noise."""
 
     def run(self) -> None:
+        """Renders and writes every image. Held-out ones get more samples, and no room light."""
         if self.images < 4 or not 16 <= self.size <= 4096 or self.samples < 1 or self.seed < 0:
             raise InputError(
                 "expected --images of 4 or more, --size from 16 to 4096, --samples above 0 and a --seed from 0"

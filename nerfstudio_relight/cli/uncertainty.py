@@ -31,6 +31,7 @@ class Command:
     """The capture, if it has moved since training."""
 
     def run(self) -> None:
+        """Writes report.json and report.html, and splats.ply if the scene has materials. Prints the advice."""
         print("Comparing the photographs with the light.", flush=True)
         result = material_uncertainty(self.scene, self.envmap, data=self.data)
         estimate = result.splats

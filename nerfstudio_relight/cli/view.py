@@ -31,6 +31,7 @@ class Command(SceneOptions):
     """The picture's longest side at rest."""
 
     def run(self) -> None:
+        """Prints the address, and blocks. Raises InputError for a host, port or size that cannot be used."""
         sides = (self.moving_size, self.still_size)
         if not 0 < self.port < 65536 or not 16 <= min(sides) <= max(sides) <= 8192:
             raise InputError("expected a --port from 1 to 65535, and sizes from 16 to 8192")

@@ -148,6 +148,7 @@ class CaptureDataManager(DataManager):
         super().__init__()
 
     def _cache_bytes(self) -> int:
+        """The memory that decoded training photographs may keep."""
         return self.config.cache_megabytes * 2**20
 
     def next_train(self, step: int) -> tuple[Cameras, dict[str, Any]]:

@@ -86,7 +86,8 @@ class SceneModel(nn.Module, abc.ABC, Generic[SceneT, PlanT]):
         return self._scene_cache.get(self._revision, torch.no_grad()(self._build_scene))
 
     @abc.abstractmethod
-    def _build_scene(self) -> SceneT: ...
+    def _build_scene(self) -> SceneT:
+        """A new scene from the current parameters, which `scene` caches."""
 
     def _visible_scene(self) -> Scene:
         """The part of the scene that the viewer shows."""
@@ -139,6 +140,7 @@ class SceneModel(nn.Module, abc.ABC, Generic[SceneT, PlanT]):
         return nn.Module.load_state_dict(self, state_dict, strict, assign)
 
     def _can_load(self, kind: str) -> bool:
+        """Whether this model can take over a checkpoint whose scene has this `Scene.kind`."""
         return kind == self.config.kind
 
     def _restore_options(self, options: dict[str, Any]) -> None:

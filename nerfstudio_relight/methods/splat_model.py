@@ -78,6 +78,7 @@ class SplatModel(SceneModel[SceneT, PlanT], SplatfactoModel):  # type: ignore[mi
         return {f"gauss_params.{name}": values for name, values in self.gauss_params.items()}
 
     def _set_parameters(self, parameters: dict[str, Tensor]) -> None:
+        """Replaces the splats, in place, by any number of others. The keys are those of `gauss_params`."""
         self._overwrite_tensors({f"gauss_params.{name}": values for name, values in parameters.items()})
 
     def get_param_groups(self) -> dict[str, list[nn.Parameter]]:

@@ -1,4 +1,7 @@
-"""nerfstudio's trainer, with a plan that suits the capture, a progress display, and checkpoints that are safe."""
+"""nerfstudio's trainer, with a plan that suits the capture, a progress display, and checkpoints that are safe.
+
+The plan is the model's (plan.py): how many steps there are, and what is trained at each.
+"""
 
 import copy
 import signal
@@ -29,7 +32,7 @@ if TYPE_CHECKING:
 _SECONDS_BETWEEN_SAVES = 75
 _MOST_SKIPPED_STEPS_IN_A_ROW = 20
 GEOMETRY_RATES = {"means": 2e-3, "scales": 1e-2, "quats": 3e-3, "opacities": 5e-2}
-"""The learning rates of the splats' geometry. That of `means` is in scene radii."""
+"""The learning rates of the splats' geometry. BiGS and PRTGS share them. That of `means` is in scene radii."""
 
 
 @dataclass
@@ -39,6 +42,7 @@ class FusedAdamConfig(AdamOptimizerConfig):
     eps: float = 1e-15
 
     def setup(self, params: Any) -> torch.optim.Optimizer:
+        """The optimizer of one parameter group. nerfstudio's own `setup` has no way to ask for the fused kernel."""
         return torch.optim.Adam(params, self.lr, eps=self.eps, weight_decay=self.weight_decay, fused=True)
 
 
@@ -94,7 +98,7 @@ class RelightTrainer(Trainer):
         if config.machine.device_type == "mps":
             CONSOLE.print("There are no kernels for mps, so training runs on the CPU.")
             config.machine.device_type = "cpu"
-        keep_freed_memory()
+        keep_freed_memory()  # so that malloc reuses the large buffers of one step in the next
         if world_size > 1:  # nerfstudio's own count of processes, which stays 1 under torchrun
             raise SystemExit("error: --machine.num-devices would break densification. Use torchrun (docs/training.md).")
         local_rank = distributed.initialize(config.machine.device_type)
@@ -154,6 +158,7 @@ class RelightTrainer(Trainer):
     def train(self) -> None:
         """Runs the steps that remain of the plan. On Ctrl-C or SIGTERM it finishes the step, saves and exits."""
         total_steps = self._model.plan().steps
+        # `_start_step` is 0, or the step after the checkpoint's.
         # nerfstudio's loop takes max_num_iterations further steps, wherever it resumes.
         self.config.max_num_iterations = max(total_steps - self._start_step, 0)
         self.step = self._start_step - 1  # what the final checkpoint is numbered if no step remains
@@ -186,8 +191,8 @@ class RelightTrainer(Trainer):
         status = torch.stack([loss.detach(), loss.new_tensor(self._signal_received)])
         gradients = [parameter.grad for parameter in parameters if parameter.grad is not None]
         distributed.all_reduce_mean([status, *gradients])
-        mean_loss, share_signalled = status
-        self._stop_requested = bool(share_signalled)
+        mean_loss, share_of_processes_signalled = status
+        self._stop_requested = bool(share_of_processes_signalled)
 
         if mean_loss.isfinite():
             self._skipped_steps_in_a_row = 0
@@ -293,6 +298,9 @@ def _checkpoint_folder(load_dir: Path) -> Path:
 
 
 def _has_gradient(optimizer: torch.optim.Optimizer) -> bool:
-    """Whether any of its parameters has a gradient: an ordinary one, or the sparse `RowGradient` of a large table."""
+    """Whether any of its parameters has a gradient: an ordinary one, or a sparse `RowGradient` (ops/sparse.py).
+
+    Only the grids and octree leaves of the PlenOctree methods have the sparse kind.
+    """
     parameters = optimizer.param_groups[0]["params"]
     return any(parameter.grad is not None or getattr(parameter, "row_gradient", None) for parameter in parameters)

@@ -2,7 +2,8 @@
 
 A training step shades every splat under one photograph's light, rasterizes the splats from that photograph's camera,
 and compares the two images. The shading is in scenes/bigs, where `nr.load` uses it too. plan.py says what is trained
-when, and `SplatModel` has the image losses and densification.
+when, and `SplatModel` has the image losses and densification. The names `gauss_params` (the splats' parameters),
+`step_cb` and `step_post_backward` come from nerfstudio's Splatfacto.
 """
 
 import dataclasses
@@ -37,6 +38,7 @@ class BigsModel(SplatModel[OlatScene, BigsPlan]):
     and the light of a room that was not dark, as each splat's log radiance in the parameter "room".
     """
 
+    # For `bigs` it is a `BigsModelConfig`, the subclass that adds `refine_lights`.
     config: BigsPaperModelConfig  # type: ignore[assignment]
 
     # Setting up.
@@ -48,7 +50,7 @@ class BigsModel(SplatModel[OlatScene, BigsPlan]):
             raise InputError(
                 f"{self._frames[0].image.parent}: the dataparser gave no lights. Name none, or use ns-train prtgs."
             )
-        self._terms = ShadingTerms()  # all of them, except while training follows its schedule
+        self._shading_terms = ShadingTerms()  # all of them, except while training follows its schedule
         refine_lights = isinstance(self.config, BigsModelConfig) and self.config.refine_lights
         self.calibration = Calibration(self._frames)
         self.calibration.lights.requires_grad_(refine_lights)
@@ -65,7 +67,7 @@ class BigsModel(SplatModel[OlatScene, BigsPlan]):
         return shapes
 
     def initialize(self) -> None:
-        """Places the first splats, in the visual hull or on a single view's relief."""
+        """Places the first splats, in the visual hull or for a single view on its photometric stereo surface."""
         check_splat_options(self.config)
         budget = splat_budget(self.config, self._frames, on_gpu=self.means.is_cuda)
         initial_points = initial_points_for(self._frames, budget)
@@ -82,7 +84,7 @@ class BigsModel(SplatModel[OlatScene, BigsPlan]):
 
     def step_cb(self, optimizers: Optimizers, step: int) -> None:
         """Before the step: takes its shading terms and learning rates from the schedule."""
-        self._terms = self.plan().schedule.shading_terms(step)
+        self._shading_terms = self.plan().schedule.shading_terms(step)
         super().step_cb(optimizers, step)
 
     def _rate_factor(self, group: str) -> float:
@@ -90,13 +92,13 @@ class BigsModel(SplatModel[OlatScene, BigsPlan]):
 
     def _training_outputs(self, view: View, frame_index: int) -> dict[str, Any]:
         """The step's forward pass: draws a training frame under its light, with gradients."""
-        scene = self._scene_type(dict(self.gauss_params), self._capture_info, self._terms)
+        scene = self._scene_type(dict(self.gauss_params), self._capture_info, self._shading_terms)
         splats = scene.splats
         if self.config.refine_cameras:
             view = self.calibration.view_of(frame_index, view, splats.centre, splats.radius)
         light = self.calibration.light_of(frame_index, splats.centre)
 
-        # Each splat's linear RGB towards the camera, and a penalty on reflectance that is negative or makes energy.
+        # Each splat's linear RGB towards the camera, and a penalty on unphysical (e.g. negative) reflectance.
         radiance, penalty = scene.shade_for_training(light, view.eye.detach())
         if self.config.room_light:
             radiance = radiance + self.gauss_params["room"].exp()
@@ -112,12 +114,13 @@ class BigsModel(SplatModel[OlatScene, BigsPlan]):
         super().step_post_backward(step)
         densified = self.means is not means_before  # densification replaces the parameter objects
 
-        if plan.schedule.flash:
+        if plan.schedule.flash:  # the light is on the camera, which leaves part of the shading undetermined
             constrain_for_flash(self.gauss_params, progress=step / plan.steps)
         if plan.smoothing is not None:
             if densified:
                 plan.smoothing.forget_neighbours()
-            # Smoothing fades as the shading's learning rates do, so that the two stay in balance.
+            # Neighbouring splats share some of their shading. That fades as the shading's learning rates do, so that
+            # the two stay in balance. The rate of "direct", the direct transfer, stands for them all.
             plan.smoothing.after_step(step, self.gauss_params, strength=self._rate_factor("direct"))
 
     def stage_name(self) -> str:
@@ -133,7 +136,7 @@ class BigsModel(SplatModel[OlatScene, BigsPlan]):
         corrected_lights = self.calibration.corrected_lights(centre)
         capture_info = dataclasses.replace(self._capture_info, lights=corrected_lights.rows())
         parameters = {name: self.gauss_params[name].detach() for name in self._scene_type.shapes}
-        return self._scene_type(parameters, capture_info, self._terms)
+        return self._scene_type(parameters, capture_info, self._shading_terms)
 
     def get_outputs(self, camera: Cameras) -> dict[str, Any]:  # type: ignore[override]
         """Draws one camera's image. For evaluation it adds the room's light, which held-out photographs have too."""

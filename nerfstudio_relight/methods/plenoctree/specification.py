@@ -20,6 +20,7 @@ class RowRmsPropConfig(OptimizerConfig):
     """RMSProp on the rows of a table that a step touched."""
 
     def setup(self, params: Any) -> torch.optim.Optimizer:
+        """The optimizer of one group of tables. Of the base class's options it takes only the learning rate."""
         return RowRmsProp(params, self.lr)
 
 
