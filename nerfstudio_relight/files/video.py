@@ -9,6 +9,7 @@ from pathlib import Path
 
 import av
 import numpy as np
+from av.video.reformatter import ColorRange, Colorspace
 from PIL import Image
 
 from nerfstudio_relight.errors import InputError
@@ -21,6 +22,7 @@ _MP4_ENCODERS = ("libx264", "libopenh264", "mpeg4")
 _X264_OPTIONS = {"crf": "17"}  # visually lossless
 _FALLBACK_BITS_PER_PIXEL = 1.0  # the other encoders are given a bit rate instead of a quality
 _MPEG4_MAX_TICKS_PER_SECOND = 65535  # too few for a rate such as 120000/1001
+_BT709 = 1  # its number in H.273, as a matrix, as primaries and as a transfer curve
 _WEBP_QUALITY = 80  # out of 100
 
 
@@ -29,8 +31,8 @@ def write_video(path: Path, frames: Iterable[np.ndarray], fps: float) -> None:
 
     Args:
         path: The file, which is replaced atomically.
-        frames: sRGB images in [0, 1], all of one shape [H, W, 3]. An MP4 is encoded as they arrive, and has odd
-            sides padded by a pixel. A WebP holds them all in memory first.
+        frames: sRGB images in [0, 1], all of one shape [H, W, 3]. An MP4 is encoded as they arrive, as tagged
+            BT.709, and has odd sides padded by a pixel. A WebP holds them all in memory first.
         fps: Frames per second.
     """
     images = (to_bytes(frame) for frame in frames)
@@ -64,9 +66,24 @@ def _write_mp4(path: Path, images: Iterable[np.ndarray], fps: float) -> None:
         stream.height = height
         stream.width = width
         stream.pix_fmt = "yuv420p"
+        _tag_colours(stream.codec_context)
         for rgb in itertools.chain([first], padded):
-            container.mux(stream.encode(av.VideoFrame.from_ndarray(rgb, format="rgb24")))
+            container.mux(stream.encode(_to_yuv(rgb)))
         container.mux(stream.encode())
+
+
+def _to_yuv(rgb: np.ndarray) -> av.VideoFrame:
+    """Left to itself, the encoder would convert with BT.601's matrix."""
+    frame = av.VideoFrame.from_ndarray(rgb, format="rgb24")
+    return frame.reformat(format="yuv420p", dst_colorspace=Colorspace.ITU709, dst_color_range=ColorRange.MPEG)
+
+
+def _tag_colours(context: av.VideoCodecContext) -> None:
+    """Without tags a player guesses the matrix from the picture's size."""
+    context.colorspace = _BT709
+    context.color_primaries = _BT709
+    context.color_trc = _BT709
+    context.color_range = ColorRange.MPEG
 
 
 def _pad_to_even_size(rgb: np.ndarray) -> np.ndarray:

@@ -34,9 +34,14 @@ def drawn_as_ordinary_splats(path, view):
     return nr.ops.rasterization(*geometry, colours, *camera, sh_degree=3)[0][0].clamp(0, 1)
 
 
-def test_a_baked_ply_looks_like_our_render(bigs_run, capture, tmp_path):
+def test_a_baked_ply_looks_like_our_render_at_any_size(bigs_run, capture, tmp_path):
     run_relight("export", bigs_run, "--output", tmp_path / "baked.ply", "--envmap", "sunny")
     scene = nr.load(bigs_run)
     sky = nr.EnvironmentLight.built_in("sunny")
     for view in (frame.view() for frame in read_capture(capture).test):
-        assert psnr(drawn_as_ordinary_splats(tmp_path / "baked.ply", view), scene.render(view, [sky])["rgb"]) > 30
+        for zoom in (1, 4):
+            enlarged = view.resized(zoom * view.width, zoom * view.height)
+            baked = drawn_as_ordinary_splats(tmp_path / "baked.ply", enlarged)
+            ours = scene.render(enlarged, [sky])["rgb"]
+            assert psnr(baked, ours) > 30
+            assert baked.mean() / ours.mean() == pytest.approx(1, abs=0.05)

@@ -52,6 +52,21 @@ def test_another_encoder_is_used_after_one_notice(tmp_path, monkeypatch, encoder
     assert_holds_the_frames(tmp_path / "b.mp4", codec, fps)
 
 
+@pytest.mark.filterwarnings("ignore:PyAV has no")
+@pytest.mark.parametrize("encoder", ["libx264", "mpeg4"])
+def test_an_mp4_is_bt709_and_says_so(tmp_path, monkeypatch, encoder):
+    offer_only(monkeypatch, encoder)
+    red, green, blue = colour = np.array([40, 200, 40]) / 255
+    video.write_video(tmp_path / "a.mp4", [np.full((32, 32, 3), colour)] * 2, fps=24)
+    with av.open(tmp_path / "a.mp4") as container:
+        context = container.streams.video[0].codec_context
+        planes = next(container.decode(video=0)).to_ndarray()
+        assert [context.colorspace, context.color_primaries, context.color_trc, context.color_range] == [1] * 4
+    luma = 0.2126 * red + 0.7152 * green + 0.0722 * blue
+    expected = [16 + 219 * luma, 128 + 224 * (blue - luma) / 1.8556, 128 + 224 * (red - luma) / 1.5748]
+    assert [plane.mean() for plane in np.split(planes, [32, 40])] == pytest.approx(expected, abs=1.5)
+
+
 def test_with_no_encoder_the_message_offers_webp(tmp_path, monkeypatch):
     offer_only(monkeypatch)
     with pytest.raises(InputError, match=r"Write a \.webp"):
