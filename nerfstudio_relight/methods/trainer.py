@@ -16,12 +16,14 @@ import yaml
 from nerfstudio.configs.base_config import LocalWriterConfig, LoggingConfig, MachineConfig, ViewerConfig
 from nerfstudio.engine.optimizers import AdamOptimizerConfig, Optimizers
 from nerfstudio.engine.trainer import Trainer, TrainerConfig
+from nerfstudio.utils import profiler
 from nerfstudio.utils.rich_utils import CONSOLE
 from torch import Tensor
 
 from nerfstudio_relight.cpu.memory import keep_freed_memory
 from nerfstudio_relight.errors import InputError, exit_on_input_error
 from nerfstudio_relight.files.atomic import replacing, write_bytes
+from nerfstudio_relight.methods.flags import check_flags
 from nerfstudio_relight.training import distributed
 from nerfstudio_relight.training.progress import TrainingProgress
 
@@ -77,6 +79,13 @@ class RelightTrainerConfig(TrainerConfig):
         )
     )
 
+    def save_config(self) -> None:
+        """Checks the flags first: `ns-train` calls this before it makes the run's folder or starts any process."""
+        with exit_on_input_error():
+            for warning in check_flags(self):
+                CONSOLE.print(f"warning: {warning}", markup=False)
+        super().save_config()
+
 
 class RelightTrainer(Trainer):
     """Trains a `SceneModel`. nerfstudio's `Trainer` runs the loop, and calls these overrides in this order:
@@ -95,6 +104,8 @@ class RelightTrainer(Trainer):
     config: RelightTrainerConfig
 
     def __init__(self, config: RelightTrainerConfig, local_rank: int = 0, world_size: int = 1) -> None:
+        with exit_on_input_error():
+            check_flags(config)  # for a program that never saves its config
         if config.machine.device_type == "mps":
             CONSOLE.print("There are no kernels for mps, so training runs on the CPU.")
             config.machine.device_type = "cpu"
@@ -124,7 +135,9 @@ class RelightTrainer(Trainer):
             if self.config.max_num_iterations is not None and self.config.max_num_iterations < 1:
                 raise InputError(f"expected --max-num-iterations of 1 or more, got {self.config.max_num_iterations}")
             if self.config.load_dir is not None:
-                self.config.load_dir = _checkpoint_folder(self.config.load_dir)
+                self.config.load_dir = _checkpoint_folder(self.config.load_dir, self.config.load_step)
+            if self.config.load_checkpoint is not None:
+                _check_checkpoint(self.config.load_checkpoint)
             CONSOLE.print("Reading the capture.")
             super().setup(test_mode)
 
@@ -140,9 +153,17 @@ class RelightTrainer(Trainer):
     def _load_checkpoint(self) -> None:
         """nerfstudio calls this for new runs too. The plan is made here because a checkpoint can change it."""
         super()._load_checkpoint()
+        self._apply_optimizer_flags()
         self.config.max_num_iterations = self._model.plan_training(self.config.max_num_iterations)
         if distributed.rank() == 0:
             self._write_config()
+
+    def _apply_optimizer_flags(self) -> None:
+        """A checkpoint brings back its optimizers' settings, in place of those on this command line."""
+        for name, optimizer in self.optimizers.optimizers.items():
+            (group,) = optimizer.param_groups
+            for setting in group.keys() & {"eps", "weight_decay"}:
+                group[setting] = getattr(self.config.optimizers[name]["optimizer"], setting, group[setting])
 
     def _write_config(self) -> None:
         """Rewrites config.yml with the planned steps and absolute paths, so that it works from any directory."""
@@ -172,6 +193,7 @@ class RelightTrainer(Trainer):
         finally:
             self._restore_signal_handlers()
 
+    @profiler.time_function
     def train_iteration(self, step: int) -> tuple[Tensor, dict[str, Any], dict[str, Any]]:
         """One gradient step, which is skipped if the loss is not finite.
 
@@ -196,9 +218,9 @@ class RelightTrainer(Trainer):
 
         if mean_loss.isfinite():
             self._skipped_steps_in_a_row = 0
-            for optimizer in self.optimizers.optimizers.values():
-                if _has_gradient(optimizer):
-                    optimizer.step()
+            if self.config.log_gradients:
+                metrics = metrics | _gradient_norms(self._model)
+            self._step_optimizers()
         else:
             self._skipped_steps_in_a_row += 1
             if self._skipped_steps_in_a_row > _MOST_SKIPPED_STEPS_IN_A_ROW:
@@ -207,6 +229,15 @@ class RelightTrainer(Trainer):
         if self._progress is not None and distributed.rank() == 0:
             self._progress.stepped(step, self._model.stage_name(), self._model.size_in_words())
         return mean_loss, {name: value.detach() for name, value in losses.items()}, metrics
+
+    def _step_optimizers(self) -> None:
+        for name, optimizer in self.optimizers.optimizers.items():
+            if not _has_gradient(optimizer):
+                continue
+            max_norm = self.config.optimizers[name]["optimizer"].max_norm
+            if max_norm is not None:
+                torch.nn.utils.clip_grad_norm_(optimizer.param_groups[0]["params"], max_norm)
+            optimizer.step()
 
     def _update_viewer_state(self, step: int) -> None:
         """Also saves and stops, because this is nerfstudio's only hook between steps, after densification."""
@@ -288,13 +319,34 @@ class RelightTrainer(Trainer):
         }
 
 
-def _checkpoint_folder(load_dir: Path) -> Path:
-    """The folder that holds the latest checkpoint, so that --load-dir may also be the run's folder."""
-    from nerfstudio_relight.scenes.io.storage import capture_of, latest_checkpoint
+def _checkpoint_folder(load_dir: Path, step: int | None) -> Path:
+    """The folder that holds the checkpoint of `step` or the latest, so that --load-dir may also be the run's folder."""
+    from nerfstudio_relight.scenes.io.storage import latest_checkpoint
 
     checkpoint = latest_checkpoint(load_dir)
-    capture_of(checkpoint)  # reads the file, so that a damaged or foreign one raises InputError now
+    _check_checkpoint(checkpoint if step is None else checkpoint.with_name(f"step-{step:09d}.ckpt"))
     return checkpoint.parent
+
+
+def _check_checkpoint(path: Path) -> None:
+    """Reads the file, so that a missing, damaged or foreign one raises InputError before the capture is read."""
+    from nerfstudio_relight.scenes.io.storage import capture_of
+
+    if path.suffix != ".ckpt" or not path.is_file():
+        present = ", ".join(sorted(file.name for file in path.parent.glob("*.ckpt"))) or "none"
+        raise InputError(f"{path}: is no checkpoint; its folder has {present}. Give --load-dir alone for the latest.")
+    capture_of(path)
+
+
+def _gradient_norms(model: torch.nn.Module) -> dict[str, Tensor]:
+    """The norm of each parameter's gradient, and their sum, under the names that nerfstudio logs."""
+    norms = {}
+    for name, parameter in model.named_parameters():
+        rows = getattr(parameter, "row_gradient", None)
+        gradient = parameter.grad if rows is None or parameter.grad is not None else rows.values
+        if gradient is not None:
+            norms[f"Gradients/{name}"] = gradient.norm()
+    return norms | {"Gradients/Total": torch.stack(list(norms.values())).sum()}
 
 
 def _has_gradient(optimizer: torch.optim.Optimizer) -> bool:

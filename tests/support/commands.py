@@ -43,25 +43,39 @@ def error_message(*arguments):
     return str(stop.value)
 
 
-def trainer_for(method, data, output, steps, load_dir=None, cache_megabytes=1024, device="cpu", **model_options):
-    """A trainer that is set up as `ns-train METHOD` would, with no viewer, and has not yet trained."""
-    (entry,) = importlib.metadata.entry_points(group="nerfstudio.method_configs", name=method)
-    config = copy.deepcopy(entry.load().config)
+def method_config(method, data, output, steps=None, defaults=None):
+    """A copy of the config that `ns-train METHOD` starts from, or of `defaults`, for the CPU and with no viewer."""
+    if defaults is None:
+        (entry,) = importlib.metadata.entry_points(group="nerfstudio.method_configs", name=method)
+        defaults = entry.load().config
+    config = copy.deepcopy(defaults)
     config.pipeline.datamanager.data = data
     config.output_dir = output
-    config.load_dir = load_dir
     config.max_num_iterations = steps
     config.vis = "none"
     config.timestamp = "t"
+    config.machine.device_type = "cpu"
+    return config
+
+
+def set_up_trainer(config):
+    """A trainer that is set up as `ns-train` would, and has not yet trained."""
+    config.save_config()
+    trainer = config.setup(local_rank=0, world_size=1)
+    trainer.setup()
+    return trainer
+
+
+def trainer_for(method, data, output, steps, load_dir=None, cache_megabytes=1024, device="cpu", **model_options):
+    """`set_up_trainer` for a method with these options."""
+    config = method_config(method, data, output, steps)
+    config.load_dir = load_dir
     config.pipeline.datamanager.cache_megabytes = cache_megabytes
     config.machine.device_type = device
     for name, value in model_options.items():
         assert hasattr(config.pipeline.model, name)
         setattr(config.pipeline.model, name, value)
-    config.save_config()
-    trainer = config.setup(local_rank=0, world_size=1)
-    trainer.setup()
-    return trainer
+    return set_up_trainer(config)
 
 
 def held_out_psnr(trainer):
