@@ -1,6 +1,7 @@
 """No reader runs code from a file, believes a huge header, or crashes on damage."""
 
 import contextlib
+import json
 import random
 import struct
 import zipfile
@@ -12,11 +13,14 @@ import torch
 
 import nerfstudio_relight as nr
 from nerfstudio_relight.dataparsers.detection import read_capture
+from nerfstudio_relight.scenes.io.camera_path import read_camera_path
 from nerfstudio_relight.scenes.io.plain_splats import read_plain_splats
+from nerfstudio_relight.scenes.io.run_config import read_stored_parser
 from nerfstudio_relight.scenes.io.svox import write_npz
 from tests.support.captures import write_capture
 from tests.support.ply import write_plain_splats
 from tests.support.scenes import VIEW, octree_scene, olat_scene
+from tests.support.splat_files import random_splats, write_splat, write_spz
 
 
 class Trap:
@@ -82,6 +86,24 @@ def fuzz_target(kind, folder):
     if kind == "ply":
         write_plain_splats(folder / "a.ply")
         return folder / "a.ply", read_plain_splats
+    if kind == "splat":
+        write_splat(folder / "a.splat", random_splats(4))
+        return folder / "a.splat", read_plain_splats
+    if kind in ("spz3", "spz4"):
+        write_spz(folder / "a.spz", random_splats(4), version=int(kind[-1]))
+        return folder / "a.spz", read_plain_splats
+    if kind == "config":
+        data = "!!python/object/apply:pathlib.PosixPath [a, b]"
+        parser = f"!!python/object:P {{data: {data}, size: !!python/tuple [1, 2]}}"
+        pipeline = f"!!python/object:P {{datamanager: !!python/object:D {{dataparser: {parser}}}}}"
+        (folder / "config.yml").write_text(f"!!python/object:T {{pipeline: {pipeline}}}")
+        return folder / "config.yml", read_stored_parser
+    if kind == "path":
+        cameras = [{"camera_to_world": np.eye(4).ravel().tolist(), "fov": 40}]
+        crop = {"crop_center": [0, 0, 0], "crop_scale": [1, 1, 1], "crop_bg_color": dict.fromkeys("rgb", 9)}
+        content = {"render_width": 8, "render_height": 8, "seconds": 1, "camera_path": cameras, "crop": crop}
+        (folder / "a.json").write_text(json.dumps(content))
+        return folder / "a.json", read_camera_path
     if kind == "lights":
         nr.save_lights(folder / "a.json", [nr.PointLight((1, 2, 3)), nr.EnvironmentLight.built_in("dusk")])
         return folder / "a.json", nr.load_lights
@@ -101,6 +123,11 @@ def fuzz_target(kind, folder):
         "tree",
         "npz",
         "ply",
+        "splat",
+        "spz3",
+        "spz4",
+        "config",
+        "path",
         "lights",
         "map",
         "rti:lights.lp",
@@ -111,6 +138,7 @@ def fuzz_target(kind, folder):
 )
 def test_a_damaged_file_is_read_or_refused(kind, tmp_path):
     path, read = fuzz_target(kind, tmp_path)
+    read(path)
     clean = path.read_bytes()
     rng = random.Random(0)
     accepted = 0

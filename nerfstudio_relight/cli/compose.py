@@ -14,7 +14,7 @@ class Command:
     """Joins several scenes into one PRTGS scene file."""
 
     composition: Positional[Path]
-    """A JSON file that places PRTGS scenes and splat .ply files (see docs/formats.md)."""
+    """A JSON file that places PRTGS scenes and splat files (see docs/formats.md)."""
     output: Path
     """The .safetensors scene to write. Its parts shadow and tint each other."""
 

@@ -6,9 +6,9 @@ from pathlib import Path
 import torch
 from tyro.conf import Positional
 
-from nerfstudio_relight.lighting.environment import BUILT_IN_MAPS, EnvironmentLight, Light, UpAxis
+from nerfstudio_relight.lighting.environment import Light, UpAxis
 from nerfstudio_relight.lighting.lights import shifted
-from nerfstudio_relight.lighting.storage import load_lights
+from nerfstudio_relight.lighting.storage import load_lights, load_map
 from nerfstudio_relight.scenes.io.storage import load
 from nerfstudio_relight.scenes.scene import Scene
 
@@ -49,7 +49,8 @@ class LightOptions:
             offset = [-coordinate for coordinate in scene.capture_info.origin]
             lights += [shifted(light, offset) for light in load_lights(self.lights)]
         if self.envmap is not None:
-            load_map = EnvironmentLight.built_in if self.envmap in BUILT_IN_MAPS else EnvironmentLight.from_file
             up = self.envmap_up or scene.capture_info.up
-            lights.append(load_map(self.envmap, rotation_deg=self.envmap_rotation, scale=self.envmap_scale, up=up))
+            lights.append(
+                load_map(self.envmap, Path(), rotation_deg=self.envmap_rotation, scale=self.envmap_scale, up=up)
+            )
         return lights

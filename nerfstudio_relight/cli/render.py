@@ -1,23 +1,22 @@
 """`ns-relight render`."""
 
-import math
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Literal, NamedTuple
+from typing import Literal
 
 import torch
 from rich.progress import track
 from torch import Tensor
 
 from nerfstudio_relight.cli.options import LightOptions, SceneOptions
-from nerfstudio_relight.dataparsers.capture import Intrinsics, pose
 from nerfstudio_relight.errors import InputError
 from nerfstudio_relight.files.images import write_exr, write_png
-from nerfstudio_relight.files.text import fields_of, read_json
 from nerfstudio_relight.files.video import VIDEO_SUFFIXES, write_video
 from nerfstudio_relight.geometry.camera import View
 from nerfstudio_relight.lighting.environment import EnvironmentLight, Light, turn_about
+from nerfstudio_relight.scenes.cropping import cropped
 from nerfstudio_relight.scenes.display import DisplaySettings, ToneCurve, component_names, develop
+from nerfstudio_relight.scenes.io.camera_path import MAX_FPS, MIN_FPS, CameraPath, read_camera_path
 from nerfstudio_relight.scenes.light_placement import key_light, turned_light
 from nerfstudio_relight.scenes.scene import Scene
 
@@ -25,16 +24,7 @@ _SUFFIXES = (".png", ".exr", *VIDEO_SUFFIXES)
 _MAX_SIDE = 8192  # pixels
 _MIN_DEFAULT_SIDE = 512  # a smaller capture is enlarged until its longest side is this
 _DEFAULT_FPS = 30.0
-_MIN_FPS = 0.01
-_MAX_FPS = 1000
 _MAX_EXPOSURE_STOPS = 60
-
-
-class _CameraPath(NamedTuple):
-    """One view for each frame, and the rate at which they play."""
-
-    views: list[View]
-    fps: float
 
 
 @dataclass(kw_only=True)
@@ -46,7 +36,8 @@ class Command(LightOptions, SceneOptions):
     motion: Literal["still", "turntable", "light-orbit", "map-turn"] = "still"
     """What goes once around the object: the camera, the lamps (one is supplied if there is none), or the map."""
     camera_path: Path | None = None
-    """A camera path from ns-viewer's Render tab. It sets the frames, and by default the size and the frame rate."""
+    """A camera path from ns-viewer's Render tab. It sets the frames and the crop, and by default the size, the
+    frame rate and the background."""
     frames: int = 120
     """How many frames a motion takes."""
     fps: float | None = None
@@ -61,8 +52,8 @@ class Command(LightOptions, SceneOptions):
     """How values above white are shown. An .exr has none."""
     show_map: bool = False
     """Draw the environment map behind the object."""
-    background: tuple[float, float, float] = (0.0, 0.0, 0.0)
-    """An sRGB colour, from 0 to 1. An .exr has alpha in its place."""
+    background: tuple[float, float, float] | None = None
+    """An sRGB colour, from 0 to 1; black by default. An .exr has alpha in its place."""
 
     def run(self) -> None:
         """Checks the options before it loads the scene, and then draws the frames one at a time."""
@@ -71,13 +62,15 @@ class Command(LightOptions, SceneOptions):
         scene = self.load_scene()
         if self.component not in component_names(scene):
             raise InputError(f"expected --component among {', '.join(component_names(scene))}, got {self.component!r}")
-        views, fps = self._cameras(scene)
+        views, fps, crop, background = self._cameras(scene)
+        if crop is not None:
+            scene = cropped(scene, crop)
         settings = DisplaySettings(
             component=self.component,
             exposure=self.exposure,
             tone_curve=self.tone_curve,
             show_map=self.show_map,
-            background=self.background,
+            background=self.background or background,
         )
         shots = list(zip(views, self._lights_by_frame(scene, len(views))))
         progress = track(shots, "Rendering", transient=True)
@@ -100,14 +93,14 @@ class Command(LightOptions, SceneOptions):
             raise InputError(
                 f"{self.output}: no format has that suffix. End the name in one of {', '.join(_SUFFIXES)}."
             )
-        fps_is_valid = self.fps is None or _MIN_FPS <= self.fps <= _MAX_FPS
+        fps_is_valid = self.fps is None or MIN_FPS <= self.fps <= MAX_FPS
         exposure_is_valid = abs(self.exposure) <= _MAX_EXPOSURE_STOPS
         if self.frames < 1 or not fps_is_valid or not exposure_is_valid:
             raise InputError(
-                f"expected --frames of 1 or more, --fps from {_MIN_FPS} to {_MAX_FPS}, "
+                f"expected --frames of 1 or more, --fps from {MIN_FPS} to {MAX_FPS}, "
                 f"and --exposure within {_MAX_EXPOSURE_STOPS} stops"
             )
-        if not all(0 <= value <= 1 for value in self.background):
+        if not all(0 <= value <= 1 for value in self.background or ()):
             raise InputError(f"expected --background from 0 to 1, got {self.background}")
         if self.camera_path and self.motion == "turntable":
             raise InputError("--camera-path and --motion turntable both move the camera. Give one of them.")
@@ -119,21 +112,20 @@ class Command(LightOptions, SceneOptions):
         colour = picture["depth"].expand(-1, -1, 3) if self.component == "depth" else picture["linear"]
         write_exr(path, torch.cat([colour, picture["accumulation"]], -1).cpu().numpy())
 
-    def _cameras(self, scene: Scene) -> _CameraPath:
+    def _cameras(self, scene: Scene) -> CameraPath:
         """The view of each frame, at the size of the output."""
         if self.camera_path:
-            views, fps = _read_camera_path(self.camera_path)
-            default_size = (views[0].width, views[0].height)
+            path = read_camera_path(self.camera_path)
+            default_size = (path.views[0].width, path.views[0].height)
         else:
             home = scene.capture_info.home_view()
-            views = self._views_from(home, scene)
-            fps = _DEFAULT_FPS
+            path = CameraPath(self._views_from(home, scene), _DEFAULT_FPS)
             zoom = max(1, _MIN_DEFAULT_SIDE / max(home.width, home.height))
             default_size = (round(home.width * zoom), round(home.height * zoom))
         width, height = self.size or default_size
         if min(width, height) < 1 or max(width, height) > _MAX_SIDE:
             raise InputError(f"expected a --size from 1 to {_MAX_SIDE} each way, got {width} x {height}")
-        return _CameraPath([view.resized(width, height) for view in views], fps)
+        return path._replace(views=[view.resized(width, height) for view in path.views])
 
     def _views_from(self, home: View, scene: Scene) -> list[View]:
         if self.motion == "still":
@@ -166,23 +158,3 @@ class Command(LightOptions, SceneOptions):
 def _full_turn(frame_count: int) -> list[float]:
     """Each frame's angle, in degrees."""
     return [360 * index / frame_count for index in range(frame_count)]
-
-
-def _read_camera_path(path: Path) -> _CameraPath:
-    content = read_json(path)
-    with fields_of(path, "Save it again from ns-viewer's Render tab."):
-        if content.get("camera_type", "perspective") != "perspective" or not content["camera_path"]:
-            raise ValueError("expected one or more perspective cameras")
-        width = int(content["render_width"])
-        height = int(content["render_height"])
-        views = []
-        for camera in content["camera_path"]:
-            matrix = torch.tensor(camera["camera_to_world"], dtype=torch.float64).reshape(4, 4)
-            # The file's field of view is vertical, so the intrinsics are those of the transposed image.
-            transposed = Intrinsics.from_angle(math.radians(camera["fov"]), (height, width))
-            focal = transposed.fx * height
-            views.append(View.from_numbers([*pose(matrix), focal, focal, width / 2, height / 2, width, height]))
-        fps = float(content.get("fps") or len(views) / content["seconds"])
-        if not _MIN_FPS <= fps <= _MAX_FPS:
-            raise ValueError(f"expected from {_MIN_FPS} to {_MAX_FPS} frames a second, got {fps}")
-        return _CameraPath(views, fps)

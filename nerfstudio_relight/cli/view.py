@@ -1,15 +1,16 @@
 """`ns-relight view`."""
 
-import contextlib
 import socket
+import warnings
 from dataclasses import dataclass
 from pathlib import Path
 
 from nerfstudio_relight.cli.options import SceneOptions
 from nerfstudio_relight.dataparsers.capture import Frame
-from nerfstudio_relight.dataparsers.detection import read_capture
 from nerfstudio_relight.errors import InputError
+from nerfstudio_relight.scenes.io.run_capture import training_frames
 from nerfstudio_relight.scenes.io.storage import capture_of
+from nerfstudio_relight.scenes.scene import Scene
 from nerfstudio_relight.viewer.standalone import SceneViewer
 
 _MAX_PHOTOGRAPH_SIDE = 640  # pixels
@@ -21,6 +22,8 @@ class Command(SceneOptions):
 
     maps: Path | None = None
     """A folder of environment maps to offer."""
+    data: Path | None = None
+    """The capture, if it has moved since training. Replay and the uncertainty analysis use its photographs."""
     host: str = "127.0.0.1"
     """The address to listen on. The viewer has no password."""
     port: int = 7007
@@ -36,7 +39,8 @@ class Command(SceneOptions):
         if not 0 < self.port < 65536 or not 16 <= min(sides) <= max(sides) <= 8192:
             raise InputError("expected a --port from 1 to 65535, and sizes from 16 to 8192")
         self._check_host()
-        viewer = SceneViewer(self.load_scene(), self.host, self.port, self.maps, sides, self._training_frames())
+        scene = self.load_scene()
+        viewer = SceneViewer(scene, self.host, self.port, self.maps, sides, self._training_frames(scene))
         print(f"Open http://{self.host}:{viewer.server.get_port()} in a browser. Ctrl-C stops the viewer.", flush=True)
         viewer.run()
 
@@ -50,11 +54,15 @@ class Command(SceneOptions):
                 f"cannot listen on {self.host} ({error.strerror}). Give --host an address of this computer."
             ) from error
 
-    def _training_frames(self) -> list[Frame]:
-        """A run's photographs, reduced in size; or none, if its capture cannot be read."""
-        with contextlib.suppress(InputError):
-            folder = capture_of(self.scene)
-            if folder:
-                frames = read_capture(folder).train
-                return [frame.downscaled(max(1, max(frame.size) / _MAX_PHOTOGRAPH_SIDE)) for frame in frames]
-        return []
+    def _training_frames(self, scene: Scene) -> list[Frame]:
+        """A run's photographs, reduced in size; or none, if its capture cannot be read and was not asked for."""
+        if self.data is None and capture_of(self.scene) is None:
+            return []
+        try:
+            frames = training_frames(self.scene, scene.capture_info, self.data)
+        except InputError as error:
+            if self.data is not None:
+                raise
+            warnings.warn(f"{error} The viewer opens without photographs.", stacklevel=2)
+            return []
+        return [frame.downscaled(max(1, max(frame.size) / _MAX_PHOTOGRAPH_SIDE)) for frame in frames]

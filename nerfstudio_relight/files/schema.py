@@ -1,6 +1,7 @@
 """Checking JSON against a typed model, with one message that names the file and every bad field."""
 
 import json
+import warnings
 from collections.abc import Mapping
 from typing import Annotated, Any, TypeVar
 
@@ -67,6 +68,13 @@ def check_version(content: Any, key: str, newest: int, place: object) -> None:
         )
 
 
+def warn_of_unknown_keys(content: BaseModel, place: object) -> None:
+    """For an object that allows other keys, as the top of our own files does: says that they have no effect."""
+    if content.model_extra:
+        keys = ", ".join(map(_shortened, list(content.model_extra)[:_MAX_FAULTS_SHOWN]))
+        warnings.warn(f"{place}: these keys are unknown, and have no effect: {keys}.", stacklevel=3)
+
+
 def _field_name(fault: Mapping[str, Any], content: Any) -> str:
     """The path to the value, such as `frames[3].fl_x`, without the names that pydantic adds for members of unions."""
     steps = list(fault["loc"])
@@ -97,7 +105,7 @@ def _describe(fault: Mapping[str, Any]) -> str:
     if kind == "union_tag_invalid":
         return f"should be one of {context['expected_tags']}, not {_shortened(context['tag'])!r}"
     if kind == "too_short":
-        return f"should have at least {context['min_length']} entries, not {context['actual_length']}"
+        return f"should have {context['min_length']} or more entries, not {context['actual_length']}"
     if kind == "too_long":
         return f"should have at most {context['max_length']} entries, not {context['actual_length']}"
 

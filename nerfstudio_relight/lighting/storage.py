@@ -6,18 +6,60 @@ import os
 from collections.abc import Iterable
 from os import PathLike
 from pathlib import Path
-from typing import Any
+from typing import Annotated, Any, Literal
+
+from pydantic import Field
 
 from nerfstudio_relight.errors import InputError
 from nerfstudio_relight.files.atomic import write_bytes
-from nerfstudio_relight.files.text import fields_of, find_file, read_json
-from nerfstudio_relight.lighting.environment import BUILT_IN_MAPS, EnvironmentLight, Light
+from nerfstudio_relight.files.schema import Number, Schema, Triple, check_version, validate, warn_of_unknown_keys
+from nerfstudio_relight.files.text import find_file, read_json
+from nerfstudio_relight.lighting.environment import BUILT_IN_MAPS, EnvironmentLight, Light, UpAxis
 from nerfstudio_relight.lighting.lights import DirectionalLight, Lamp, PointLight
 
 FORMAT_VERSION = 1
 _MAX_LIGHTS = 4096
 _LAMP_TYPES: dict[str, type[Lamp]] = {"point": PointLight, "directional": DirectionalLight}
 _FORMAT_HINT = "docs/formats.md describes a lighting file."
+
+_NotNegative = Annotated[Number, Field(ge=0)]
+_Colour = Annotated[list[_NotNegative], Field(min_length=3, max_length=3)] | _NotNegative  # one number is a grey
+
+
+class _PointEntry(Schema):
+    """The fields of a `PointLight`."""
+
+    type: Literal["point"]
+    position: Triple
+    intensity: _Colour = 1.0
+
+
+class _DirectionalEntry(Schema):
+    """The fields of a `DirectionalLight`."""
+
+    type: Literal["directional"]
+    direction: Triple
+    irradiance: _Colour = 1.0
+
+
+class _EnvironmentEntry(Schema):
+    """An `EnvironmentLight`, whose map is a built-in name or a path from the lighting file."""
+
+    type: Literal["environment"]
+    map: str
+    rotation_deg: Number = 0.0
+    scale: _NotNegative = 1.0
+    up: UpAxis = "+z"
+
+
+_Entry = _PointEntry | _DirectionalEntry | _EnvironmentEntry
+
+
+class _LightingFile(Schema, extra="allow"):
+    """A lighting file."""
+
+    format_version: Literal[1]
+    lights: list[Annotated[_Entry, Field(discriminator="type")]] = Field(max_length=_MAX_LIGHTS)
 
 
 def save_lights(path: str | PathLike[str], lights: Iterable[Light]) -> None:
@@ -64,31 +106,38 @@ def load_lights(path: str | PathLike[str]) -> list[Light]:
     """Reads a file from `save_lights` or from the viewer."""
     path = Path(path)
     content = read_json(path)
-    with fields_of(path, _FORMAT_HINT):
-        if content["format_version"] != FORMAT_VERSION:
-            raise InputError(
-                f"{path}: has format version {content['format_version']!r}, and this release reads up to "
-                f"{FORMAT_VERSION}. Upgrade nerfstudio-relight."
-            )
-        if not isinstance(content["lights"], list) or len(content["lights"]) > _MAX_LIGHTS:
-            raise ValueError(f"expected a list of at most {_MAX_LIGHTS} lights")
+    check_version(content, "format_version", FORMAT_VERSION, path)
+    lighting = validate(_LightingFile, content, path, _FORMAT_HINT)
+    warn_of_unknown_keys(lighting, path)
     lights = []
-    for index, entry in enumerate(content["lights"]):
-        with fields_of(f"{path}, light {index}", _FORMAT_HINT):
-            try:
-                lights.append(_from_entry(path.parent, {**entry}))
-            except InputError as error:
-                raise InputError(f"{path}, light {index}: {error}") from error
+    faults = []
+    for index, entry in enumerate(lighting.lights):
+        try:
+            lights.append(_from_entry(path.parent, entry))
+        except InputError as error:
+            faults.append(f"lights[{index}]: {error}")
+    if faults:
+        raise InputError(f"{path}, " + "\n".join(faults))
     return lights
 
 
-def _from_entry(folder: Path, fields: dict[str, Any]) -> Light:
-    kind = fields.pop("type")
-    if kind in _LAMP_TYPES:
-        return _LAMP_TYPES[kind](**fields)
-    if kind != "environment":
-        raise ValueError(f"expected a type of point, directional or environment, got {kind!r}")
-    name = fields.pop("map")
-    if name in BUILT_IN_MAPS:
-        return EnvironmentLight.built_in(name, **fields)
-    return EnvironmentLight.from_file(find_file(folder, name), **fields)
+def _from_entry(folder: Path, entry: _Entry) -> Light:
+    if isinstance(entry, _EnvironmentEntry):
+        return load_map(entry.map, folder, rotation_deg=entry.rotation_deg, scale=entry.scale, up=entry.up)
+    return _LAMP_TYPES[entry.type](**entry.model_dump(exclude={"type"}))
+
+
+def load_map(name: str, folder: Path, *, rotation_deg: float, scale: float, up: UpAxis) -> EnvironmentLight:
+    """The built-in map called `name`, in any letter case, or else the one in that file, looked for from `folder`."""
+    if name.lower() in BUILT_IN_MAPS:
+        return EnvironmentLight.built_in(name.lower(), rotation_deg, scale, up)
+    try:
+        path = find_file(folder, name)
+        is_file = path.is_file()
+    except (OSError, ValueError):  # a name that no file can have
+        is_file = False
+    if not is_file:
+        raise InputError(
+            f"{folder / name}: there is no such file. Give a map's path, or one of {', '.join(BUILT_IN_MAPS)}."
+        )
+    return EnvironmentLight.from_file(path, rotation_deg, scale, up)

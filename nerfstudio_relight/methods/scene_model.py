@@ -5,6 +5,8 @@ import dataclasses
 from typing import Any, Generic, TypeVar
 
 import torch
+from nerfstudio.data.scene_box import OrientedBox
+from nerfstudio.model_components import renderers
 from torch import Tensor, nn
 
 from nerfstudio_relight.dataparsers.capture import Frame
@@ -12,6 +14,7 @@ from nerfstudio_relight.errors import InputError, exit_on_input_error
 from nerfstudio_relight.methods.plan import Plan
 from nerfstudio_relight.scenes.cache import LastValueCache
 from nerfstudio_relight.scenes.capture_info import CaptureInfo
+from nerfstudio_relight.scenes.cropping import CropBox, cropped
 from nerfstudio_relight.scenes.io.storage import header_of, read_header
 from nerfstudio_relight.scenes.scene import Scene
 from nerfstudio_relight.training.metrics import image_scores
@@ -21,6 +24,12 @@ SceneT = TypeVar("SceneT", bound=Scene)
 PlanT = TypeVar("PlanT", bound=Plan)
 
 _EMPTY_CAPTURE_INFO = CaptureInfo(centre=(0.0, 0.0, 0.0), radius=1.0, up="+z", views=(), lights=(), gain=1.0)
+
+
+def crop_background() -> list[float]:
+    """The sRGB colour that nerfstudio asks for behind a cropped scene, and otherwise black."""
+    colour = renderers.BACKGROUND_COLOR_OVERRIDE
+    return [0.0, 0.0, 0.0] if colour is None else colour.tolist()
 
 
 class SceneModel(nn.Module, abc.ABC, Generic[SceneT, PlanT]):
@@ -44,6 +53,8 @@ class SceneModel(nn.Module, abc.ABC, Generic[SceneT, PlanT]):
         self._planned_steps = 0  # saved in checkpoints, so that a resumed run ends where it would have
         self._revision = 0  # counts the changes to the parameters
         self._scene_cache: LastValueCache[SceneT] = LastValueCache()
+        self.crop_box: OrientedBox | None = None
+        self._cropped_scene_cache: LastValueCache[SceneT] = LastValueCache()
         self.panels = PanelControl(self._visible_scene, self._frames)
 
     # Training.
@@ -89,9 +100,12 @@ class SceneModel(nn.Module, abc.ABC, Generic[SceneT, PlanT]):
     def _build_scene(self) -> SceneT:
         """A new scene from the current parameters, which `scene` caches."""
 
-    def _visible_scene(self) -> Scene:
-        """The part of the scene that the viewer shows."""
-        return self.scene()
+    def _visible_scene(self) -> SceneT:
+        """The part of the scene inside the crop box, which the viewer or a camera path may set."""
+        if self.crop_box is None:
+            return self.scene()
+        box = CropBox.of(self.crop_box, self.panels.unit)
+        return self._cropped_scene_cache.get((self._revision, box), lambda: cropped(self.scene(), box))
 
     def _parameters_changed(self) -> None:
         """Makes the next call of `scene` build it anew."""

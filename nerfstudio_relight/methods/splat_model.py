@@ -15,10 +15,9 @@ from nerfstudio_relight.export.baked_splats import bake
 from nerfstudio_relight.geometry.camera import View
 from nerfstudio_relight.lighting.lights import lights_from_table
 from nerfstudio_relight.methods.plan import SplatPlan
-from nerfstudio_relight.methods.scene_model import SceneModel
+from nerfstudio_relight.methods.scene_model import SceneModel, crop_background
 from nerfstudio_relight.ops.records import LightTable
 from nerfstudio_relight.ops.sh import Y0
-from nerfstudio_relight.scenes.cache import LastValueCache
 from nerfstudio_relight.scenes.display import displayed
 from nerfstudio_relight.scenes.splats.geometry import Splats
 from nerfstudio_relight.scenes.splats.scene import SplatScene
@@ -44,11 +43,9 @@ class SplatModel(SceneModel[SceneT, PlanT], SplatfactoModel):  # type: ignore[mi
         super().populate_modules()
         shapes = self._parameter_shapes()
         self.gauss_params = nn.ParameterDict({name: torch.zeros(0, *shape) for name, shape in shapes.items()})
-        self.crop_box = None
         self.background_color = torch.zeros(3)
         self.optimizers: dict[str, torch.optim.Optimizer] = {}
         self.info: dict[str, Any] = {}  # the rasterizer's intermediate results, from the last training image
-        self._cropped_scene_cache: LastValueCache[SplatScene] = LastValueCache()
 
     @abc.abstractmethod
     def _parameter_shapes(self) -> dict[str, tuple[int, ...]]:
@@ -64,15 +61,6 @@ class SplatModel(SceneModel[SceneT, PlanT], SplatfactoModel):  # type: ignore[mi
 
     def size_in_words(self) -> str:
         return f"{self.num_points:,} splats"
-
-    def _visible_scene(self) -> SplatScene:
-        scene = self.scene()
-        box = self.crop_box
-        if box is None:
-            return scene
-        box_numbers = torch.cat([box.R.flatten(), box.T, box.S]).tolist()
-        key = (self._revision, *box_numbers)
-        return self._cropped_scene_cache.get(key, lambda: scene.cropped(box.within(self.means).flatten()))
 
     def _resizable_tensors(self) -> dict[str, Tensor]:
         return {f"gauss_params.{name}": values for name, values in self.gauss_params.items()}
@@ -126,12 +114,14 @@ class SplatModel(SceneModel[SceneT, PlanT], SplatfactoModel):  # type: ignore[mi
         if self.training and torch.is_grad_enabled():
             return self._training_outputs(view, metadata["cam_idx"])
         if self.panels.panel is not None and "from_capture" not in metadata:
-            return self.panels.panel.draw(self._visible_scene(), view, self.background_color.tolist())
+            return self.panels.draw(view, self.background_color.tolist())
 
         lights = None  # the capture's own lighting
         if "light" in metadata:
             lights = lights_from_table(LightTable(metadata["light"].view(1, LightTable.COLUMNS)))
-        outputs = self._visible_scene().render(view, lights, components=self.output_components)
+        outputs = self._visible_scene().render(
+            view, lights, background=crop_background(), components=self.output_components
+        )
         for name in self.output_components:
             outputs[name] = displayed(name, outputs[name], outputs["accumulation"])
         outputs["background"] = torch.zeros_like(outputs["rgb"])

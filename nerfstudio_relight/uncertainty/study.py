@@ -11,12 +11,12 @@ import torch
 from torch import Tensor
 
 from nerfstudio_relight.dataparsers.capture import Frame, read_photograph
-from nerfstudio_relight.dataparsers.detection import read_capture
 from nerfstudio_relight.errors import InputError
 from nerfstudio_relight.geometry.camera import View
 from nerfstudio_relight.lighting.environment import EnvironmentLight
 from nerfstudio_relight.scenes.bigs.base import OlatScene
-from nerfstudio_relight.scenes.io.storage import capture_of, load
+from nerfstudio_relight.scenes.io.run_capture import training_frames
+from nerfstudio_relight.scenes.io.storage import load
 from nerfstudio_relight.scenes.prtgs.scene import PrtScene
 from nerfstudio_relight.scenes.scene import Scene
 from nerfstudio_relight.uncertainty.analysis import Analysis
@@ -59,13 +59,10 @@ def material_uncertainty(
         return Uncertainty(_light_report(scene), splats=None, _scene=scene, _analysis=None)
     if not isinstance(scene, PrtScene):
         raise InputError(f"{run}: is a {scene.kind} scene, which has no materials. Give a run of prtgs or bigs.")
-    folder = Path(data) if data else capture_of(Path(run))
-    if folder is None or not folder.exists():
-        problem = f"are no longer in {folder}" if folder else "are not in it"
-        raise InputError(f"{run}: its photographs {problem}. Name their folder with --data.")
+    frames = training_frames(Path(run), scene.capture_info, Path(data) if data else None)
     if envmap is not None and not isinstance(envmap, EnvironmentLight):
         envmap = EnvironmentLight.from_file(envmap, up=scene.capture_info.up)
-    return study(scene, read_capture(folder).train, envmap)
+    return study(scene, frames, envmap)
 
 
 def photographs(scene: Scene, frames: Sequence[Frame], most: int = _MAX_PHOTOGRAPHS) -> Iterator[tuple[View, Tensor]]:

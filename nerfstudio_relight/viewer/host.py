@@ -27,6 +27,13 @@ _MIN_UPRIGHT_COSINE = 0.3  # a view that is rolled further from the scene's up a
 SceneT = TypeVar("SceneT", bound=Scene)
 
 
+def home_distance(capture_info: CaptureInfo, view: View) -> float:
+    """How far from the scene's centre the viewer's camera goes, to look from the direction of `view`."""
+    view_distance = float(np.linalg.norm(view.eye.numpy() - capture_info.centre))
+    # A little in front of a training camera, whose photograph would fill the picture.
+    return min(0.92 * view_distance, _MAX_HOME_DISTANCE * capture_info.radius)
+
+
 @dataclass(kw_only=True)
 class Host(Generic[SceneT]):
     """A viser server, the scene that it shows, and the change of frame between the two."""
@@ -46,6 +53,8 @@ class Host(Generic[SceneT]):
     """A folder of environment maps to offer besides the built-in ones."""
     scene_lock: AbstractContextManager[Any] = field(default_factory=contextlib.nullcontext)
     """Held while a panel renders, which keeps a trainer from changing the scene meanwhile."""
+    viewer_unit: float = 1.0
+    """The scene's length that counts as 1 in the viewer's own tabs, and in the depth that it is given."""
     capture_info: CaptureInfo = field(init=False)
 
     def __post_init__(self) -> None:
@@ -80,8 +89,7 @@ class Host(Generic[SceneT]):
         radius = self.capture_info.radius
         offset = view.eye.numpy() - centre
         view_distance = np.linalg.norm(offset)
-        # A little in front of a training camera, whose photograph would fill the picture.
-        distance = min(0.92 * float(view_distance), _MAX_HOME_DISTANCE * radius)
+        distance = home_distance(self.capture_info, view)
         scene_up = up_frame(self.capture_info.up)[2].numpy()
         view_up = view.camera_to_world[:, 1].numpy()
         with client.atomic():

@@ -9,12 +9,13 @@ from typing import Any
 import numpy as np
 import torch
 
+from nerfstudio_relight.errors import InputError
 from nerfstudio_relight.lighting.environment import turn_about
 from nerfstudio_relight.lighting.lights import DirectionalLight, Lamp, PointLight
 from nerfstudio_relight.ops.image import from_srgb
 from nerfstudio_relight.scenes.light_placement import key_light, white_irradiance
 from nerfstudio_relight.viewer.host import Host
-from nerfstudio_relight.viewer.widgets import add_stops_slider
+from nerfstudio_relight.viewer.widgets import add_stops_slider, with_notifications
 
 _MAX_LAMPS = 16
 _MAX_COORDINATE = 1e20
@@ -129,12 +130,14 @@ class LampPanel:
         gui = host.server.gui
         self._folder = gui.add_folder("Lights")
         with self._folder:
-            buttons = gui.add_button_group("Add", ("Point", "Directional"))
+            # Not a button group, which ignores a click on the button that was clicked last.
+            with gui.add_folder("Add"):
+                gui.add_button("Point").on_click(with_notifications(lambda _: self.add(is_point=True)))
+                gui.add_button("Directional").on_click(with_notifications(lambda _: self.add(is_point=False)))
             self._orbit = gui.add_checkbox("Orbit", False, hint="Turn the lights about the object")
             self._speed = gui.add_slider(
                 "Orbit speed", min=-180.0, max=180.0, step=5.0, initial_value=45.0, hint="Degrees a second"
             )
-        buttons.on_click(lambda event: self.add(is_point=event.target.value == "Point"))
         self._orbit.on_update(lambda _: threading.Thread(target=self._run_orbit, daemon=True).start())
 
     def lights(self) -> list[Lamp]:
@@ -142,18 +145,19 @@ class LampPanel:
         return [lamp.light() for lamp in self._lamps]
 
     def add(self, is_point: bool) -> None:
-        """Adds a lamp at the key light's position, turned away from the earlier ones, unless there are too many."""
+        """Adds a lamp at the key light's position, turned away from the earlier ones. Too many is an InputError."""
         with self._lamps_lock, self._folder:
-            if len(self._lamps) < _MAX_LAMPS:
-                lamp = LampControls(
-                    self._host,
-                    number=next(self._numbers),
-                    is_point=is_point,
-                    position=np.array(key_light(self._host.capture_info).position),
-                    on_remove=self._remove,
-                )
-                lamp.turn(_DEGREES_BETWEEN_NEW_LAMPS * len(self._lamps))
-                self._lamps += (lamp,)
+            if len(self._lamps) >= _MAX_LAMPS:
+                raise InputError(f"There are {_MAX_LAMPS} lights already. Remove one first.")
+            lamp = LampControls(
+                self._host,
+                number=next(self._numbers),
+                is_point=is_point,
+                position=np.array(key_light(self._host.capture_info).position),
+                on_remove=self._remove,
+            )
+            lamp.turn(_DEGREES_BETWEEN_NEW_LAMPS * len(self._lamps))
+            self._lamps += (lamp,)
         self._host.rerender()
 
     def _remove(self, removed: LampControls) -> None:

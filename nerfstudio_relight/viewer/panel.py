@@ -18,6 +18,10 @@ _OPEN_TO_THE_NETWORK = (
     "**This viewer is open to the network, with no password.** Start it with `--viewer.websocket-host 127.0.0.1` "
     "(for ns-relight view, without `--host`) to keep it to this computer."
 )
+_OTHER_UNIT = (
+    "In the crop box, 1 is {unit:g} of the capture's units. Saved camera paths are converted. In a command from the "
+    "Export tab, multiply the box's centre and scale by {unit:g}."
+)
 
 
 class Panel(abc.ABC, Generic[SceneT]):
@@ -31,6 +35,8 @@ class Panel(abc.ABC, Generic[SceneT]):
         with gui.add_folder(self.title, order=-1):
             if not is_local(host.server.get_host()):
                 gui.add_markdown(_OPEN_TO_THE_NETWORK)
+            if host.viewer_unit != 1:
+                gui.add_markdown(_OTHER_UNIT.format(unit=host.viewer_unit))
             self._add_controls(host)
             gui.add_button("Save picture").on_click(with_notifications(self._save_picture))
         host.server.on_client_connect(host.go_home)
@@ -47,7 +53,7 @@ class Panel(abc.ABC, Generic[SceneT]):
         """The viewer's picture over the sRGB colour `background`: `rgb`, `accumulation` and `depth`, each [H, W, C]."""
         outputs = self._outputs(scene, view, background)
         is_covered = outputs["accumulation"] > 0.5
-        depth = outputs["depth"].where(is_covered, _BACKGROUND_DEPTH)
+        depth = (outputs["depth"] / self._host.viewer_unit).where(is_covered, _BACKGROUND_DEPTH)
         return {"rgb": outputs["rgb"], "accumulation": outputs["accumulation"], "depth": depth}
 
     def _save_picture(self, event: Any) -> None:

@@ -6,6 +6,7 @@ import numpy as np
 import torch
 from jaxtyping import Float
 from torch import Tensor
+from viser import SceneNodeHandle
 from viser.transforms import SO3
 
 from nerfstudio_relight.geometry.camera import View
@@ -49,6 +50,7 @@ class UncertaintyPanel:
             )
             self._advice = gui.add_markdown("")
         self._next_views = host.server.scene.add_frame(_NEXT_VIEWS_NODE, show_axes=False)
+        self._suggestions: list[SceneNodeHandle] = []  # the cameras and labels of the last analysis
         self._button.on_click(with_notifications(self._analyse))
         self._show.on_update(lambda _: self._changed())
 
@@ -75,6 +77,8 @@ class UncertaintyPanel:
         finally:
             self._button.disabled = False
         assert result.splats is not None
+        while self._suggestions:
+            self._suggestions.pop().remove()
         for rank, view in enumerate(result.report["next_views"], start=1):
             self._add_next_view(rank, np.array(view["camera_to_world"]))
         self._heat_map = _HeatMap(scene, heat_colours(result.splats.entropy, result.splats))
@@ -92,7 +96,7 @@ class UncertaintyPanel:
         """Draws a suggested camera, whose pose is in the capture's world frame."""
         host = self._host
         name = f"{_NEXT_VIEWS_NODE}/{rank}"
-        host.server.scene.add_camera_frustum(
+        frustum = host.server.scene.add_camera_frustum(
             name,
             fov=_FRUSTUM_FOV,
             aspect=1.0,
@@ -101,4 +105,5 @@ class UncertaintyPanel:
             wxyz=SO3.from_matrix(camera_to_world[:, :3] * FLIP_CAMERA_AXES).wxyz,
             position=host.to_viser(camera_to_world[:, 3] - host.capture_info.origin),
         )
-        host.server.scene.add_label(f"{name}/rank", f"next {rank}")
+        label = host.server.scene.add_label(f"{name}/rank", f"next {rank}")
+        self._suggestions += [frustum, label]

@@ -39,7 +39,7 @@ def test_every_bad_field_is_named_in_one_message():
         'a.json: version should be 1, not "1"',
         "shapes[0].radius should be a number, not null",
         "shapes[0].color is not a known key",
-        "shapes[1].size should have at least 3 entries, not 2",
+        "shapes[1].size should have 3 or more entries, not 2",
         "shapes[2].size is missing",
         "shapes[3].type should be one of 'ball', 'box', not 'cone'",
         "shapes[4].type is missing",

@@ -24,12 +24,22 @@ def test_a_lighting_file_moves_with_its_maps(tmp_path):
     assert (sky.rotation_deg, sky.scale, sky.up, sky.radiance.mean()) == (30, 2, "+y", 2)
 
 
+def test_a_built_in_map_may_be_in_capitals_and_a_stray_key_is_reported(tmp_path):
+    content = {"format_version": 1, "lights": [{"type": "environment", "map": "SUNNY"}], "exposure": 2}
+    (tmp_path / "a.json").write_text(json.dumps(content))
+    with pytest.warns(UserWarning, match="no effect: exposure"):
+        assert nr.load_lights(tmp_path / "a.json") == [nr.EnvironmentLight.built_in("sunny")]
+
+
 @pytest.mark.parametrize(
     "content, cause",
     [
         ({"lights": []}, "format_version"),
         ({"format_version": 2, "lights": []}, "Upgrade"),
-        ({"format_version": 1, "lights": [{"type": "spot"}]}, "light 0.*spot"),
+        ({"format_version": 1, "lights": [{"type": "spot"}]}, r"lights\[0\]\.type.*spot"),
+        ({"format_version": "1", "lights": []}, 'format_version should be 1, not "1"'),
+        ({"format_version": 1, "lights": [{"type": "environment", "map": None}]}, r"lights\[0\]\.map .* not null"),
+        ({"format_version": 1, "lights": [{"type": "environment", "map": "suny"}]}, "one of sunny, dusk"),
         ({"format_version": 1, "lights": [{"type": "point", "position": [1, 2, 3], "colour": 1}]}, "colour"),
         ({"format_version": 1, "lights": [{"type": "point", "position": "far"}]}, "position"),
         ({"format_version": 1, "lights": [{"type": "environment", "map": "gone.exr"}]}, "gone.exr"),

@@ -1,11 +1,13 @@
 """The nerfstudio model of NeRF-SH, and for `plenoctree` of its conversion and the fine-tuning of the octree."""
 
+import dataclasses
 from collections.abc import Iterable
 from typing import Any
 
 import torch
 from jaxtyping import Float
 from nerfstudio.cameras.cameras import Cameras
+from nerfstudio.data.scene_box import OrientedBox
 from nerfstudio.engine.callbacks import TrainingCallback, TrainingCallbackAttributes, TrainingCallbackLocation
 from nerfstudio.engine.optimizers import Optimizers
 from nerfstudio.models.base_model import Model
@@ -18,7 +20,7 @@ from nerfstudio_relight.methods.plenoctree.grid_refinement import cell_counts, o
 from nerfstudio_relight.methods.plenoctree.initialization import initial_bounds
 from nerfstudio_relight.methods.plenoctree.plan import PlenOctreePlan, check_options, initial_resolution, make_plan
 from nerfstudio_relight.methods.rays import RayDataManager
-from nerfstudio_relight.methods.scene_model import SceneModel
+from nerfstudio_relight.methods.scene_model import SceneModel, crop_background
 from nerfstudio_relight.ops.octree import Octree
 from nerfstudio_relight.scenes.cache import LastValueCache
 from nerfstudio_relight.scenes.plenoctree.base import BakedScene
@@ -82,7 +84,15 @@ class PlenOctreeModel(SceneModel[BakedScene, PlenOctreePlan], Model):
         self._set_tensors(parameters | {"box": box, "occupied": torch.ones(cells, dtype=torch.uint8)})
 
     def _make_plan(self, steps: int | None) -> PlenOctreePlan:
-        return make_plan(self.config, self._frames, steps=steps, on_gpu=self.device.type == "cuda")
+        plan = make_plan(self.config, self._frames, steps=steps, on_gpu=self.device.type == "cuda")
+        if not self._has_octree():
+            return plan
+        # A resumed run that has converted its field spends all further steps on the octree, however many they are.
+        return dataclasses.replace(plan, field_steps=min(plan.field_steps, self.step + 1))
+
+    def update_to_step(self, step: int) -> None:
+        """nerfstudio calls this with the step of a checkpoint that it loads."""
+        self.step = step
 
     def get_param_groups(self) -> dict[str, list[nn.Parameter]]:
         """One optimizer group for each grid and for the leaves, and the group "network" for all layers."""
@@ -238,15 +248,16 @@ class PlenOctreeModel(SceneModel[BakedScene, PlenOctreePlan], Model):
     # Drawing without gradients.
 
     @torch.no_grad()
-    def get_outputs_for_camera(self, camera: Cameras, obb_box: Any = None) -> dict[str, Tensor]:
-        """One camera's image, as from `Scene.render`. The crop box is ignored."""
+    def get_outputs_for_camera(self, camera: Cameras, obb_box: OrientedBox | None = None) -> dict[str, Tensor]:
+        """One camera's image, as from `Scene.render`, of what is inside the box."""
+        self.crop_box = obb_box
         return self._render_image(camera)
 
     def _render_image(self, camera: Cameras) -> dict[str, Tensor]:
         view = View.of(camera)
         if self.panels.panel is None or "from_capture" in (camera.metadata or {}):
-            return self.scene().render(view)
-        outputs = self.panels.panel.draw(self.scene(), view)
+            return self._visible_scene().render(view, background=crop_background())
+        outputs = self.panels.draw(view, crop_background())
         # Of a model that is not splats, the viewer expects distance along each ray, not depth along the axis.
         cosines_to_axis = view.rays() @ -view.camera_to_world[:, 2:3]
         return outputs | {"depth": outputs["depth"] / cosines_to_axis}

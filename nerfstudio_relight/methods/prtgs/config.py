@@ -11,6 +11,7 @@ from nerfstudio_relight.methods.config import SplatModelConfig
 if TYPE_CHECKING:
     from nerfstudio_relight.methods.datamanager import CaptureDataManager
     from nerfstudio_relight.methods.prtgs.model import PrtgsModel
+    from nerfstudio_relight.methods.prtgs.start_from import StartingSplats
 
 
 @dataclass
@@ -23,7 +24,7 @@ class PrtgsModelConfig(SplatModelConfig):
     geometry_share: float = 0.65
     """The share of the steps spent on geometry and normals, which are then frozen."""
     start_from: Path | None = None
-    """A Splatfacto run, or a splat .ply in the capture's frame, whose geometry is the starting point."""
+    """A Splatfacto run, or a splat file in the capture's frame, whose geometry is the starting point."""
     crop_box: tuple[float, float, float, float, float, float] | None = None
     """Lowest x y z, then highest x y z, of the object. Splats outside are drawn but block no light. By default it is
     everything if there are masks, and otherwise the sphere that the cameras look at."""
@@ -57,9 +58,22 @@ class PrtgsPipelineConfig(VanillaPipelineConfig):
 
 
 class PrtgsPipeline(VanillaPipeline):
-    """Adds the scores that need the whole test set at once."""
+    """Adds what needs both the model and the capture: starting splats, and scores of the whole test set at once."""
 
     config: PrtgsPipelineConfig
+
+    def __init__(self, *args: Any, **kwargs: Any) -> None:
+        super().__init__(*args, **kwargs)
+        cast("PrtgsModel", self.model).read_starting_splats = self._read_starting_splats
+
+    def _read_starting_splats(self) -> "StartingSplats | None":
+        from nerfstudio_relight.methods.prtgs.start_from import read_starting_splats
+
+        path = cast(PrtgsModelConfig, self.config.model).start_from
+        if path is None:
+            return None
+        datamanager = cast("CaptureDataManager", self.datamanager)
+        return read_starting_splats(path, datamanager.config.dataparser, datamanager.train_dataparser_outputs)
 
     def get_average_eval_image_metrics(
         self, step: int | None = None, output_path: Path | None = None, get_std: bool = False

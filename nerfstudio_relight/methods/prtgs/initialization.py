@@ -1,7 +1,6 @@
 """A PRTGS scene's first parameters."""
 
 import math
-from pathlib import Path
 
 import numpy as np
 import torch
@@ -14,9 +13,9 @@ from nerfstudio_relight.dataparsers.visual_hull import visual_hull_points
 from nerfstudio_relight.errors import InputError
 from nerfstudio_relight.geometry.camera import look_at_point
 from nerfstudio_relight.lighting.environment import up_frame
+from nerfstudio_relight.methods.prtgs.start_from import StartingSplats
 from nerfstudio_relight.scenes.capture_info import CaptureInfo
 from nerfstudio_relight.scenes.io.composition import with_materials
-from nerfstudio_relight.scenes.io.plain_splats import read_plain_splats
 from nerfstudio_relight.scenes.splats.geometry import Splats
 from nerfstudio_relight.scenes.splats.normals import neighbours, seen_normals
 from nerfstudio_relight.training.framing import capture_info_of
@@ -37,14 +36,19 @@ def check_several_views(frames: list[Frame]) -> None:
 
 
 def initial_scene(
-    frames: list[Frame], *, sparse_points: np.ndarray | None, start_from: Path | None, budget: int, object_only: bool
+    frames: list[Frame],
+    *,
+    sparse_points: np.ndarray | None,
+    start_from: StartingSplats | None,
+    budget: int,
+    object_only: bool,
 ) -> tuple[dict[str, Tensor], CaptureInfo]:
     """The stored parameters of the first splats, and what the scene remembers of its capture.
 
     Args:
         frames: The training frames.
         sparse_points: [P, 3] world points from structure from motion, if the capture has them.
-        start_from: A Splatfacto run or a splat .ply, whose splats are used in place of new ones.
+        start_from: Splats that are used in place of new ones.
         budget: The number of splats to grow to. New splats start at a third of it.
         object_only: Whether the photographs have no background, so that the visual hull bounds the scene.
     """
@@ -64,11 +68,11 @@ def initial_scene(
         normals = normalize(mean_eye - plain_splats["means"], dim=-1)
 
     if start_from is not None:
-        plain_splats = read_plain_splats(start_from)
+        plain_splats = start_from.parameters
         share_in_bounds = _within_bounds(plain_splats["means"], capture_info).float().mean()
         if share_in_bounds < _LEAST_SHARE_IN_BOUNDS:
             raise InputError(
-                f"{start_from}: its splats are not where the cameras look. "
+                f"{start_from.path}: its splats are not where the cameras look. "
                 "Give the run, or a .ply in the capture's frame."
             )
         splats = Splats.of(plain_splats, capture_info.centre, capture_info.radius)

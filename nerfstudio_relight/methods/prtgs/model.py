@@ -6,6 +6,7 @@ visibility is traced once. The second stage fits materials and the light, throug
 
 import functools
 import math
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -22,6 +23,7 @@ from nerfstudio_relight.methods.prtgs.initialization import belongs_to_object, c
 from nerfstudio_relight.methods.prtgs.light import LearnedEnvironment
 from nerfstudio_relight.methods.prtgs.losses import ground_loss, material_loss, surface_channels, surface_loss
 from nerfstudio_relight.methods.prtgs.plan import PrtgsPlan, make_plan, splat_budget
+from nerfstudio_relight.methods.prtgs.start_from import StartingSplats
 from nerfstudio_relight.methods.splat_model import SplatModel
 from nerfstudio_relight.ops.image import to_srgb
 from nerfstudio_relight.ops.sh import sh_basis
@@ -60,6 +62,8 @@ class PrtgsModel(SplatModel[PrtScene, PrtgsPlan]):
             self.config.transfer_degree, self.config.bounces, self.config.directions, self.config.glossy
         )
         self.own_light = LearnedEnvironment()
+        # The pipeline replaces this, since only it knows the dataparser and so the cameras' frame.
+        self.read_starting_splats: Callable[[], StartingSplats | None] = lambda: None
         self.register_buffer("frozen", torch.tensor(False))
         # Caches of the frozen geometry, which the second stage fills when it first needs them.
         self._precomputed = Precomputed()
@@ -81,7 +85,7 @@ class PrtgsModel(SplatModel[PrtScene, PrtgsPlan]):
         parameters, capture_info = initial_scene(
             self._frames,
             sparse_points=self.kwargs["metadata"]["points"],
-            start_from=self.config.start_from,
+            start_from=self.read_starting_splats(),
             budget=splat_budget(self.config, self._frames, on_gpu=self.means.is_cuda),
             object_only=self._object_only,
         )

@@ -2,21 +2,24 @@
 
 import dataclasses
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import Annotated, Literal
 
 import torch
 from jaxtyping import Float
+from pydantic import Field
 from scipy.spatial.transform import Rotation
 from torch import Tensor
 
 from nerfstudio_relight.errors import InputError
-from nerfstudio_relight.files.text import fields_of, find_file, finite_array, read_json
+from nerfstudio_relight.files.schema import Schema, Triple, check_version, validate, warn_of_unknown_keys
+from nerfstudio_relight.files.text import fields_of, find_file, read_json
 from nerfstudio_relight.geometry.camera import View
 from nerfstudio_relight.lighting.environment import UpAxis, up_frame
 from nerfstudio_relight.scenes.capture_info import CaptureInfo, capture_info_around
 from nerfstudio_relight.scenes.io.plain_splats import read_plain_splats
+from nerfstudio_relight.scenes.io.splat_formats import SPLAT_SUFFIXES
 from nerfstudio_relight.scenes.io.storage import load
 from nerfstudio_relight.scenes.prtgs.scene import PrtScene, uniform_environment
 from nerfstudio_relight.scenes.prtgs.transfer import TransferOptions
@@ -31,6 +34,31 @@ _REMEDY = "docs/formats.md describes a composition file."
 _LOW_QUANTILE = 0.002
 _HIGH_QUANTILE = 0.998
 _RADIUS_MARGIN = 1.15
+
+
+_Fraction = Annotated[float, Field(ge=0, le=1)]
+
+
+class _Part(Schema):
+    """A scene, and where it goes. A material that is given replaces the scene's own."""
+
+    scene: str
+    position: Triple = Field(default=[0, 0, 0])
+    rotation_deg: Triple = Field(default=[0, 0, 0])
+    scale: float = Field(default=1.0, gt=1e-9, lt=1e9)
+    albedo: Annotated[list[_Fraction], Field(min_length=3, max_length=3)] | _Fraction | None = None
+    roughness: _Fraction | None = None
+    metallic: _Fraction | None = None
+    where: list[bool] | None = None
+    """The splats whose materials are replaced. By default, all."""
+
+
+class _Composition(Schema, extra="allow"):
+    """A composition file."""
+
+    format_version: Literal[1]
+    up: UpAxis | None = None
+    parts: list[_Part] = Field(min_length=1, max_length=_MAX_PARTS)
 
 
 def with_materials(
@@ -55,9 +83,11 @@ def with_materials(
     }
 
 
-def import_splats(path: Path, up: UpAxis, roughness: float = 0.6, metallic: float = 0.0) -> PrtScene:
-    """A splat .ply or a Splatfacto run as a PRTGS scene, with normals from its rendered depth and a white sky."""
-    plain = read_plain_splats(path)
+def import_splats(
+    path: Path, up: UpAxis, roughness: float = 0.6, metallic: float = 0.0, capture: Path | None = None
+) -> PrtScene:
+    """What `read_plain_splats` reads as a PRTGS scene, with normals from its rendered depth and a white sky."""
+    plain = read_plain_splats(path, capture)
     capture_info = _capture_info_for(plain["means"], up)
     splats = Splats.of(plain, capture_info.centre, capture_info.radius)
     views = [View.from_numbers(view) for view in capture_info.views]
@@ -70,18 +100,15 @@ def import_splats(path: Path, up: UpAxis, roughness: float = 0.6, metallic: floa
 def compose_scenes(path: Path) -> PrtScene:
     """The parts of a composition file as one scene, with the first part's own light and options."""
     content = read_json(path)
-    with fields_of(path, _REMEDY):
-        if content["format_version"] != COMPOSITION_VERSION:
-            raise InputError(f"{path}: has format version {content['format_version']!r}. Upgrade nerfstudio-relight.")
-        if not isinstance(content["parts"], list) or not 0 < len(content["parts"]) <= _MAX_PARTS:
-            raise ValueError(f"expected a list of 1 to {_MAX_PARTS} parts")
+    check_version(content, "format_version", COMPOSITION_VERSION, path)
+    composition = validate(_Composition, content, path, _REMEDY)
+    warn_of_unknown_keys(composition, path)
     parts = []
-    for index, entry in enumerate(content["parts"]):
-        with fields_of(f"{path}, part {index}", _REMEDY):
-            try:
-                parts.append(_part(path.parent, **entry))
-            except InputError as error:
-                raise InputError(f"{path}, part {index}: {error}") from error
+    for index, part in enumerate(composition.parts):
+        try:
+            parts.append(_placed_part(path.parent, part))
+        except InputError as error:
+            raise InputError(f"{path}, parts[{index}]: {error}") from error
 
     first = parts[0]
     all_splats = {name: torch.cat([part.parameters[name] for part in parts]) for name in PrtScene.shapes}
@@ -92,31 +119,26 @@ def compose_scenes(path: Path) -> PrtScene:
     if blocks_light.any():
         means = means[blocks_light]
     with fields_of(path, _REMEDY):
-        capture_info = _capture_info_for(means, content.get("up", first.capture_info.up))
+        capture_info = _capture_info_for(means, composition.up or first.capture_info.up)
         return PrtScene.restore(parameters, capture_info, dataclasses.asdict(first.options))
 
 
-def _part(
-    folder: Path,
-    scene: str,
-    position: Sequence[float] = (0, 0, 0),
-    rotation_deg: Sequence[float] = (0, 0, 0),
-    scale: float = 1.0,
-    **material: Any,
-) -> PrtScene:
-    """One part, edited and placed. The arguments after `folder` are the keys of its entry in the file."""
-    path = find_file(folder, scene)
-    source = import_splats(path, up="+z") if path.suffix.lower() == ".ply" else load(path)
+def _placed_part(folder: Path, part: _Part) -> PrtScene:
+    """One part, edited and placed. Its file is looked for from `folder`."""
+    path = find_file(folder, part.scene)
+    source = import_splats(path, up="+z") if path.suffix.lower() in SPLAT_SUFFIXES else load(path)
     if not isinstance(source, PrtScene):
         raise InputError(
-            f"{path}: is a {source.kind} scene, which has no materials to trace. Use PRTGS scenes or .ply files."
+            f"{path}: is a {source.kind} scene, which has no materials to trace. Use PRTGS scenes or splat files."
         )
-    if not 1e-9 < scale < 1e9:
-        raise ValueError(f"expected a positive scale, got {scale}")
-    angles = finite_array(rotation_deg, "rotation_deg", (3,))
-    rotation = torch.tensor(Rotation.from_euler("xyz", angles, degrees=True).as_matrix()).float()
-    translation = torch.tensor(finite_array(position, "position", (3,))).float()
-    parameters = placed(source.edited(**material).parameters, rotation, translation, scale)
+    edited = source.edited(
+        albedo=[part.albedo] * 3 if isinstance(part.albedo, float) else part.albedo,
+        roughness=part.roughness,
+        metallic=part.metallic,
+        where=None if part.where is None else torch.tensor(part.where),
+    )
+    rotation = torch.tensor(Rotation.from_euler("xyz", part.rotation_deg, degrees=True).as_matrix()).float()
+    parameters = placed(edited.parameters, rotation, torch.tensor(part.position).float(), part.scale)
     return PrtScene(parameters, source.capture_info, source.options)
 
 

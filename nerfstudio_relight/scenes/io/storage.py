@@ -2,26 +2,27 @@
 
 import dataclasses
 import json
-import math
-import typing
 from os import PathLike
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Annotated, Any, NamedTuple
 
 import safetensors
 import safetensors.torch
 import torch
+from pydantic import Field, field_validator
 from torch import Tensor
 
 from nerfstudio_relight.errors import InputError
 from nerfstudio_relight.files.atomic import write_bytes
-from nerfstudio_relight.files.text import fields_of, finite_array
+from nerfstudio_relight.files.schema import Number, Positive, Schema, Triple, check_version, validate
+from nerfstudio_relight.files.text import fields_of
 from nerfstudio_relight.lighting.environment import UpAxis
 from nerfstudio_relight.ops.blending import MAX_IMAGE_SIDE
 from nerfstudio_relight.ops.records import LightTable
 from nerfstudio_relight.scenes.bigs.paper import BigsPaperScene
 from nerfstudio_relight.scenes.bigs.scene import BigsScene
 from nerfstudio_relight.scenes.capture_info import CaptureInfo
+from nerfstudio_relight.scenes.io.splat_formats import SPLAT_SUFFIXES, refuse_unread_format
 from nerfstudio_relight.scenes.io.svox import read_npz
 from nerfstudio_relight.scenes.plenoctree.field_scene import FieldScene
 from nerfstudio_relight.scenes.plenoctree.octree_scene import OctreeScene
@@ -39,6 +40,33 @@ _REMEDY = "Export or copy it again."
 _VIEW_COLUMNS = 18
 _FOCAL_LENGTH_COLUMNS = slice(12, 14)
 _IMAGE_SIZE_COLUMNS = slice(16, 18)
+
+_ViewRow = Annotated[list[Number], Field(min_length=_VIEW_COLUMNS, max_length=_VIEW_COLUMNS)]
+_LightRow = Annotated[list[Number], Field(min_length=LightTable.COLUMNS, max_length=LightTable.COLUMNS)]
+
+
+class _StoredHeader(Schema, extra="ignore"):
+    """The JSON that `header_of` writes."""
+
+    format_version: int = Field(ge=1)
+    kind: str
+    centre: Triple
+    radius: Positive
+    up: UpAxis
+    views: list[_ViewRow] = Field(min_length=1)
+    lights: list[_LightRow]
+    gain: Positive
+    origin: Triple = Field(default=[0.0, 0.0, 0.0])
+    options: dict[str, Any]
+
+    @field_validator("views")
+    @classmethod
+    def _check_cameras(cls, views: list[list[float]]) -> list[list[float]]:
+        for index, view in enumerate(views):
+            size_is_valid = all(1 <= side <= MAX_IMAGE_SIDE for side in view[_IMAGE_SIZE_COLUMNS])
+            if min(view[_FOCAL_LENGTH_COLUMNS]) <= 0 or not size_is_valid:
+                raise ValueError(f"the size or focal length of camera {index} is out of range")
+        return views
 
 
 class SceneHeader(NamedTuple):
@@ -72,40 +100,29 @@ def header_of(scene: Scene) -> str:
 
 def read_header(text: str, source: object) -> SceneHeader:
     """Parses and checks what `header_of` wrote. An InputError names `source` as the place of the fault."""
-    with fields_of(source, _REMEDY):
-        header = json.loads(text)
-        if header["format_version"] != FORMAT_VERSION or header["kind"] not in _KINDS:
-            raise InputError(
-                f"{source}: is a {header['kind']!r} scene of format version {header['format_version']}, and this "
-                f"release reads {', '.join(_KINDS)} up to version {FORMAT_VERSION}. Upgrade nerfstudio-relight."
-            )
-        return SceneHeader(_KINDS[header["kind"]], _read_capture_info(header), dict(header["options"]))
+    try:
+        content = json.loads(text)
+    except (ValueError, TypeError, RecursionError) as error:
+        raise InputError(f"{source}: its header is not valid JSON. {_REMEDY}") from error
+    check_version(content, "format_version", FORMAT_VERSION, source)
+    header = validate(_StoredHeader, content, source, _REMEDY)
+    if header.kind not in _KINDS:
+        raise InputError(
+            f"{source}: is a {header.kind!r} scene, and this release reads {', '.join(_KINDS)}. "
+            "Upgrade nerfstudio-relight."
+        )
+    return SceneHeader(_KINDS[header.kind], _capture_info_in(header), header.options)
 
 
-def _read_capture_info(header: dict[str, Any]) -> CaptureInfo:
-    radius = float(header["radius"])
-    gain = float(header["gain"])
-    if not (0 < radius < math.inf and 0 < gain < math.inf and header["up"] in typing.get_args(UpAxis)):
-        raise ValueError("its radius, gain or up axis is out of range")
-    centre = finite_array(header["centre"], "centre", (3,))
-
-    view_count = max(len(header["views"]), 1)  # a scene needs at least one view
-    views = finite_array(header["views"], "views", (view_count, _VIEW_COLUMNS))
-    focal_lengths = views[:, _FOCAL_LENGTH_COLUMNS]
-    image_sizes = views[:, _IMAGE_SIZE_COLUMNS]
-    if focal_lengths.min() <= 0 or not 1 <= image_sizes.min() <= image_sizes.max() <= MAX_IMAGE_SIDE:
-        raise ValueError("a camera's size or focal length is out of range")
-
-    lights = finite_array(header["lights"], "lights", (len(header["lights"]), LightTable.COLUMNS), (0,))
-    origin = finite_array(header.get("origin", (0, 0, 0)), "origin", (3,))
+def _capture_info_in(header: _StoredHeader) -> CaptureInfo:
     return CaptureInfo(
-        centre=tuple(centre.tolist()),
-        radius=radius,
-        up=header["up"],
-        views=tuple(tuple(view) for view in views.tolist()),
-        lights=tuple(tuple(light) for light in lights.tolist()),
-        gain=gain,
-        origin=tuple(origin.tolist()),
+        centre=tuple(header.centre),
+        radius=header.radius,
+        up=header.up,
+        views=tuple(tuple(view) for view in header.views),
+        lights=tuple(tuple(light) for light in header.lights),
+        gain=header.gain,
+        origin=tuple(header.origin),
     )
 
 
@@ -142,6 +159,9 @@ def load(path: str | PathLike[str], device: str | torch.device = "cpu") -> Scene
         raise InputError(
             f"{path}: there is no such file or folder. Give a run folder, its config.yml or an exported scene."
         )
+    refuse_unread_format(path)
+    if path.suffix.lower() in SPLAT_SUFFIXES and path.is_file():
+        raise InputError(f"{path}: holds ordinary splats, with no materials. Make it a scene with ns-relight import.")
     if path.suffix.lower() == ".npz" and path.is_file():
         return read_npz(path, device)
     checkpoint = _checkpoint_at(path)

@@ -56,12 +56,14 @@ def test_the_guitar_imports_and_casts_a_soft_shadow(shared_data, tmp_path):
     [
         ({"scene": "gone.ply"}, "gone.ply"),
         ({"scale": 0}, "scale"),
-        ({"colour": 1}, "colour"),
+        ({"colour": 1}, "colour is not a known key"),
+        ({"scene": None}, "scene should be a string"),
         ({"position": [1]}, "position"),
     ],
 )
 def test_a_bad_part_is_named(tmp_path, part, cause):
     (tmp_path / "bad.json").write_text(json.dumps({"format_version": 1, "parts": [floor_file(tmp_path) | part]}))
     message = error_message("compose", tmp_path / "bad.json", "--output", tmp_path / "out.safetensors")
-    assert "bad.json, part 0" in message
+    assert "bad.json" in message
+    assert "parts[0]" in message
     assert cause in message

@@ -44,7 +44,8 @@ def test_a_splatfacto_run_comes_back_in_the_captures_frame(tmp_path):
     (tmp_path / "dataparser_transforms.json").write_text(
         json.dumps({"transform": torch.cat([turn, shift[:, None]], 1).tolist(), "scale": 0.25})
     )
-    read = read_plain_splats(tmp_path)
+    with pytest.warns(UserWarning, match="its capture is unknown"):
+        read = read_plain_splats(tmp_path)
     assert_near(read["means"], truth["means"])
     assert_near(
         rotation_matrices(read["quats"]) * read["scales"].exp()[:, None],

@@ -15,6 +15,8 @@ from tests.support.scenes import olat_scene
     "header_change, tensor_change, cause",
     [
         ({"format_version": 99}, {}, "Upgrade"),
+        ({"format_version": "1"}, {}, 'format_version should be a whole number, not "1"'),
+        ({"gain": None, "up": "z"}, {}, "up should be .*gain should be a number, not null"),
         ({"radius": -1}, {}, "radius"),
         ({"lights": [[1, 2]]}, {}, "lights"),
         ({}, {"albedo": torch.zeros(5, 3)}, "albedo"),

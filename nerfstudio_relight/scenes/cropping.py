@@ -1,0 +1,82 @@
+"""The part of a scene that lies in a box, as nerfstudio's viewer and its camera paths ask for."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, TypeVar, cast
+
+import torch
+from jaxtyping import Bool, Float
+from torch import Tensor
+
+from nerfstudio_relight.scenes.plenoctree.field_scene import FieldScene
+from nerfstudio_relight.scenes.plenoctree.octree_scene import OctreeScene
+from nerfstudio_relight.scenes.scene import Scene
+from nerfstudio_relight.scenes.splats.scene import SplatScene
+
+if TYPE_CHECKING:
+    from nerfstudio.data.scene_box import OrientedBox
+
+SceneT = TypeVar("SceneT", bound=Scene)
+_TRANSPARENT_LOGIT = -30.0
+
+
+@dataclass(frozen=True)
+class CropBox:
+    """An oriented box in a scene's frame. It can be the key of a cache."""
+
+    rotation: tuple[float, ...]
+    """From the box's axes to the world's, row by row."""
+    centre: tuple[float, ...]
+    size: tuple[float, ...]
+    """The full length of each side."""
+
+    @classmethod
+    def of(cls, box: "OrientedBox", unit: float = 1.0) -> "CropBox":
+        """nerfstudio's box, whose lengths are multiples of `unit`."""
+        return cls(tuple(box.R.flatten().tolist()), tuple((unit * box.T).tolist()), tuple((unit * box.S).tolist()))
+
+    def contains(self, points: Float[Tensor, "*batch 3"]) -> Bool[Tensor, "*batch"]:
+        """Whether each point is inside."""
+        local = (points - points.new_tensor(self.centre)) @ points.new_tensor(self.rotation).view(3, 3)
+        return (local.abs() < points.new_tensor(self.size) / 2).all(-1)
+
+
+def cropped(scene: SceneT, box: CropBox) -> SceneT:
+    """A copy with only the splats, leaves or cells whose centres are in the box."""
+    if isinstance(scene, OctreeScene):
+        return cast(SceneT, _cropped_octree(scene, box))
+    if isinstance(scene, FieldScene):
+        return cast(SceneT, _cropped_field(scene, box))
+    assert isinstance(scene, SplatScene)
+    return cast(SceneT, _cropped_splats(scene, box))
+
+
+def _cropped_splats(scene: SplatScene, box: CropBox) -> SplatScene:
+    inside = box.contains(scene.splats.means)
+    if inside.any():
+        return scene.cropped(inside)
+    # Tracing needs a splat, so an empty box keeps a transparent one.
+    inside[0] = True
+    single = scene.cropped(inside)
+    transparent = torch.full_like(single.parameters["opacities"], _TRANSPARENT_LOGIT)
+    return single.restore(single.parameters | {"opacities": transparent}, single.capture_info, single.stored_options())
+
+
+def _cropped_octree(scene: OctreeScene, box: CropBox) -> OctreeScene:
+    tree = scene.tree
+    low, high = tree.box
+    leaves = scene.leaves.clone()
+    for depth, (nodes, cells) in enumerate(tree.levels(), start=1):
+        entries = tree.nodes[nodes]
+        is_leaf = entries < 0
+        centres = low + (high - low) * (tree.child_cells(cells)[is_leaf] + 0.5) / 2**depth
+        leaf_indices = ~entries[is_leaf].long()
+        leaves[leaf_indices[~box.contains(centres)], -1] = 0  # the last column is density
+    return OctreeScene(tree, leaves, scene.capture_info)
+
+
+def _cropped_field(scene: FieldScene, box: CropBox) -> FieldScene:
+    low, high = scene.box
+    fractions = [(torch.arange(count, device=low.device) + 0.5) / count for count in scene.occupied.shape]
+    centres = low + (high - low) * torch.stack(torch.meshgrid(fractions, indexing="ij"), -1)
+    parameters = scene.parameters | {"occupied": scene.occupied * box.contains(centres)}
+    return FieldScene(parameters, scene.capture_info, **scene.stored_options())
