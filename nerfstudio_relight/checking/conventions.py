@@ -8,6 +8,7 @@ from torch import Tensor
 from torch.nn.functional import normalize
 
 from nerfstudio_relight.dataparsers.capture import Frame, evenly_spaced, is_single_view, read_photograph
+from nerfstudio_relight.dataparsers.extent import axes_meet, scene_extent
 from nerfstudio_relight.dataparsers.visual_hull import visual_hull_points
 from nerfstudio_relight.geometry.camera import look_at_point
 from nerfstudio_relight.geometry.photometric_stereo import MIN_NORMAL_Z, photometric_stereo
@@ -37,15 +38,13 @@ _EQUAL_CURL = 1.001  # as a ratio
 
 def camera_fault(frames: list[Frame]) -> str | None:
     """A message for the user if the cameras seem to be in OpenCV axes, and otherwise None."""
-    if is_single_view(frames):
-        return None
     views = [frame.view() for frame in evenly_spaced(frames, _MAX_CAMERAS)]
+    if not axes_meet(views):
+        return None
     centre, _ = look_at_point(views)
-    looks_away = []
-    for view in views:
-        _, depth = view.to_pixels(centre[None])
-        looks_away.append(float(depth) < 0)
-    if np.mean(looks_away) > _MIN_SHARE_LOOKING_AWAY:
+    looks_away = [float((centre - view.eye) @ view.back) > 0 for view in views]
+    sees_seed_points = [frame.seed_depths is not None for frame in frames]  # as cameras do that look around a room
+    if np.mean(looks_away) > _MIN_SHARE_LOOKING_AWAY and np.mean(sees_seed_points) < _MIN_SHARE_LOOKING_AWAY:
         return (
             "The cameras look away from the point where their axes meet, so they are probably in OpenCV axes (y down, "
             "looking along +z). Negate the second and third columns of each camera-to-world matrix."
@@ -117,7 +116,7 @@ def _correction_for_one_view(frames: list[Frame]) -> Float[Tensor, "3 3"] | None
     """
     view = frames[0].view()
     frames = evenly_spaced(frames, _MAX_STEREO_FRAMES)
-    centre, _ = look_at_point([view])
+    centre = scene_extent(frames).centre
     directions, irradiance = light_table(frame.light for frame in frames if frame.light).seen_from(centre)
     camera_directions = directions @ view.rotation
     # Most lights must be on the camera's side of the object.

@@ -1,7 +1,10 @@
 """The report that `ns-relight check FOLDER` prints."""
 
+import math
+import statistics
 import warnings
 from collections import defaultdict
+from collections.abc import Callable
 from pathlib import Path
 from typing import NamedTuple
 
@@ -9,12 +12,16 @@ from rich.progress import track
 
 from nerfstudio_relight.checking.conventions import camera_fault, light_fault
 from nerfstudio_relight.checking.rig_plot import plot_rig
+from nerfstudio_relight.dataparsers.account import account_of
 from nerfstudio_relight.dataparsers.capture import Capture, Frame, read_photograph
-from nerfstudio_relight.dataparsers.detection import LAYOUTS, detect_layout, read_capture
+from nerfstudio_relight.dataparsers.detection import StaleIntrinsicsWarning
+from nerfstudio_relight.dataparsers.photograph import Photograph
 from nerfstudio_relight.errors import InputError
 from nerfstudio_relight.files.atomic import write_bytes
+from nerfstudio_relight.files.faults import some_of
 from nerfstudio_relight.files.images import image_size
 
+_NAMES_SHOWN = 200  # of the files that have a fault, or are left out for one reason
 _BLACK_LEVEL = 1e-3  # linear
 _MAX_CLIPPED_SHARE = 0.3  # of the pixels that are not black
 
@@ -39,27 +46,26 @@ _BLACK = _FileFault("are black", "Check that the lamp fired, and that the mask i
 _CLIPPED = _FileFault("are white over much of the object", "Clipped pixels say little; use a shorter exposure.")
 
 
-def check_capture(folder: Path, picture: Path) -> bool:
-    """Prints what a capture holds and what is wrong with it, and draws its rig in the .png `picture`.
+def check_capture(read: Callable[[], Capture], picture: Path) -> bool:
+    """Prints what the capture from `read` holds and what is wrong with it, and draws its rig in the .png `picture`.
 
     Returns:
         Whether no fault was found.
     """
-    layout = detect_layout(folder, list(LAYOUTS))
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", UserWarning)
-        capture = read_capture(folder, [layout])
+        capture = read()
     frames = capture.train + capture.test
-    print(f"Layout: {LAYOUTS[layout].title}")
-    print(f"Training: {_summary(capture.train)}")
-    print(f"Held out: {_summary(capture.test)}")
+    print(*account_of(capture, _NAMES_SHOWN), sep="\n")
 
     faults, unusable = _file_faults(capture)
-    warning_messages = [str(warning.message) for warning in caught]
+    warning_messages = [str(warning.message) for warning in caught if issubclass(warning.category, UserWarning)]
     faults += [message for message in warning_messages if _MISSING.description not in message]  # those are listed above
-    convention_fault = _convention_fault([frame for frame in capture.train if frame not in unusable])
-    if convention_fault is not None:
-        faults.append(convention_fault)
+    # Under wrong intrinsics the lights would seem wrong too.
+    if not any(warning.category is StaleIntrinsicsWarning for warning in caught):
+        convention_fault = _convention_fault([frame for frame in capture.train if frame not in unusable])
+        if convention_fault is not None:
+            faults.append(convention_fault)
 
     write_bytes(picture, plot_rig(frames))
     print(f"The cameras and lights are drawn in {picture}.")
@@ -69,12 +75,6 @@ def check_capture(folder: Path, picture: Path) -> bool:
         method = "bigs" if frames[0].light else "prtgs"
         print(f"No fault found. Next: ns-train {method} --data FOLDER")
     return not faults
-
-
-def _summary(frames: list[Frame]) -> str:
-    view_count = len({frame.camera_to_world for frame in frames})
-    light_count = len({frame.light for frame in frames} - {None})
-    return f"{len(frames)} images, {view_count} views, {light_count or 'no listed'} lights"
 
 
 def _convention_fault(frames: list[Frame]) -> str | None:
@@ -93,31 +93,42 @@ def _convention_fault(frames: list[Frame]) -> str | None:
 def _file_faults(capture: Capture) -> tuple[list[str], set[Frame]]:
     """One message for each kind of fault in the files, and the frames that cannot be read."""
     frames = capture.train + capture.test
-    sizes = [frame.size for frame in frames]
-    usual_size = max(set(sizes), key=sizes.count)
-    examples: defaultdict[_FileFault, list[str]] = defaultdict(list)
+    usual_sides = statistics.mode(tuple(sorted(frame.size)) for frame in frames)  # portrait or landscape
+    files_by_fault: defaultdict[_FileFault, list[str]] = defaultdict(list)
     unusable = set()
     for path in capture.missing:
-        examples[_MISSING].append(f"{path}.")
+        files_by_fault[_MISSING].append(str(path))
     for frame in track(frames, "Reading the images", transient=True):
         try:
-            dimmest_channel, brightest_channel = read_photograph(frame).linear.aminmax(dim=-1)
-            if frame.mask and image_size(frame.mask) != frame.size:
-                examples[_MASK_SIZE].append(f"{frame.mask}.")
+            photograph = read_photograph(frame)
+            for mask in filter(None, (frame.mask, frame.ignore_mask)):
+                if sorted(image_size(mask)) != sorted(image_size(frame.image)):
+                    files_by_fault[_MASK_SIZE].append(str(mask))
         except InputError as error:
-            examples[_UNUSABLE].append(str(error))
+            files_by_fault[_UNUSABLE].append(str(error).rstrip("."))
             unusable.add(frame)
             continue
-        if frame.size != usual_size:
-            examples[_IMAGE_SIZE].append(f"{frame.image}.")
-        if brightest_channel.max() < _BLACK_LEVEL:
-            examples[_BLACK].append(f"{frame.image}.")
-        is_low_dynamic_range = brightest_channel.max() < 1.001
-        white_pixels = (dimmest_channel > 0.99).sum()
-        if is_low_dynamic_range and white_pixels > _MAX_CLIPPED_SHARE * (brightest_channel > 0).sum():
-            examples[_CLIPPED].append(f"{frame.image}.")
-    messages = [
-        f"{len(set(files))} of the files {fault.description}, such as {files[0]} {fault.advice}"
-        for fault, files in examples.items()
-    ]
-    return messages, unusable
+        if tuple(sorted(frame.size)) != usual_sides:
+            files_by_fault[_IMAGE_SIZE].append(str(frame.image))
+        if photograph.linear.max() < _BLACK_LEVEL:
+            files_by_fault[_BLACK].append(str(frame.image))
+        if _is_mostly_clipped(photograph):
+            files_by_fault[_CLIPPED].append(str(frame.image))
+    return [_message(fault, list(dict.fromkeys(files))) for fault, files in files_by_fault.items()], unusable
+
+
+def _is_mostly_clipped(photograph: Photograph) -> bool:
+    dimmest_channel, brightest_channel = photograph.linear.aminmax(dim=-1)
+    if photograph.clipped is not None:
+        is_white = photograph.clipped.amin(-1) > 0.5
+    elif math.isinf(photograph.white) and brightest_channel.max() < 1.001:  # floats that were made from 8 bits
+        is_white = dimmest_channel > 0.99
+    else:
+        is_white = dimmest_channel > 0.99 * photograph.white
+    return bool(is_white.sum() > _MAX_CLIPPED_SHARE * (brightest_channel > 0).sum())
+
+
+def _message(fault: _FileFault, files: list[str]) -> str:
+    first, *others = files
+    message = f"{len(files)} of the files {fault.description}, such as {first}. {fault.advice}"
+    return f"{message}\n  The others: {some_of(others, _NAMES_SHOWN)}." if others else message

@@ -1,12 +1,17 @@
 """`ns-relight check`."""
 
+import functools
 import sys
 from dataclasses import dataclass
 from pathlib import Path
+from typing import TYPE_CHECKING, Literal
 
 from tyro.conf import Positional
 
 from nerfstudio_relight.errors import InputError
+
+if TYPE_CHECKING:
+    from nerfstudio_relight.dataparsers.capture import Capture
 
 
 @dataclass(kw_only=True)
@@ -17,6 +22,12 @@ class Command:
     """The folder of a capture, in any layout; or of a run, with --repair."""
     picture: Path | None = None
     """A .png to draw the cameras and lights in. By default, check.png in the working directory."""
+    masks: Literal["auto", "object", "ignore", "none"] = "auto"
+    """What black in a mask means, as for training."""
+    mirror_ball: tuple[float, float, float] | None = None
+    """For a plain folder of photographs from one view: x, y and radius, in pixels, of a mirror ball."""
+    light_on_camera: bool = False
+    """The light is a flash."""
     devices: bool = False
     """In place of a capture: run every operation on each device against its torch twin."""
     repair: bool = False
@@ -29,6 +40,9 @@ class Command:
         has_capture = self.capture is not None
         if self.devices == has_capture:
             raise InputError("expected either the folder of a capture or --devices")
+        has_reading_options = self.masks != "auto" or self.mirror_ball is not None or self.light_on_camera
+        if has_reading_options and (self.devices or self.repair):
+            raise InputError("expected --masks, --mirror-ball and --light-on-camera only when a capture is checked")
         # Each job is imported only when it runs, since each takes seconds to import.
         if self.capture is not None and self.repair:
             from nerfstudio_relight.checking.repair import repair_run
@@ -43,6 +57,13 @@ class Command:
         else:
             from nerfstudio_relight.checking.report import check_capture
 
-            passed = check_capture(self.capture, self.picture or Path("check.png"))
+            passed = check_capture(functools.partial(self._read, self.capture), self.picture or Path("check.png"))
         if not passed:
             sys.exit(1)
+
+    def _read(self, place: Path) -> "Capture":
+        from nerfstudio_relight.dataparsers.detection import read_capture, read_unlisted_lights
+
+        if self.mirror_ball is None and not self.light_on_camera:
+            return read_capture(place, masks=self.masks)
+        return read_unlisted_lights(place, self.mirror_ball, self.light_on_camera, self.masks)

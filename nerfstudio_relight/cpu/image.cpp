@@ -35,9 +35,9 @@ struct Window {
     }
 };
 
-// A photograph that is clipped to white says only "at least 1".
-NR_FN float as_photographed(float predicted, float target) {
-    return target >= 1.f && predicted > 1.f ? 1.f : predicted;
+// A photograph that is clipped says only "at least this bright".
+NR_FN float as_photographed(float predicted, float target, float white) {
+    return target >= white && predicted > target ? target : predicted;
 }
 
 } // namespace
@@ -69,10 +69,11 @@ NR_API void nr_split_depth(int64_t count, const float *image, const float *alpha
 }
 
 // (1 - ssim_weight) L1 + ssim_weight (1 - SSIM), and its gradient. The images are at least 11 pixels each way.
-//   In:  predicted [height, width, 3] and target [height, width, 3], as display values.
+//   In:  predicted [height, width, 3] and target [height, width, 3], as display values; `white`, the value from which
+//        on the target is only a lower bound.
 //   Out: row_losses [height], whose sum is the loss; gradient [height, width, 3], with respect to `predicted`.
 NR_API void nr_photometric_loss(const float *predicted, const float *target, int height, int width, float ssim_weight,
-                                float *row_losses, float *gradient) {
+                                float white, float *row_losses, float *gradient) {
     static const Window window;
     const int length = width * kChannels;
     const int inner = length - kMargin;
@@ -103,7 +104,7 @@ NR_API void nr_photometric_loss(const float *predicted, const float *target, int
 #pragma omp simd reduction(+ : l1)
         for (int i = 0; i < length; ++i) {
             const float y = target[row * length + i];
-            const float x = as_photographed(predicted[row * length + i], y);
+            const float x = as_photographed(predicted[row * length + i], y, white);
             line[i] = x;
             line[pitch + i] = y;
             line[2 * pitch + i] = x * x + y * y;
@@ -158,7 +159,7 @@ NR_API void nr_photometric_loss(const float *predicted, const float *target, int
             const Floats v_ssim = window.blur(column, 3 * pitch) + x * window.blur(column + pitch, 3 * pitch) +
                                   y * window.blur(column + 2 * pitch, 3 * pitch);
             const Floats v = v_ssim + masked(x > y, filled<Floats>(l1_scale)) - masked(x < y, filled<Floats>(l1_scale));
-            const Ints clipped = (y >= 1.f) & (x > 1.f);
+            const Ints clipped = (y >= white) & (x > y);
             span.write(gradient, masked(~clipped, v));
         }
     });

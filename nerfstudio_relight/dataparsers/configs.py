@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, ClassVar, Literal
 
 import torch
-from nerfstudio.cameras.cameras import Cameras, CameraType
+from nerfstudio.cameras.cameras import Cameras
 from nerfstudio.data.dataparsers.base_dataparser import DataParser, DataParserConfig, DataparserOutputs
 from nerfstudio.plugins.registry_dataparser import DataParserSpecification
 
@@ -17,8 +17,7 @@ from nerfstudio_relight.errors import InputError
 if TYPE_CHECKING:
     from nerfstudio_relight.dataparsers.capture import Capture, Frame
 
-_CAMERA_MODELS = {CameraType.PERSPECTIVE.value: "OPENCV", CameraType.FISHEYE.value: "OPENCV_FISHEYE"}
-_DISTORTION_TERMS = ("k1", "k2", "k3", "k4", "p1", "p2")  # in the order of `Cameras.distortion_params`
+_NAMES_SHOWN = 5  # of the files that are left out for each reason
 
 
 @dataclass
@@ -33,14 +32,18 @@ class CaptureDataParserConfig(DataParserConfig):
     """Divides the image size. By default, the smallest whole number that meets --max-image-side."""
     max_image_side: int = field(default_factory=lambda: 1600 if torch.cuda.is_available() else 640)
     """The longest side, in pixels, when no downscale factor is given."""
-    eval_split: Literal["test", "validation"] = "test"
-    """What is held out and scored. Use validation, every eighth training light or view, to choose settings."""
+    eval_split: Literal["test", "validation", "none"] = "test"
+    """What is held out and scored. Use validation, every eighth training light or view, to choose settings, and none
+    to train on every image."""
+    masks: Literal["auto", "object", "ignore", "none"] = "auto"
+    """What black in a mask means: empty space around the object, or pixels to ignore. By default it is told from the
+    masks. With none, they are not used."""
 
     def read(self) -> Capture:
         """The capture in `data`, at its full size and with its own test split."""
         from nerfstudio_relight.dataparsers.detection import read_capture
 
-        return read_capture(self.data, self.layouts)
+        return read_capture(self.data, self.layouts, self.masks)
 
 
 @dataclass
@@ -56,15 +59,11 @@ class OlatDataParserConfig(CaptureDataParserConfig):
     lights."""
 
     def read(self) -> Capture:
-        from nerfstudio_relight.dataparsers import detection, mirror_ball
-        from nerfstudio_relight.dataparsers.layouts import lamp
+        from nerfstudio_relight.dataparsers.detection import read_unlisted_lights
 
-        if self.mirror_ball is not None:
-            return detection.finalize(self.data, mirror_ball.read(self.data, self.mirror_ball))
-        if self.light_on_camera:
-            detection.detect_layout(self.data, ["nerfstudio"])  # raises if there is no transforms.json
-            return detection.finalize(self.data, lamp.read(self.data, light_on_camera=True))
-        return super().read()
+        if self.mirror_ball is None and not self.light_on_camera:
+            return super().read()
+        return read_unlisted_lights(self.data, self.mirror_ball, self.light_on_camera, self.masks)
 
 
 @dataclass
@@ -72,6 +71,15 @@ class PhotoDataParserConfig(CaptureDataParserConfig):
     """Photographs under one light, in whichever layout the folder has."""
 
     layouts = ("tensoir", "orb", "nerfstudio", "colmap")
+
+    def read(self) -> Capture:
+        from nerfstudio_relight.dataparsers import detection
+        from nerfstudio_relight.dataparsers.layouts import colmap
+
+        # A config.yml without this field is of a run that took COLMAP's first model, and is in that model's frame.
+        if "masks" not in vars(self) and detection.detect_layout(self.data, self.layouts) == "colmap":
+            return detection.read_capture(colmap.model_folders(self.data)[0], ["colmap"])
+        return super().read()
 
 
 @dataclass
@@ -151,12 +159,18 @@ class CaptureDataParser(DataParser):
     _capture: Capture | None = None
 
     def _read(self) -> Capture:
-        from nerfstudio_relight.dataparsers.capture import with_validation_split
+        from nerfstudio_relight.dataparsers.account import account_of
+        from nerfstudio_relight.dataparsers.capture import with_no_split, with_validation_split
 
         if (self.config.downscale_factor or 1) <= 0 or self.config.max_image_side < 1:
             raise InputError("expected --downscale-factor and --max-image-side to be positive")
         capture = self.config.read()
-        return with_validation_split(capture) if self.config.eval_split == "validation" else capture
+        if self.config.eval_split == "validation":
+            capture = with_validation_split(capture)
+        elif self.config.eval_split == "none":
+            capture = with_no_split(capture)
+        print(*account_of(capture, _NAMES_SHOWN), sep="\n")
+        return capture
 
     def _generate_dataparser_outputs(self, split: str = "train", **kwargs: Any) -> DataparserOutputs:
         if self._capture is None:
@@ -173,40 +187,14 @@ class CaptureDataParser(DataParser):
 
 def with_frames(outputs: DataparserOutputs) -> DataparserOutputs:
     """The outputs of one of nerfstudio's own parsers as ours would give them, in that parser's world frame."""
-    from nerfstudio_relight.dataparsers.capture import Frame, pose
-    from nerfstudio_relight.dataparsers.layouts.transforms import nerfstudio_intrinsics
-    from nerfstudio_relight.files.images import image_size
-    from nerfstudio_relight.files.text import fields_of
+    from nerfstudio_relight.dataparsers.account import notes_of
+    from nerfstudio_relight.dataparsers.nerfstudio_outputs import capture_of
 
-    frames = []
-    for index, image in enumerate(outputs.image_filenames):
-        camera = outputs.cameras[index]
-        size = image_size(image)
-        fields = _transforms_fields(camera)
-        mask = outputs.mask_filenames[index] if outputs.mask_filenames else None
-        with fields_of(image, "Use perspective photographs."):
-            camera_to_world = pose(camera.camera_to_worlds.numpy())
-            intrinsics = nerfstudio_intrinsics(fields, size)
-        frames.append(Frame(image, camera_to_world, intrinsics, size, light=None, mask=mask))
-    points = outputs.metadata.get("points3D_xyz")
-    metadata = {"frames": frames, "points": None if points is None else points.numpy(), "relit": []}
-    return dataclasses.replace(outputs, cameras=cameras_of(frames), mask_filenames=None, metadata=metadata)
-
-
-def _transforms_fields(camera: Cameras) -> dict[str, Any]:
-    """One camera's intrinsics, under the names that they have in a transforms.json."""
-    fields: dict[str, Any] = {
-        "fl_x": float(camera.fx),
-        "fl_y": float(camera.fy),
-        "cx": float(camera.cx),
-        "cy": float(camera.cy),
-        "w": float(camera.width),
-        "h": float(camera.height),
-        "camera_model": _CAMERA_MODELS.get(int(camera.camera_type), "another kind"),
-    }
-    if camera.distortion_params is not None:
-        fields.update(zip(_DISTORTION_TERMS, camera.distortion_params.tolist()))
-    return fields
+    capture = capture_of(outputs)
+    for line in notes_of(capture):
+        print(line)
+    metadata = {"frames": capture.train, "points": capture.points, "relit": []}
+    return dataclasses.replace(outputs, cameras=cameras_of(capture.train), mask_filenames=None, metadata=metadata)
 
 
 def cameras_of(frames: list[Frame]) -> Cameras:

@@ -1,12 +1,17 @@
 """Telling which layout a folder has, and reading it."""
 
+import dataclasses
 import functools
 import warnings
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
-from nerfstudio_relight.dataparsers.capture import Capture, recentred
+import numpy as np
+
+from nerfstudio_relight.dataparsers import mirror_ball
+from nerfstudio_relight.dataparsers.capture import Capture, Frame, recentred
+from nerfstudio_relight.dataparsers.extent import with_seed_depths
 from nerfstudio_relight.dataparsers.layouts import (
     bigs,
     colmap,
@@ -21,7 +26,17 @@ from nerfstudio_relight.dataparsers.layouts import (
     rti,
     tensoir,
 )
+from nerfstudio_relight.dataparsers.masks import MaskMeaning, with_mask_meaning
 from nerfstudio_relight.errors import InputError
+
+# Of the image size that a principal point implies, to the real size, or the other way round.
+_DOUBTFUL_SIZE_RATIO = 1.2
+_WRONG_SIZE_RATIO = 1.8
+_SAME_RATIO = 0.1  # relative, between the ratios of the widths and of the heights
+
+
+class StaleIntrinsicsWarning(UserWarning):
+    """The intrinsics seem to be for images of another size."""
 
 
 class Layout(NamedTuple):
@@ -69,14 +84,27 @@ def detect_layout(place: Path, candidates: Sequence[str]) -> str:
     return found
 
 
-def read_capture(place: Path, candidates: Sequence[str] = tuple(LAYOUTS)) -> Capture:
+def read_capture(place: Path, candidates: Sequence[str] = tuple(LAYOUTS), masks: MaskMeaning = "auto") -> Capture:
     """The capture at `place`, in whichever of the candidate layouts it has."""
     layout = LAYOUTS[detect_layout(place, candidates)]
-    return finalize(place, layout.read(place))
+    return finalize(place, dataclasses.replace(layout.read(place), layout=layout.title), masks)
 
 
-def finalize(place: Path, capture: Capture) -> Capture:
-    """The last step for every layout: requires training images, warns of missing ones, and recentres the world."""
+def read_unlisted_lights(
+    place: Path, ball: Sequence[float] | None, light_on_camera: bool, masks: MaskMeaning = "auto"
+) -> Capture:
+    """A capture whose files give no lights: they are either shown by a mirror ball (x, y, radius), or a flash."""
+    if ball is not None and light_on_camera:
+        raise InputError("expected either --mirror-ball or --light-on-camera, not both")
+    if ball is not None:
+        return finalize(place, mirror_ball.read(place, ball), masks)
+    detect_layout(place, ["nerfstudio"])  # raises if there is no transforms.json
+    capture = lamp.read(place, light_on_camera=True)
+    return finalize(place, dataclasses.replace(capture, layout="nerfstudio, with a flash"), masks)
+
+
+def finalize(place: Path, capture: Capture, masks: MaskMeaning = "auto") -> Capture:
+    """The last step for every layout: checks the capture as a whole, settles its masks, and recentres its world."""
     missing = ""
     if capture.missing:
         missing = f"{len(capture.missing)} listed images are missing, the first being {capture.missing[0]}"
@@ -86,4 +114,30 @@ def finalize(place: Path, capture: Capture) -> Capture:
         )
     if missing:
         warnings.warn(f"{missing}. They are skipped.", stacklevel=2)
-    return recentred(capture)
+    _check_principal_points(place, capture.train)
+    capture = with_mask_meaning(dataclasses.replace(capture, root=capture.root or place), masks)
+    capture = recentred(with_seed_depths(capture))
+    if any(capture.origin):
+        origin = ", ".join(f"{value:.12g}" for value in capture.origin)
+        capture = capture.with_notes(f"The cameras are far from the origin, so the scene is kept about ({origin}).")
+    return capture
+
+
+def _check_principal_points(place: Path, frames: list[Frame]) -> None:
+    """With no w and h, only the principal point, which is near the middle, shows that the images were resized."""
+    doubted = [frame for frame in frames if frame.intrinsics.size_is_assumed]
+    if not doubted:
+        return
+    across, down = 2 * np.median([(frame.intrinsics.cx, frame.intrinsics.cy) for frame in doubted], 0).clip(min=1e-6)
+    ratio = max(across, 1 / across, down, 1 / down)
+    if ratio < _DOUBTFUL_SIZE_RATIO:
+        return
+    width, height = doubted[0].size
+    message = (
+        f"{place}: the intrinsics put the principal point at ({across * width / 2:g}, {down * height / 2:g}) in images "
+        f"of {width} x {height}, so they seem to be for images of about {across * width:.0f} x {down * height:.0f}. "
+        "Give w and h, the size that the intrinsics are for."
+    )
+    if ratio > _WRONG_SIZE_RATIO and np.isclose(across, down, rtol=_SAME_RATIO):
+        raise InputError(message)
+    warnings.warn(message, StaleIntrinsicsWarning, stacklevel=3)

@@ -9,9 +9,11 @@ from jaxtyping import Bool, Float
 from torch import Tensor
 from torch.nn.functional import normalize
 
-from nerfstudio_relight.dataparsers.capture import Frame, Photograph, evenly_spaced, read_photograph
+from nerfstudio_relight.dataparsers.capture import Frame, evenly_spaced, read_photograph
+from nerfstudio_relight.dataparsers.extent import scene_extent
+from nerfstudio_relight.dataparsers.photograph import WHOLLY, Photograph
 from nerfstudio_relight.errors import InputError
-from nerfstudio_relight.geometry.camera import View, look_at_point
+from nerfstudio_relight.geometry.camera import View
 from nerfstudio_relight.geometry.points import InitialPoints
 
 _MAX_VIEWS = 48
@@ -65,6 +67,8 @@ def has_no_background(frames: list[Frame]) -> bool:
 
 def _has_black_background(photograph: Photograph) -> bool:
     is_black = photograph.linear.amax(-1) <= _BLACK * photograph.linear.max()
+    if photograph.valid is not None:
+        is_black = is_black[photograph.valid[..., 0] > WHOLLY]
     return bool(is_black.float().mean() > _MIN_BLACK_SHARE)
 
 
@@ -73,8 +77,9 @@ def visual_hull_points(frames: list[Frame], count: int) -> InitialPoints:
 
     The points fill the volume, because points on the hull's surface alone would stay there and cover every concavity.
     """
-    silhouettes = _silhouettes(frames)
-    centre, half_extent = look_at_point([silhouette.view for silhouette in silhouettes])
+    views = _frames_of_some_views(frames)
+    silhouettes = [_silhouette(group) for group in views]
+    centre, half_extent, _ = scene_extent([group[0] for group in views])
     resolution = min(max(max(frames[0].size) // 2, _MIN_RESOLUTION), _MAX_RESOLUTION)
     half_width = _SEARCH_MARGIN * half_extent
     grid = _VoxelGrid(centre - half_width, 2 * half_width / resolution, resolution)
@@ -104,22 +109,23 @@ def visual_hull_points(frames: list[Frame], count: int) -> InitialPoints:
     return InitialPoints(centres[chosen] + jitter, normals, size=0.7 * spacing, opacity=0.1)
 
 
-def _silhouettes(frames: list[Frame]) -> list[_Silhouette]:
+def _frames_of_some_views(frames: list[Frame]) -> list[list[Frame]]:
     by_pose: dict[tuple[float, ...], list[Frame]] = {}
     for frame in frames:
         by_pose.setdefault(frame.camera_to_world, []).append(frame)
-    return [_silhouette(group) for group in evenly_spaced(list(by_pose.values()), _MAX_VIEWS)]
+    return evenly_spaced(list(by_pose.values()), _MAX_VIEWS)
 
 
 def _silhouette(frames: list[Frame]) -> _Silhouette:
     """From frames that share one pose: their mask, or else the pixels that are lit in any of a few of them."""
     view = frames[0].view()
-    coverage = read_photograph(frames[0]).coverage
-    if coverage is not None:
-        return _Silhouette(view, coverage[..., 0] > _MIN_COVERAGE, is_from_mask=True)
+    first = read_photograph(frames[0])
+    hidden = torch.tensor(False) if first.valid is None else first.valid[..., 0] <= WHOLLY  # the object may be behind
+    if first.coverage is not None:
+        return _Silhouette(view, (first.coverage[..., 0] > _MIN_COVERAGE) | hidden, is_from_mask=True)
     images = torch.stack([read_photograph(frame).linear for frame in evenly_spaced(frames, _SAMPLED_PHOTOGRAPHS)])
     brightest = images.amax((0, 3))
-    return _Silhouette(view, brightest > _BLACK * brightest.max(), is_from_mask=False)
+    return _Silhouette(view, (brightest > _BLACK * brightest.max()) | hidden, is_from_mask=False)
 
 
 def _inside_hull(points: Float[Tensor, "N 3"], silhouettes: list[_Silhouette]) -> Bool[Tensor, " N"]:

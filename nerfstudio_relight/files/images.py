@@ -1,6 +1,7 @@
 """Reading and writing images at their full precision."""
 
-from collections.abc import Iterator
+import math
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import NamedTuple
@@ -11,126 +12,190 @@ import OpenEXR
 from PIL import Image
 
 from nerfstudio_relight.errors import InputError
+from nerfstudio_relight.files import icc
 from nerfstudio_relight.files.atomic import replacing, write_bytes
+from nerfstudio_relight.files.colour import LINEAR, SRGB, ColourSpace, to_linear
+from nerfstudio_relight.files.image_formats.arrays import open_hdr, open_npy
+from nerfstudio_relight.files.image_formats.base import ImageFile, check_size
+from nerfstudio_relight.files.image_formats.camera import RAW_SUFFIXES, open_heic, open_raw
+from nerfstudio_relight.files.image_formats.common import open_common
+from nerfstudio_relight.files.image_formats.exr import open_exr
+from nerfstudio_relight.files.image_formats.tiff import open_tiff
+from nerfstudio_relight.files.orientation import oriented, oriented_size
 
-LINEAR_SUFFIXES = (".exr", ".hdr", ".npy")
-MAX_PIXELS = 2**27  # a 16k environment map
-_EXIF_ORIENTATION = 0x0112
-_MAX_HDR_HEADER_BYTES = 65536
-# For each EXIF orientation: the anticlockwise quarter turns that make it upright, and whether it is mirrored first.
-_TO_UPRIGHT = {2: (0, True), 3: (2, False), 4: (2, True), 5: (1, True), 6: (3, False), 7: (3, True), 8: (1, False)}
-_SIDEWAYS_ORIENTATIONS = (5, 6, 7, 8)
-# For each number of channels in a file, those that make RGB or RGBA. One is grey, and two are grey and alpha.
-_TO_RGB: dict[int, list[int] | slice] = {1: [0, 0, 0], 2: [0, 0, 0, 1], 3: slice(3), 4: slice(4)}
+_UNREAD_SUFFIXES = (".avif", ".jxl", ".psd")
+IMAGE_SUFFIXES = (
+    *(".png", ".exr", ".jpg", ".jpeg", ".tif", ".tiff", ".heic", ".heif", ".hif", ".webp", ".bmp", ".gif", ".jp2"),
+    *(".ppm", ".pgm", ".pbm", ".hdr", *RAW_SUFFIXES, *_UNREAD_SUFFIXES),
+)
+"""What marks a file in a folder as an image. An .npy file is read as one only where it is listed."""
+
+_OPENERS = {
+    b"v/1\x01": open_exr,
+    b"\x93NUMPY": open_npy,
+    b"#?": open_hdr,
+    **dict.fromkeys((b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"), open_tiff),
+}
+_MAX_MASK_LABEL = 16  # in a mask whose integers are all smaller, they number its parts
+_ASSUMED_SRGB = ColourSpace("sRGB, since no other colour space is stated", SRGB.curves)
+_THROUGH_TABLES = ColourSpace("an ICC profile of tables, at 8 bits", SRGB.curves)
 
 
-class _Header(NamedTuple):
-    """An image's size as stored, before its EXIF orientation is applied."""
+class LinearImage(NamedTuple):
+    """An image in linear light, in sRGB's primaries."""
 
-    width: int
-    height: int
-    orientation: int
+    rgb: np.ndarray
+    """Float32, [H, W, 3]."""
+    alpha: np.ndarray | None
+    """Float32, [H, W]. None if the image is opaque."""
+    premultiplied: bool
+    """Whether `rgb` is multiplied by `alpha`."""
+    white: float
+    """The value at which the file clips. It is infinite for floats."""
 
 
 @contextmanager
 def _reading(path: Path) -> Iterator[None]:
     """Turns any failure inside the block into a message that names the file."""
-    if not path.is_file():
-        raise InputError(f"{path}: there is no such file. Check the path.")
     try:
         yield
     except InputError:
         raise
+    except (FileNotFoundError, IsADirectoryError, NotADirectoryError) as error:
+        raise InputError(f"{path}: there is no such file. Check the path.") from error
+    except PermissionError as error:
+        raise InputError(f"{path}: cannot be read ({error.strerror}). Check its permissions.") from error
     except Exception as error:  # each decoder has exceptions of its own
         raise InputError(f"{path}: is damaged, or is not a {path.suffix} picture. Write or copy it again.") from error
 
 
-def _read_header(path: Path) -> _Header:
-    orientation = 1
+def open_image(path: Path) -> ImageFile:
+    """Reads an image's header. The format is told from the content, except for RAW, which mostly looks like TIFF."""
+    with _reading(path):
+        file = _opener(path)(path)
+    check_size(path, *file.size)
+    return file
+
+
+def _opener(path: Path) -> Callable[[Path], ImageFile]:
+    if not path.is_file():
+        raise FileNotFoundError
+    with path.open("rb") as file:
+        start = file.read(8)
     suffix = path.suffix.lower()
-    if suffix == ".exr":
-        low, high = OpenEXR.File(str(path), header_only=True).header()["dataWindow"]
-        width, height = (int(b) - int(a) + 1 for a, b in zip(low, high))
-    elif suffix == ".npy":
-        height, width = np.load(path, mmap_mode="r", allow_pickle=False).shape[:2]
-    elif suffix == ".hdr":
-        with path.open("rb") as file:
-            after_comments = file.read(_MAX_HDR_HEADER_BYTES).split(b"\n\n", 1)[1]
-        _, rows, _, columns, *_ = after_comments.split(maxsplit=4)  # as in "-Y 512 +X 1024"
-        height = int(rows)
-        width = int(columns)
-    else:
-        with Image.open(path) as image:
-            width, height = image.size
-            if "exif" in image.info and image.format != "TIFF":  # both libraries turn a TIFF upright themselves
-                orientation = image.getexif().get(_EXIF_ORIENTATION, 1)
-    if not 0 < width * height <= MAX_PIXELS:
-        raise InputError(f"{path}: claims {width} x {height} pixels; the limit is {MAX_PIXELS:,}. Make it smaller.")
-    return _Header(width, height, orientation)
+    if suffix in _UNREAD_SUFFIXES:
+        raise InputError(f"{path}: {suffix} pictures are not read. Convert it to 16-bit TIFF or PNG.")
+    if suffix in RAW_SUFFIXES:
+        return open_raw
+    if start[4:] == b"ftyp":
+        return open_heic
+    return next((opener for magic, opener in _OPENERS.items() if start.startswith(magic)), open_common)
 
 
 def image_size(path: Path) -> tuple[int, int]:
-    """The width and height that `read_image` will give, without decoding."""
+    """The upright width and height, without decoding."""
+    file = open_image(path)
+    return oriented_size(file.size, file.orientation)
+
+
+def colour_space_of(path: Path, file: ImageFile) -> ColourSpace:
+    """The space of the file's ICC profile, or else what its format says, or else sRGB."""
+    if file.icc_profile is None:
+        return file.colour_space or _ASSUMED_SRGB
+    try:
+        return icc.profile_colour_space(bytes(file.icc_profile)) or _THROUGH_TABLES
+    except (ValueError, TypeError) as error:
+        raise InputError(f"{path}: its ICC profile is damaged ({error}). Export it again, as sRGB.") from error
+
+
+class _Pixels(NamedTuple):
+    """A file's values, before any colour conversion."""
+
+    values: np.ndarray
+    """[H, W, 1 to 4], as uint8, uint16, or finite float32 that is not negative."""
+    maximum: int
+    """The value that stands for 1."""
+
+    def rgb(self) -> np.ndarray:
+        return self.values[..., :3] if self.values.shape[2] >= 3 else self.values[..., :1].repeat(3, -1)
+
+    def alpha(self) -> np.ndarray | None:
+        return self.values[..., -1] if self.values.shape[2] in (2, 4) else None
+
+    def scaled(self, values: np.ndarray) -> np.ndarray:
+        return np.divide(values, self.maximum, dtype=np.float32, order="C")
+
+
+def _decode(path: Path, file: ImageFile, orientation: int | None) -> _Pixels:
     with _reading(path):
-        width, height, orientation = _read_header(path)
-    return (height, width) if orientation in _SIDEWAYS_ORIENTATIONS else (width, height)
+        values = np.atleast_3d(file.decode())
+        if values.shape[1::-1] != file.size or not 1 <= values.shape[2] <= 4 or values.dtype.kind not in "buif":
+            raise ValueError("the pixels are not those of the header")
+    values = oriented(values, file.orientation if orientation is None else orientation)
+    if values.dtype.kind == "u" and values.itemsize <= 2:
+        native = values.astype(values.dtype.newbyteorder("="), copy=False)
+        return _Pixels(native, maximum=2 ** (file.bit_depth or 8 * values.itemsize) - 1)
+    with np.errstate(over="ignore"):
+        floats = np.require(values, np.float32, ["C", "W"])
+    if values.dtype.kind in "ui":
+        floats /= np.iinfo(values.dtype).max
+    if not np.isfinite(floats.max()):
+        brightest = floats.max(where=np.isfinite(floats), initial=1)
+        np.nan_to_num(floats, copy=False, posinf=brightest, neginf=0)
+    return _Pixels(np.maximum(floats, 0, out=floats), maximum=1)
 
 
-def read_image(path: Path) -> np.ndarray:
-    """Upright float32 RGB or RGBA, [H, W, 3 or 4], with no colour conversion.
+def read_image(path: Path, orientation: int | None = None) -> np.ndarray:
+    """Float32 RGB or RGBA, [H, W, 3 or 4], with no colour conversion: for data, such as normals.
 
     Integers are scaled to [0, 1]. NaN and negative values become 0, and infinite ones the brightest finite value.
+    The image is upright, unless an EXIF `orientation` is given to apply in place of the file's.
     """
-    with _reading(path):
-        header = _read_header(path)
-        if path.suffix.lower() == ".exr":
-            pixels = _decode_exr(path)
-        elif path.suffix.lower() == ".npy":
-            pixels = np.load(path, allow_pickle=False)
-        else:
-            pixels = _decode_with_opencv(path, header.orientation)
-        pixels = pixels.reshape(*pixels.shape[:2], -1)
-        pixels = pixels[..., _TO_RGB[pixels.shape[2]]]
-    if pixels.dtype.kind in "ui":
-        return np.ascontiguousarray(pixels, np.float32) / np.float32(np.iinfo(pixels.dtype).max)
-    pixels = np.ascontiguousarray(pixels, np.float32)
-    finite = np.isfinite(pixels)
-    if not finite.all():
-        pixels = np.nan_to_num(pixels, posinf=pixels[finite].max(initial=1), neginf=0)
-    return np.maximum(pixels, 0)
+    pixels = _decode(path, open_image(path), orientation)
+    alpha = pixels.alpha()
+    return pixels.scaled(pixels.rgb() if alpha is None else np.dstack([pixels.rgb(), alpha]))
 
 
-def _decode_exr(path: Path) -> np.ndarray:
-    channels = OpenEXR.File(str(path), separate_channels=True).channels()
-    names = ["R", "G", "B"] if "R" in channels else ["Y"] * 3
-    if "A" in channels:
-        names.append("A")
-    return np.stack([channels[name].pixels for name in names], -1)
+def read_linear(path: Path, orientation: int | None = None, *, is_linear: bool = False) -> LinearImage:
+    """A picture as linear light.
 
+    Args:
+        path: The file.
+        orientation: An EXIF orientation to apply in place of the file's.
+        is_linear: Whether the values are known to be linear, whatever the file says.
+    """
+    file = open_image(path)
+    space = LINEAR if is_linear else colour_space_of(path, file)
+    pixels = _decode(path, file, orientation)
+    white = math.inf if pixels.values.dtype == np.float32 else space.white()
+    stored_alpha = pixels.alpha()
+    alpha = None
+    if stored_alpha is not None and stored_alpha.min() < pixels.maximum:
+        alpha = pixels.scaled(stored_alpha).clip(max=1)
 
-def _decode_with_opencv(path: Path, orientation: int) -> np.ndarray:
-    """OpenCV keeps 16-bit colour, which Pillow does not."""
-    pixels = cv2.imdecode(np.fromfile(path, np.uint8), cv2.IMREAD_UNCHANGED)
-    quarter_turns, mirrored = _TO_UPRIGHT.get(orientation, (0, False))
-    if mirrored:
-        pixels = pixels[:, ::-1]
-    return _swap_red_and_blue(np.rot90(pixels, quarter_turns))
-
-
-def _swap_red_and_blue(pixels: np.ndarray) -> np.ndarray:
-    """Converts RGB(A) to OpenCV's BGR(A), or back. A grey image, [H, W], is returned as it is."""
-    if pixels.ndim != 3:
-        return pixels
-    channel_order = [2, 1, 0, 3][: pixels.shape[2]]
-    return pixels[..., channel_order]
+    premultiplied = file.premultiplied
+    if alpha is not None and premultiplied and space.curves != LINEAR.curves:
+        # The file multiplied its encoded values, so that is undone before the curve.
+        pixels = _Pixels(pixels.scaled(pixels.rgb()) / alpha.clip(min=1e-6)[..., None], maximum=1)
+        premultiplied = False
+    if space is _THROUGH_TABLES and file.icc_profile is not None:
+        with _reading(path):
+            image = Image.fromarray(to_bytes(pixels.scaled(pixels.rgb())))
+            pixels = _Pixels(icc.through_tables(image, file.icc_profile), maximum=255)
+    return LinearImage(to_linear(pixels.rgb(), space, pixels.maximum), alpha, premultiplied, white)
 
 
 def read_mask(path: Path) -> np.ndarray:
-    """[H, W], 1 on the object and 0 off it, whether the file has 0/1, 0/255, a colour or an alpha channel."""
-    pixels = read_image(path)
-    has_alpha = pixels.shape[2] == 4 and pixels[..., 3].min() < 1
-    values = pixels[..., 3] if has_alpha else pixels[..., :3].max(-1)
-    return (values > values.max() / 2).astype(np.float32)
+    """Upright uint8 [H, W], 1 where the mask is on, whether the file has 0/255, labels, colours or an alpha channel."""
+    pixels = _decode(path, open_image(path), orientation=None)
+    values = pixels.alpha()
+    if values is None or values.min() >= pixels.maximum:
+        values = pixels.values[..., 0]
+        if pixels.values.shape[2] >= 3:
+            values = np.maximum(np.maximum(values, pixels.values[..., 1]), pixels.values[..., 2])
+    brightest = values.max()
+    has_labels = values.dtype.kind == "u" and brightest < _MAX_MASK_LABEL
+    return np.ascontiguousarray(values > (0 if has_labels else brightest / 2)).view(np.uint8)
 
 
 def resized(pixels: np.ndarray, width: int, height: int) -> np.ndarray:
@@ -152,13 +217,21 @@ def encode_png(display: np.ndarray) -> bytes:
     return encoded.tobytes()
 
 
+def _swap_red_and_blue(pixels: np.ndarray) -> np.ndarray:
+    """Converts RGB(A) to OpenCV's BGR(A), or back. A grey image, [H, W], is returned as it is."""
+    if pixels.ndim != 3:
+        return pixels
+    channel_order = [2, 1, 0, 3][: pixels.shape[2]]
+    return pixels[..., channel_order]
+
+
 def write_png(path: Path, display: np.ndarray) -> None:
     """Writes an image that `encode_png` accepts, atomically and with no colour conversion."""
     write_bytes(path, encode_png(display))
 
 
 def write_exr(path: Path, linear: np.ndarray) -> None:
-    """Writes linear RGB or RGBA, [H, W, 3 or 4], atomically and as float32."""
+    """Writes linear RGB or premultiplied RGBA, [H, W, 3 or 4], atomically and as float32."""
     header = {"compression": OpenEXR.ZIP_COMPRESSION, "type": OpenEXR.scanlineimage}
     channels = {"RGBA"[: linear.shape[2]]: np.ascontiguousarray(linear, np.float32)}
     with replacing(path) as scratch:

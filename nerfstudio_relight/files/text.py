@@ -1,8 +1,7 @@
-"""Reading text files in any usual encoding, line ending, field separator and path style."""
+"""Reading text and JSON in any usual encoding, and finding the files that they name."""
 
 import codecs
 import json
-import math
 import re
 import unicodedata
 from collections.abc import Iterable, Iterator
@@ -15,17 +14,20 @@ import numpy as np
 from nerfstudio_relight.errors import InputError
 
 MAX_TEXT_BYTES = 256 * 2**20
-_BYTE_ORDER_MARKS = {codecs.BOM_UTF32_LE: "utf-32", codecs.BOM_UTF16_LE: "utf-16", codecs.BOM_UTF16_BE: "utf-16"}
+_BYTE_ORDER_MARKS = {  # UTF-32's come first, since one of them starts with UTF-16's
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
 _MAX_MAGNITUDE = 1e30  # well within float32
-_WHITESPACE_SEPARATOR = r",?[\s;]+"
-_COMMA_SEPARATOR = r"\s*,\s*"
 
 
-def read_text(path: Path) -> str:
+def read_text(path: Path, max_bytes: int = MAX_TEXT_BYTES) -> str:
     """The content of a UTF-8, UTF-16 or UTF-32 file, without byte order mark or end-of-file padding."""
     try:
-        if path.stat().st_size > MAX_TEXT_BYTES:
-            raise InputError(f"{path}: is over {MAX_TEXT_BYTES >> 20} MB, too large for a text file. Check the path.")
+        if path.stat().st_size > max_bytes:
+            raise InputError(f"{path}: is over {max_bytes >> 20} MB, the limit for such a file. Check the path.")
         content = path.read_bytes()
     except OSError as error:
         raise InputError(f"{path}: cannot be read ({error.strerror}). Check the path.") from error
@@ -42,19 +44,12 @@ def _detect_encoding(content: bytes) -> str:
     for mark, encoding in _BYTE_ORDER_MARKS.items():
         if content.startswith(mark):
             return encoding
-    if b"\0" in content[:2]:  # an ASCII character in UTF-16 with no mark
+    # With no mark, the zero bytes of a first character in ASCII tell the encoding.
+    if b"\0\0\0" in content[:4]:
+        return "utf-32-be" if content[0] == 0 else "utf-32-le"
+    if b"\0" in content[:2]:
         return "utf-16-be" if content[0] == 0 else "utf-16-le"
     return "utf-8-sig"
-
-
-def read_lines(path: Path) -> list[tuple[int, str]]:
-    """The lines that are neither blank nor comments, each with its line number, counted from 1."""
-    lines = []
-    for number, line in enumerate(read_text(path).splitlines(), 1):
-        content = line.strip().strip(",;").strip()  # spreadsheets pad their rows with separators
-        if content and not content.startswith("#"):
-            lines.append((number, content))
-    return lines
 
 
 def read_json(path: Path) -> dict[str, Any]:
@@ -95,31 +90,6 @@ def finite_array(values: Any, name: str, *shapes: tuple[int, ...]) -> np.ndarray
     return array
 
 
-def split_row(path: Path, number: int, line: str, count: int) -> tuple[str, list[float]]:
-    """A row's leading text, and the `count` numbers that end it. `path` and line `number` are for the message."""
-    # Commas separate the fields only where nothing else does; otherwise they are decimal commas.
-    # A separator is put before the line, so that every field follows one.
-    for separator, padded in ((_WHITESPACE_SEPARATOR, " " + line), (_COMMA_SEPARATOR, "," + line)):
-        gaps = list(re.finditer(separator, padded))[-count:]
-        ends = [gap.start() for gap in gaps[1:]] + [len(padded)]
-        fields = [padded[gap.end() : end] for gap, end in zip(gaps, ends)]
-        try:
-            values = [_parse_number(field) for field in fields]
-        except ValueError:
-            continue
-        if len(values) == count and all(map(math.isfinite, values)):
-            leading_text = padded[1 : gaps[0].start()]
-            return leading_text.strip().strip('"'), values
-    raise InputError(
-        f"{path}, line {number}: expected it to end with {count} numbers, got {line[:80]!r}. Mend that line."
-    )
-
-
-def _parse_number(field: str) -> float:
-    """Accepts quotes, a decimal comma and a typographic minus sign."""
-    return float(field.strip('"').replace(",", ".").replace("\N{MINUS SIGN}", "-"))
-
-
 def first_file(candidates: Iterable[Path]) -> Path | None:
     """The first of the paths that is an existing file, if any."""
     return next(filter(Path.is_file, candidates), None)
@@ -149,9 +119,16 @@ def _child(folder: Path, name: str) -> Path | None:
     """The entry called `name`, or else the only one that differs just in letter case or Unicode form."""
     if (folder / name).exists():
         return folder / name
-
-    def folded(text: str) -> str:
-        return unicodedata.normalize("NFKC", text).casefold()
-
     matches = [entry for entry in folder.iterdir() if folded(entry.name) == folded(name)] if folder.is_dir() else []
     return matches[0] if len(matches) == 1 else None
+
+
+def folded(name: str) -> str:
+    """A form in which names that differ only in letter case or Unicode form are equal."""
+    return unicodedata.normalize("NFKC", name).casefold()
+
+
+def natural_order(path: Path) -> list[str | int]:
+    """A sorting key that puts img2 before img10."""
+    pieces = re.split(r"(\d+)", folded(str(path)))
+    return [int(piece) if index % 2 else piece for index, piece in enumerate(pieces)]

@@ -16,11 +16,10 @@ from torch import Tensor
 from torch.nn.functional import grid_sample
 
 from nerfstudio_relight.errors import InputError
-from nerfstudio_relight.files.images import LINEAR_SUFFIXES, image_size, read_image
+from nerfstudio_relight.files.images import image_size, read_linear
 from nerfstudio_relight.lighting.lights import MAX_MAGNITUDE, Lamp
 from nerfstudio_relight.lighting.patches import Patches, map_coordinates
 from nerfstudio_relight.lighting.procedural import procedural_map
-from nerfstudio_relight.ops.image import from_srgb
 
 UpAxis = Literal["+z", "-z", "+y", "-y", "+x", "-x"]
 Value = TypeVar("Value")
@@ -87,18 +86,17 @@ class EnvironmentLight:
     def from_file(
         cls, path: str | PathLike[str], rotation_deg: float = 0.0, scale: float = 1.0, up: UpAxis = "+z"
     ) -> "EnvironmentLight":
-        """Reads an equirectangular .exr or .hdr. An sRGB image is accepted too, with a warning."""
+        """Reads an equirectangular .exr or .hdr. An 8- or 16-bit image is accepted too, with a warning."""
         path = Path(path)
         width, height = image_size(path)
         if abs(width - 2 * height) > 0.1 * width:
             raise InputError(f"{path}: is {width} x {height}. Use an equirectangular map, twice as wide as it is high.")
-        radiance = torch.from_numpy(read_image(path)[..., :3]).contiguous()
-        if path.suffix.lower() not in LINEAR_SUFFIXES:
+        image = read_linear(path)
+        if image.white <= 1:
             warnings.warn(
                 f"{path.name} has no values above white, so its light is flat. Use .exr or .hdr.", stacklevel=2
             )
-            radiance = from_srgb(radiance)
-        return cls(radiance, rotation_deg, scale, up, str(path.resolve()))
+        return cls(torch.from_numpy(image.rgb), rotation_deg, scale, up, str(path.resolve()))
 
     @classmethod
     def built_in(

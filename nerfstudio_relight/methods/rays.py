@@ -9,9 +9,12 @@ from jaxtyping import Float
 from torch import Tensor
 from torch.nn.functional import normalize
 
+from nerfstudio_relight.errors import InputError, exit_on_input_error
 from nerfstudio_relight.methods.datamanager import CaptureDataManager, CaptureDataManagerConfig
+from nerfstudio_relight.training.losses import counted_pixels
 
 _STEPS_BETWEEN_SWAPS = 8
+_IGNORED = -1.0  # in place of the alpha of a pixel that is not trained on
 _BYTES_PER_PIXEL = 8  # RGBA in float16
 _VIEW_FIELD_SIZES = [12, 2, 2, 2]  # of `View.numbers`: pose, focal lengths, principal point, image size
 
@@ -61,12 +64,15 @@ class RayDataManager(CaptureDataManager):
         data = self.train_dataset[index]
         opaque = torch.ones_like(data["image"][..., :1])
         coverage = data.get("alpha", data.get("silhouette", opaque))
-        rgba = torch.cat([data["image"], coverage], -1).flatten(0, 1)
+        counted = counted_pixels(data, coverage.device)
+        if counted is not None:
+            coverage = coverage.where(counted, _IGNORED)
+        rgba = torch.cat([data["image"].clamp(max=1), coverage], -1).flatten(0, 1)
         self._pixels[slot, : len(rgba)] = rgba
         self._views[slot] = torch.tensor(self.train_dataset.frames[index].view().numbers())
 
     def next_train(self, step: int) -> tuple[Float[Tensor, "R 2 3"], dict[str, Any]]:  # type: ignore[override]
-        """A batch of rays through random pixels.
+        """A batch of rays through random pixels, without those that fall on ignored ones.
 
         Returns:
             Each ray's origin and unit direction, in the world frame.
@@ -91,6 +97,13 @@ class RayDataManager(CaptureDataManager):
         width = size[:, 0].long()
         pool_indices = slots * pixels_per_slot + row * width + column
         rgba = self._pixels.flatten(0, 1).index_select(0, pool_indices)
+        is_counted = rgba[:, 3] != _IGNORED
+        if not is_counted.all():
+            rays = rays[is_counted]
+            rgba = rgba[is_counted]
+        with exit_on_input_error():
+            if not len(rays):
+                raise InputError(f"{self.config.data}: the masks hide nearly every pixel. Make them white where seen.")
         image, alpha = rgba.float().to(self.device).split([3, 1], -1)
         return rays.to(self.device), {"image": image, "alpha": alpha}
 

@@ -17,6 +17,7 @@ from nerfstudio_relight.scenes.capture_info import CaptureInfo
 from nerfstudio_relight.scenes.cropping import CropBox, cropped
 from nerfstudio_relight.scenes.io.storage import header_of, read_header
 from nerfstudio_relight.scenes.scene import Scene
+from nerfstudio_relight.training.losses import counted_pixels
 from nerfstudio_relight.training.metrics import image_scores
 from nerfstudio_relight.viewer.control import PanelControl
 
@@ -168,4 +169,5 @@ class SceneModel(nn.Module, abc.ABC, Generic[SceneT, PlanT]):
         """One held-out image's scores, and the photograph and the render side by side."""
         render = outputs["rgb"]
         photograph = batch["image"].to(render.device)
-        return image_scores(render, photograph), {"img": torch.cat([photograph, render], 1)}
+        scores = image_scores(render, photograph, counted_pixels(batch, render.device))
+        return scores, {"img": torch.cat([photograph.clamp(max=1), render], 1)}

@@ -1,5 +1,7 @@
 """What a model is asked to reproduce of one photograph."""
 
+import math
+import warnings
 from typing import Any
 
 import cv2
@@ -22,11 +24,23 @@ def decode_targets(frame: Frame, blends_display_values: bool) -> dict[str, Any]:
         blends_display_values: Whether alpha is applied after the sRGB curve, as a radiance field does.
 
     Returns:
-        `image` [H, W, 3], float sRGB over black; and `alpha` [H, W, 1] if the photograph has an alpha channel, or
-        `silhouette` [H, W, 1] if it has a mask.
+        `image` [H, W, 3], float sRGB over black, which may exceed 1. And only where they apply:
+        `alpha` [H, W, 1], if the photograph has an alpha channel, or `silhouette` [H, W, 1], if it has an object mask;
+        `valid` [H, W, 1], which is 0 on pixels to ignore;
+        `white`, the number from which on `image` is only a lower bound, if that is not 1;
+        `clipped` [H, W, 3], which is 1 on any other values that are only lower bounds.
     """
     photograph = read_photograph(frame)
-    targets = {"image": to_srgb(photograph.linear)}
+    targets: dict[str, Any] = {"image": to_srgb(photograph.linear, clip=False)}
+    if blends_display_values and math.isinf(photograph.white) and photograph.linear.max() > 1:
+        warnings.warn("Values above white are clipped, since a radiance field holds display colours.", stacklevel=1)
+    if photograph.white != 1:
+        is_bounded = math.isfinite(photograph.white)
+        targets["white"] = float(to_srgb(torch.tensor(photograph.white), clip=False)) if is_bounded else math.inf
+    if photograph.valid is not None:
+        targets["valid"] = photograph.valid
+    if photograph.clipped is not None:
+        targets["clipped"] = photograph.clipped
     coverage = photograph.coverage
     if coverage is not None and photograph.coverage_is_alpha:
         targets["alpha"] = coverage

@@ -10,7 +10,7 @@ import cv2
 import numpy as np
 import scipy.io
 
-from nerfstudio_relight.dataparsers.capture import OPENCV_TO_OPENGL
+from nerfstudio_relight.dataparsers.camera import OPENCV_TO_OPENGL
 from nerfstudio_relight.dataparsers.layouts.bigs import LAST_TRAINING_LIGHT, LIGHT_AXES
 from nerfstudio_relight.files.atomic import write_bytes
 from nerfstudio_relight.files.images import to_bytes, write_exr, write_png
@@ -32,6 +32,7 @@ from nerfstudio_relight.synth.encoding import (
 from nerfstudio_relight.synth.rigs import Shot
 
 _DILIGENT_HEADROOM = 4  # linear values are divided by this, to leave room for the highlights
+_HALF_PIXEL = np.array([[0, 0, 0.5], [0, 0, 0.5], [0, 0, 0]])  # for a K whose pixel centres are whole numbers
 _BEST_JPEG = [cv2.IMWRITE_JPEG_QUALITY, 100, cv2.IMWRITE_JPEG_SAMPLING_FACTOR, cv2.IMWRITE_JPEG_SAMPLING_FACTOR_444]
 
 
@@ -113,13 +114,12 @@ def write_rti(folder: Path, renders: Renders) -> None:
 
 def write_diligent_mv(folder: Path, renders: Renders) -> None:
     """A DiLiGenT folder for each view, and the cameras, in OpenCV's conventions, in a MATLAB file."""
-    half_pixel = np.array([[0, 0, 0.5], [0, 0, 0.5], [0, 0, 0]])  # OpenCV's pixel centres are whole numbers
     calibration: dict[str, np.ndarray] = {}
     for number, group in enumerate(_group_by_view(renders), 1):
         write_diligent(folder / f"view_{number:02}", group)
         first_shot, _ = group[0]
         world_to_camera = first_shot.view.viewmat().numpy()
-        calibration["KK"] = first_shot.view.intrinsics().numpy() - half_pixel
+        calibration["KK"] = first_shot.view.intrinsics().numpy() - _HALF_PIXEL
         calibration[f"Rc_{number}"] = world_to_camera[:3, :3]
         calibration[f"Tc_{number}"] = world_to_camera[:3, 3:]
     content = io.BytesIO()
@@ -147,7 +147,7 @@ def write_psnerf(folder: Path, renders: Renders) -> None:
         fields["light_direction"].append([_directional_light(shot).direction for shot, _ in group])
     fields["n_view"] = len(fields["pose_c2w"])
     fields["imhw"] = pixels.shape[:2]
-    fields["K"] = first_shot.view.intrinsics().tolist()
+    fields["K"] = (first_shot.view.intrinsics().numpy() - _HALF_PIXEL).tolist()
     write_json(folder / "params.json", fields)
 
 

@@ -19,12 +19,12 @@ _HOME_ELEVATION_DEG = 25
 def capture_info_of(frames: list[Frame], centre: Float[Tensor, "3"], radius: float) -> CaptureInfo:
     """The record of these frames' cameras, for an object inside the given world sphere. It lists no lights."""
     stored_frames = [_home_frame(frames), *evenly_spaced(frames, _MAX_STORED_VIEWS)]
-    distinct_views = tuple(dict.fromkeys(frame.view().numbers() for frame in stored_frames))
+    distinct_views = tuple(dict.fromkeys(frame.upright_view().numbers() for frame in stored_frames))
     return CaptureInfo(tuple(centre.tolist()), radius, up=_up_axis(frames), views=distinct_views, lights=(), gain=1.0)
 
 
 def _poses(frames: list[Frame]) -> Float[Tensor, "F 3 4"]:
-    return torch.tensor([frame.camera_to_world for frame in frames], dtype=torch.float32).view(-1, 3, 4)
+    return torch.stack([frame.upright_view().camera_to_world for frame in frames])
 
 
 def _mean_up(frames: list[Frame]) -> Float[Tensor, "3"]:

@@ -8,8 +8,10 @@ from jaxtyping import Bool, Float
 from torch import Tensor
 
 from nerfstudio_relight.dataparsers.capture import Frame, evenly_spaced, read_photograph
+from nerfstudio_relight.dataparsers.extent import scene_extent
+from nerfstudio_relight.dataparsers.photograph import Photograph
 from nerfstudio_relight.errors import InputError
-from nerfstudio_relight.geometry.camera import View, look_at_point
+from nerfstudio_relight.geometry.camera import View
 from nerfstudio_relight.geometry.photometric_stereo import MIN_NORMAL_Z, integrate_slopes, photometric_stereo
 from nerfstudio_relight.geometry.points import InitialPoints
 from nerfstudio_relight.geometry.rotations import quaternions_from_z_to
@@ -41,15 +43,16 @@ def photometric_stereo_points(frames: list[Frame], most: int) -> InitialPoints:
 
     The photographs are first reduced until the object covers about `most` pixels or fewer.
     """
-    centre, _ = look_at_point([frames[0].view()])
+    centre = scene_extent(frames).centre
     view = _reduced_view(frames[0], most)
     size = (view.width, view.height)
     reduced_frames = [dataclasses.replace(frame, size=size) for frame in evenly_spaced(frames, _MAX_PHOTOGRAPHS)]
     lights = light_table(frame.light for frame in reduced_frames if frame.light)
     directions, irradiance = lights.seen_from(centre)
-    images = torch.stack([read_photograph(frame).linear for frame in reduced_frames])
+    photographs = [read_photograph(frame) for frame in reduced_frames]
+    images = torch.stack([photograph.linear for photograph in photographs])
     images /= irradiance.clamp(min=1e-12)[:, None, None]
-    mask = _object_mask(reduced_frames[0])
+    mask = _object_mask(reduced_frames[0], photographs)
     normals, reflectance = photometric_stereo(images.flatten(1, 2), directions, towards_eye=view.back)
 
     heights = _height_field(normals, mask, view)
@@ -76,14 +79,19 @@ def _reduced_view(frame: Frame, max_object_pixels: int) -> View:
     return view.resized(max(2, int(view.width / reduction)), max(2, int(view.height / reduction)))
 
 
-def _object_mask(frame: Frame) -> Bool[Tensor, "H W"]:
-    coverage = read_photograph(frame).coverage
-    if coverage is None:
-        width, height = frame.size
-        return torch.ones(height, width, dtype=torch.bool)
-    mask = coverage[..., 0] > _MIN_COVERAGE
+def _object_mask(frame: Frame, photographs: list[Photograph]) -> Bool[Tensor, "H W"]:
+    """The pixels that are on the object, and that some photograph does not hide."""
+    width, height = frame.size
+    mask = torch.ones(height, width, dtype=torch.bool)
+    if photographs[0].coverage is not None:
+        mask &= photographs[0].coverage[..., 0] > _MIN_COVERAGE
+    valid = [photograph.valid for photograph in photographs if photograph.valid is not None]
+    if len(valid) == len(photographs):
+        mask &= torch.stack(valid).amax(0)[..., 0] > _MIN_COVERAGE
     if not mask.any():
-        raise InputError(f"{frame.mask or frame.image}: the mask is empty. Make it white on the object.")
+        raise InputError(
+            f"{frame.mask or frame.ignore_mask or frame.image}: the mask is empty. Make it white on the object."
+        )
     return mask
 
 

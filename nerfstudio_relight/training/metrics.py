@@ -4,7 +4,7 @@ import functools
 import warnings
 
 import torch
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 from pytorch_msssim import ssim
 from torch import Tensor, nn
 
@@ -13,17 +13,28 @@ _MIN_LPIPS_SIDE = 32
 
 
 def psnr(predicted: Tensor, target: Tensor) -> Float[Tensor, ""]:
-    """The peak signal-to-noise ratio in dB, for a peak of 1. It is at most 100."""
-    mean_squared_error = (predicted - target).square().mean()
+    """The peak signal-to-noise ratio in dB, of values cut off at a peak of 1. It is at most 100."""
+    mean_squared_error = (predicted.clamp(max=1) - target.clamp(max=1)).square().mean()
     return -10 * mean_squared_error.clamp(min=1e-10).log10()
 
 
-def image_scores(predicted: Float[Tensor, "H W 3"], target: Float[Tensor, "H W 3"]) -> dict[str, float]:
-    """The "psnr", "ssim" and "lpips" of images clamped to [0, 1], leaving out any that cannot be computed."""
+def image_scores(
+    predicted: Float[Tensor, "H W 3"], target: Float[Tensor, "H W 3"], counted: Bool[Tensor, "H W 1"] | None = None
+) -> dict[str, float]:
+    """The "psnr", "ssim" and "lpips" of images clamped to [0, 1], leaving out any that cannot be computed.
+
+    PSNR is over the `counted` pixels. For the other two, which need whole images, the rest are black in both.
+    """
+    if counted is not None:
+        predicted = predicted * counted
+        target = target * counted
     shortest_side = min(target.shape[:2])
     predicted_batch = _as_batch(predicted)
     target_batch = _as_batch(target)
     scores = {"psnr": float(psnr(predicted_batch, target_batch))}
+    if counted is not None and counted.any():
+        pixels = counted[..., 0]
+        scores["psnr"] = float(psnr(predicted[pixels].clamp(min=0), target[pixels]))
     if shortest_side >= _MIN_SSIM_SIDE:
         scores["ssim"] = float(ssim(predicted_batch, target_batch, data_range=1.0))
     lpips = _lpips() if shortest_side >= _MIN_LPIPS_SIDE else None

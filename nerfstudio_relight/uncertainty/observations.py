@@ -30,22 +30,24 @@ class Observations(NamedTuple):
     radiance: Float[Tensor, "N V 3"]
     """The photograph's linear value at the splat's centre."""
     seen: Bool[Tensor, "N V"]
-    """Whether that value is usable: the splat is visible, and the pixel is not clipped."""
+    """Whether that value is usable: the splat is visible, and the pixel is neither clipped nor hidden."""
 
     @classmethod
     def of(cls, scene: PrtScene, photographs: Iterable[tuple[View, Tensor]]) -> "Observations":
-        """Samples linear [H, W, 3] photographs, holding one at a time."""
+        """Samples linear [H, W, 3] photographs, holding one at a time. NaN marks a hidden pixel."""
         eyes = []
         radiance = []
         seen = []
         for view, linear in photographs:
             visible, grid = visible_splats(scene, view)
+            hidden = linear[..., :1].isnan()
+            linear = linear.nan_to_num()
             can_clip = linear.max() < _MAX_LOW_DYNAMIC_RANGE
             clipped = (linear.amax(-1, keepdim=True) >= _CLIPPING_LEVEL) & can_clip
-            colours, clipped_share = _sample_image(torch.cat([linear, clipped], -1), grid).split([3, 1], -1)
+            colours, unusable_share = _sample_image(torch.cat([linear, clipped | hidden], -1), grid).split([3, 1], -1)
             eyes.append(view.eye)
             radiance.append(colours)
-            seen.append(visible & (clipped_share[:, 0] < _MAX_CLIPPED_SHARE))
+            seen.append(visible & (unusable_share[:, 0] < _MAX_CLIPPED_SHARE))
         return cls(torch.stack(eyes), torch.stack(radiance, 1), torch.stack(seen, 1))
 
 

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from nerfstudio_relight.dataparsers.capture import Frame, read_photograph
+from nerfstudio_relight.dataparsers.photograph import WHOLLY
 from nerfstudio_relight.errors import InputError
 from nerfstudio_relight.geometry.camera import View
 from nerfstudio_relight.lighting.environment import EnvironmentLight
@@ -66,13 +67,20 @@ def material_uncertainty(
 
 
 def photographs(scene: Scene, frames: Sequence[Frame], most: int = _MAX_PHOTOGRAPHS) -> Iterator[tuple[View, Tensor]]:
-    """Reads up to `most` evenly spaced frames as views and linear [H, W, 3] images, no larger than in training."""
+    """Reads up to `most` evenly spaced frames as views and linear [H, W, 3] images, no larger than in training.
+
+    Pixels to ignore are NaN.
+    """
     home = scene.capture_info.home_view()
     trained_side = max(home.width, home.height)
     stride = math.ceil(len(frames) / most)
     for frame in frames[::stride]:
         frame = frame.downscaled(max(1.0, max(frame.size) / trained_side))
-        yield View.from_numbers(frame.view_numbers()), read_photograph(frame).linear
+        photograph = read_photograph(frame)
+        linear = photograph.linear.clamp(max=photograph.white)  # a wide gamut takes clipped values past white
+        if photograph.valid is not None:
+            linear = linear.where(photograph.valid > WHOLLY, torch.nan)
+        yield View.from_numbers(frame.view_numbers()), linear
 
 
 @torch.no_grad()

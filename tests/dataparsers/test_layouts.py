@@ -107,7 +107,7 @@ def test_colmap_and_nerfstudio_agree_with_nerfstudios_own_parser(tmp_path):
     assert capture.train[0].view_numbers() == pytest.approx(
         (*shots[1].view.numbers()[:12], 45, 46, 12.5, 11, 24, 24), abs=1e-4
     )
-    assert capture.train[0].intrinsics.distortion == (0.1, -0.02, 0.003, 0.004, 0)
+    assert capture.train[0].intrinsics.lens.values == (0.1, -0.02, 0, 0, 0.003, 0.004)
 
     theirs = with_frames(BlenderDataParserConfig(data=tmp_path / "blender").setup().get_dataparser_outputs("train"))
     for their, our in zip(theirs.metadata["frames"], read_capture(tmp_path / "blender").train, strict=True):

@@ -14,6 +14,7 @@ from nerfstudio_relight.files.images import write_png
 from nerfstudio_relight.geometry.sphere import fibonacci_directions
 from nerfstudio_relight.ops.image import to_srgb
 from nerfstudio_relight.synth.stage import looking_at_origin, photograph
+from tests.support.commands import run_relight
 
 
 @pytest.mark.parametrize("distance", [SINGLE_VIEW_DISTANCE, 2.5])
@@ -42,3 +43,16 @@ def test_a_mirror_ball_gives_the_lights_within_two_degrees(tmp_path, distance):
     capture = OlatDataParserConfig(data=tmp_path, mirror_ball=ball if distance > 10 else None).read()
     for frame in capture.train + capture.test:
         assert directions[int(frame.image.stem)] @ torch.tensor(frame.light.direction) > math.cos(math.radians(2))
+
+
+def test_a_frame_whose_lamp_did_not_fire_is_named_and_left_out(tmp_path, capsys):
+    for index in range(10):
+        picture = np.full((32, 32), 0.02)
+        picture[12:14, 8 + index : 10 + index] = {3: 0.08, 5: 0.02}.get(index, 1)
+        write_png(tmp_path / f"{index}.png", to_srgb(torch.from_numpy(picture)).numpy())
+    with pytest.warns(UserWarning, match=r"3\.png, 5\.png"):
+        capture = OlatDataParserConfig(data=tmp_path, mirror_ball=(16, 16, 14)).read()
+    assert "".join(frame.image.stem for frame in capture.test + capture.train) == "08124679"
+    with pytest.raises(SystemExit):
+        run_relight("check", tmp_path, "--mirror-ball", 16, 16, 14, "--picture", tmp_path / "check.png")
+    assert "Fault: Left out, since the mirror ball shows no highlight" in capsys.readouterr().out

@@ -41,6 +41,11 @@ def test_every_kind_of_mask(tmp_path, on):
     assert np.array_equal(read_mask(tmp_path / "mask.png"), inside)
 
 
+def test_every_label_of_a_mask_is_on(tmp_path):
+    write_png(tmp_path / "mask.png", np.array([[0, 1, 2, 5]], np.uint8))
+    assert read_mask(tmp_path / "mask.png").tolist() == [[0, 1, 1, 1]]
+
+
 def test_pixels_that_are_not_finite(tmp_path):
     write_exr(tmp_path / "a.exr", np.array([[[math.nan, math.inf, -1], [0.5, 3, -math.inf]]]))
     assert read_image(tmp_path / "a.exr").tolist() == [[[0, 3, 0], [0.5, 3, 0]]]

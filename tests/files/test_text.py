@@ -1,11 +1,12 @@
-"""Parsing text files."""
+"""Reading text files."""
 
-from hypothesis import given
-from hypothesis import strategies as st
+import pytest
 
-from nerfstudio_relight.files.text import split_row
+from nerfstudio_relight.files.text import read_text
 
 
-@given(st.lists(st.floats(-1e3, 1e3), min_size=3, max_size=3), st.sampled_from([" ", "\t", ";", ",", ", "]))
-def test_any_row_of_numbers_reads_back(numbers, separator):
-    assert split_row("file", 1, separator.join(["a b.jpg", *map(repr, numbers)]), 3) == ("a b.jpg", numbers)
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-16-le", "utf-16-be", "utf-32-le", "utf-32-be"])
+@pytest.mark.parametrize("mark", ["", "\ufeff"])
+def test_every_unicode_encoding(tmp_path, encoding, mark):
+    (tmp_path / "a.txt").write_bytes(f"{mark}3\nvue é".encode(encoding))
+    assert read_text(tmp_path / "a.txt") == "3\nvue é"

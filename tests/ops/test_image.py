@@ -1,5 +1,7 @@
 """The loss, sRGB and depth kernels, against their twins."""
 
+import math
+
 import pytest
 import torch
 
@@ -8,9 +10,10 @@ from tests.support.assertions import assert_matches_twin, assert_near
 
 
 @pytest.mark.parametrize("size", [(11, 11), (40, 33), (5, 60)])
-def test_photometric_loss_matches_pytorch_msssim(backend, size):
-    target = (torch.rand(*size, 3) * 1.1).clamp(max=1)
-    inputs = {"predicted": target + 0.1 * torch.randn(*size, 3), "target": target, "ssim_weight": 0.4}
+@pytest.mark.parametrize("white", [0.8, math.inf])
+def test_photometric_loss_matches_pytorch_msssim(backend, size, white):
+    target = torch.rand(*size, 3) * 1.3
+    inputs = {"predicted": target + 0.1 * torch.randn(*size, 3), "target": target, "ssim_weight": 0.4, "white": white}
     assert_matches_twin(image.photometric_loss, inputs, ["predicted"])
 
 

@@ -3,17 +3,32 @@
 import functools
 import re
 from pathlib import Path
-from typing import Any
 
-from nerfstudio_relight.dataparsers.capture import Capture, Frame, from_splits, pose
-from nerfstudio_relight.dataparsers.layouts.transforms import nerfstudio_intrinsics, read_frames
-from nerfstudio_relight.files.images import image_size
-from nerfstudio_relight.files.text import find_file, finite_array
+import numpy as np
+
+from nerfstudio_relight.dataparsers.camera import pose
+from nerfstudio_relight.dataparsers.camera_fields import calibrated_frame
+from nerfstudio_relight.dataparsers.capture import Capture, Frame, from_splits
+from nerfstudio_relight.dataparsers.layouts.transforms import FileName, FrameFields, read_frames
+from nerfstudio_relight.files.schema import ForeignSchema, Number, Triple
+from nerfstudio_relight.files.text import find_file
 from nerfstudio_relight.lighting.lights import PointLight
 
 LOOKED_FOR = "olat_<n>/transforms_train.json"
 LAST_TRAINING_LIGHT = 40
 LIGHT_AXES = (-1, 1, -1)  # the files hold each light's position with x and z negated
+
+
+class _Light(ForeignSchema):
+    position: Triple
+    intensity: Number | Triple
+
+
+class _BigsFrame(FrameFields):
+    light: _Light
+    com_mask_path: FileName | None = None
+    """The object and its support."""
+    obj_mask_path: FileName | None = None
 
 
 def _light_files(folder: Path) -> dict[int, Path]:
@@ -37,24 +52,16 @@ def read(folder: Path) -> Capture:
     test: list[Frame | Path] = []
     for number, file in sorted(_light_files(folder).items()):
         split = test if number > LAST_TRAINING_LIGHT else train
-        split.extend(read_frames(file, "BiGS", functools.partial(_frame, file.parent)))
+        split.extend(read_frames(file, "BiGS", _BigsFrame, functools.partial(_frame, file.parent)))
     return from_splits(train, test)
 
 
-def _frame(folder: Path, fields: dict[str, Any]) -> Frame | Path:
-    image = find_file(folder, fields["file_path"])
+def _frame(folder: Path, fields: _BigsFrame) -> Frame | Path:
+    image = find_file(folder, fields.file_path)
     if not image.is_file():
         return image
-    position = finite_array(fields["light"]["position"], "the light's position", (3,)) * LIGHT_AXES
-    intensity = finite_array(fields["light"]["intensity"], "the light's intensity", (3,), ()).clip(min=0)
-    mask = fields.get("com_mask_path") or fields.get("obj_mask_path")
-    size = image_size(image)
-    return Frame(
-        image,
-        pose(fields["transform_matrix"]),
-        nerfstudio_intrinsics(fields, size),
-        size,
-        PointLight(position.tolist(), intensity.tolist()),
-        mask=find_file(folder, mask) if mask else None,
-        premultiplied=image.suffix.lower() == ".exr",
-    )
+    position = np.multiply(fields.light.position, LIGHT_AXES)
+    light = PointLight(position.tolist(), np.maximum(fields.light.intensity, 0).tolist())
+    mask_name = fields.com_mask_path or fields.obj_mask_path
+    mask = find_file(folder, mask_name) if mask_name else None
+    return calibrated_frame(image, pose(fields.transform_matrix), fields, light=light, mask=mask)

@@ -5,12 +5,15 @@ from pathlib import Path
 
 import numpy as np
 
-from nerfstudio_relight.dataparsers.capture import Capture, Frame, hold_out, read_photograph, single_view_frame
+from nerfstudio_relight.dataparsers.capture import Capture, Frame, read_photograph
+from nerfstudio_relight.dataparsers.single_view import single_view_capture, single_view_frame
 from nerfstudio_relight.errors import InputError
-from nerfstudio_relight.files.text import find_file, first_file, read_lines, split_row
+from nerfstudio_relight.files.tables import Row, read_table
+from nerfstudio_relight.files.text import find_file
 from nerfstudio_relight.lighting.lights import DirectionalLight
 
 LOOKED_FOR = "light_directions.txt, light_intensities.txt and filenames.txt"
+_MIN_INTENSITY = 1e-20  # its inverse must fit float32
 _WHITE_PERCENTILE = 99.9
 _MAX_EXPOSURE_FRAMES = 100  # how many images are read to find the white level
 
@@ -22,39 +25,46 @@ def matches(folder: Path) -> bool:
 
 def read(folder: Path) -> Capture:
     """The listed images, every eighth held out."""
-    return with_auto_exposure(hold_out(listed_frames(folder)))
+    return with_auto_exposure(read_view(folder))
 
 
-def listed_frames(folder: Path) -> list[Frame | Path]:
-    """One view's frames. Each image is divided by its light's intensity, so that every light has irradiance 1."""
-    names = [line.strip('"') for _, line in read_lines(folder / "filenames.txt")]
-    directions = _read_table(folder / "light_directions.txt", len(names), positive=False)
-    intensities = _read_table(folder / "light_intensities.txt", len(names), positive=True)
-    mask = first_file([find_file(folder, "mask.png")])
+def read_view(folder: Path) -> Capture:
+    """One view's capture. Each image is divided by its light's intensity, so that every light has irradiance 1."""
+    directions = read_table(folder / "light_directions.txt", 3, _check_direction)
+    intensities = read_table(folder / "light_intensities.txt", 3, _check_intensity)
+    notes = directions.notes + intensities.notes
+    counts = {"light_directions.txt": len(directions.rows), "light_intensities.txt": len(intensities.rows)}
+    if (folder / "filenames.txt").exists():
+        file_names = read_table(folder / "filenames.txt", 0, check=lambda row: None)
+        names = [row.name for row in file_names.rows]
+        notes += file_names.notes
+        counts["filenames.txt"] = len(names)
+    else:
+        names = [f"{number:03}.png" for number in range(1, len(directions.rows) + 1)]
+        notes += ("With no filenames.txt, the rows are taken to be for 001.png, 002.png and so on.",)
+    if len(set(counts.values())) > 1:
+        counted = ", ".join(f"{name} has {count} rows" for name, count in counts.items())
+        raise InputError(f"{folder}: {counted}. Give each image one row in each.")
+
     listed: list[Frame | Path] = []
-    for name, direction, intensity in zip(names, directions, intensities):
+    for name, direction, intensity in zip(names, directions.rows, intensities.rows):
         image = find_file(folder, name)
         if image.is_file():
-            gain = tuple(1 / value for value in intensity)
-            listed.append(single_view_frame(image, DirectionalLight(direction), mask=mask, linear=True, gain=gain))
+            gain = tuple(1 / value for value in intensity.values)
+            listed.append(single_view_frame(image, DirectionalLight(direction.values), linear=True, gain=gain))
         else:
             listed.append(image)
-    return listed
+    return single_view_capture(listed, folder).with_notes(*notes)
 
 
-def _read_table(path: Path, count: int, positive: bool) -> list[list[float]]:
-    """`count` rows of three numbers: intensities if `positive`, and otherwise directions."""
-    rows = []
-    for number, line in read_lines(path):
-        leading_text, values = split_row(path, number, line, 3)
-        is_valid = min(values) > 0 if positive else any(values)
-        if leading_text or not is_valid:
-            wanted = "three positive numbers" if positive else "a direction, x y z"
-            raise InputError(f"{path}, line {number}: expected {wanted}, got {line[:80]!r}. Mend that line.")
-        rows.append(values)
-    if len(rows) != count:
-        raise InputError(f"{path}: has {len(rows)} rows, but filenames.txt has {count}. Give each image one row.")
-    return rows
+def _check_direction(row: Row) -> None:
+    if row.name or not any(row.values):
+        raise ValueError("expected a direction, x y z")
+
+
+def _check_intensity(row: Row) -> None:
+    if row.name or min(row.values) < _MIN_INTENSITY:
+        raise ValueError("expected three positive numbers")
 
 
 def with_auto_exposure(capture: Capture) -> Capture:
@@ -64,9 +74,7 @@ def with_auto_exposure(capture: Capture) -> Capture:
     def exposed(frame: Frame) -> Frame:
         return dataclasses.replace(frame, gain=tuple(value / white for value in frame.gain))
 
-    train = [exposed(frame) for frame in capture.train]
-    test = [exposed(frame) for frame in capture.test]
-    return Capture(train, test, capture.missing)
+    return capture.with_each_frame(exposed)
 
 
 def _white_level(frames: list[Frame]) -> float:

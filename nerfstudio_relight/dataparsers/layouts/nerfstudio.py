@@ -2,19 +2,38 @@
 
 import dataclasses
 import functools
+import warnings
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
-from nerfstudio_relight.dataparsers.capture import Capture, Frame, from_splits, hold_out, pose
-from nerfstudio_relight.dataparsers.layouts.transforms import find_image, nerfstudio_intrinsics, read_frames
-from nerfstudio_relight.files.images import image_size
+from nerfstudio_relight.dataparsers.camera import pose
+from nerfstudio_relight.dataparsers.camera_fields import calibrated_frame
+from nerfstudio_relight.dataparsers.capture import Capture, Frame, from_splits, hold_out
+from nerfstudio_relight.dataparsers.layouts.transforms import FileName, FrameFields, cure_for, find_image, read_frames
+from nerfstudio_relight.dataparsers.masks import with_masks_found
+from nerfstudio_relight.files.faults import some_of
 from nerfstudio_relight.files.ply import read_elements
+from nerfstudio_relight.files.schema import ForeignSchema, validate
 from nerfstudio_relight.files.text import fields_of, find_file, first_file, read_json
 
 LOOKED_FOR = "transforms.json or transforms_train.json"
+
+
+class NerfstudioFrame(FrameFields):
+    """A frame that may name its mask."""
+
+    mask_path: FileName | None = None
+
+
+class _Contents(ForeignSchema):
+    """What the file says of the capture as a whole."""
+
+    train_filenames: list[FileName] | None = None
+    test_filenames: list[FileName] | None = None
+    val_filenames: list[FileName] | None = None
+    ply_file_path: FileName | None = None
 
 
 def main_file(place: Path) -> Path | None:
@@ -28,56 +47,61 @@ def matches(place: Path) -> bool:
     return main_file(place) is not None
 
 
-def frame_of(folder: Path, fields: dict[str, Any]) -> Frame | Path:
+def frame_of(folder: Path, fields: NerfstudioFrame) -> Frame | Path:
     """One entry of "frames", whose paths are relative to `folder`. If the image is missing, its path."""
-    image = find_image(folder, fields["file_path"])
+    image = find_image(folder, fields.file_path)
     if not image.is_file():
         return image
-    size = image_size(image)
-    mask = find_file(folder, fields["mask_path"]) if fields.get("mask_path") else None
-    camera_to_world = pose(fields["transform_matrix"])
-    return Frame(image, camera_to_world, nerfstudio_intrinsics(fields, size), size, light=None, mask=mask)
+    mask = find_file(folder, fields.mask_path) if fields.mask_path else None
+    return calibrated_frame(image, pose(fields.transform_matrix), fields, mask=mask)
 
 
-def read(place: Path, read_frame: Callable[[Path, dict[str, Any]], Frame | Path] = frame_of) -> Capture:
+def _frames_in(file: Path) -> list[Frame | Path]:
+    return read_frames(file, "nerfstudio", NerfstudioFrame, functools.partial(frame_of, file.parent))
+
+
+def read(place: Path, frames_in: Callable[[Path], list[Frame | Path]] = _frames_in) -> Capture:
     """The capture, split by its files, or by its lists of file names, or else with every eighth image held out.
 
     Args:
         place: The folder, or its transforms file.
-        read_frame: Replaces `frame_of`, for a layout that extends this one.
+        frames_in: Reads the frames of one transforms file, for a layout that extends this one.
     """
     path = main_file(place) or place
     folder = path.parent
-    content = read_json(path)
-
-    def frames_in(file: Path) -> list[Frame | Path]:
-        return read_frames(file, "nerfstudio", functools.partial(read_frame, folder))
-
-    def frames_named(names: list[str]) -> list[Frame | Path]:
-        images = {find_image(folder, name) for name in names}
-        return [frame for frame in listed if _image_of(frame) in images]
-
     listed = frames_in(path)
-    with fields_of(path, "docs/data.md lists the fields of the nerfstudio layout."):
-        if path.name == "transforms_train.json":
-            test_file = first_file([folder / "transforms_test.json", folder / "transforms_val.json"])
-            capture = from_splits(listed, frames_in(test_file) if test_file else [])
-        elif "train_filenames" in content:
-            test_names = content.get("test_filenames") or content.get("val_filenames", [])
-            capture = from_splits(frames_named(content["train_filenames"]), frames_named(test_names))
-        else:
-            capture = hold_out(sorted(listed, key=lambda frame: str(_image_of(frame))))
-        points_file = find_file(folder, content["ply_file_path"]) if "ply_file_path" in content else None
-    if points_file is None or not points_file.is_file():
-        return capture
-    return dataclasses.replace(capture, points=_read_points(points_file))
+    contents = validate(_Contents, read_json(path), path, cure_for("nerfstudio"))
+    if path.name == "transforms_train.json":
+        test_file = first_file([folder / "transforms_test.json", folder / "transforms_val.json"])
+        capture = from_splits(listed, frames_in(test_file) if test_file else [])
+    elif contents.train_filenames is not None:
+        test_names = contents.test_filenames or contents.val_filenames or []
+        capture = from_splits(_named(path, listed, contents.train_filenames), _named(path, listed, test_names))
+    else:
+        capture = hold_out(sorted(listed, key=lambda frame: str(_image_of(frame))))
+    points = _read_points(find_file(folder, contents.ply_file_path)) if contents.ply_file_path else None
+    capture = dataclasses.replace(capture, points=points, root=folder, masks_are_outlines=False)
+    return with_masks_found(capture, folder)
 
 
 def _image_of(frame: Frame | Path) -> Path:
     return frame.image if isinstance(frame, Frame) else frame
 
 
-def _read_points(path: Path) -> np.ndarray:
+def _named(path: Path, listed: list[Frame | Path], names: list[str]) -> list[Frame | Path]:
+    """The frames that a split's list of file names picks."""
+    names_by_image = {find_image(path.parent, name): name for name in names}
+    listed_images = set(map(_image_of, listed))
+    frameless = [name for image, name in names_by_image.items() if image not in listed_images]
+    if frameless:
+        warnings.warn(f"{path}: a split lists {some_of(frameless, 5)}, for which there is no frame.", stacklevel=2)
+    return [frame for frame in listed if _image_of(frame) in names_by_image]
+
+
+def _read_points(path: Path) -> np.ndarray | None:
+    if not path.is_file():
+        warnings.warn(f"{path}: the seed points in ply_file_path are absent, and are done without.", stacklevel=2)
+        return None
     with fields_of(path, "Write the points again."):
         vertices = read_elements(path)["vertex"]
         return np.stack([vertices[axis] for axis in "xyz"], -1)

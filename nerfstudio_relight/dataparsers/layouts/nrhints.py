@@ -6,14 +6,29 @@ from typing import Any
 
 import numpy as np
 
-from nerfstudio_relight.dataparsers.capture import Capture, Frame, Intrinsics, from_opencv, from_splits, pose
-from nerfstudio_relight.dataparsers.layouts.transforms import find_image, read_frames
-from nerfstudio_relight.files.images import image_size
-from nerfstudio_relight.files.text import find_file, finite_array, read_text
+from nerfstudio_relight.dataparsers.camera import from_opencv, pose
+from nerfstudio_relight.dataparsers.camera_fields import CameraFields, Matrix, calibrated_frame
+from nerfstudio_relight.dataparsers.capture import Capture, Frame, from_splits
+from nerfstudio_relight.dataparsers.layouts.transforms import FileName, find_image, read_frames
+from nerfstudio_relight.files.schema import Number, Triple
+from nerfstudio_relight.files.text import find_file, read_text
 from nerfstudio_relight.lighting.lights import PointLight
 
 LOOKED_FOR = "transforms_train.json whose frames have pl_pos"
 GS3_LOOKED_FOR = "the same, with img_path or R_opt in it, or transforms_valid.json or points3d.ply beside it"
+
+
+class _PointLitFrame(CameraFields):
+    file_path: FileName | None = None
+    file_ext: FileName = ""
+    img_path: FileName | None = None
+    """GS3's, with the suffix."""
+    transform_matrix: Matrix | None = None
+    R_opt: Matrix | None = None
+    """With `T_opt`, GS3's refined pose. The rotation is stored transposed."""
+    T_opt: Triple | None = None
+    pl_pos: Triple
+    pl_intensity: Number | Triple = 1.0
 
 
 def matches(folder: Path) -> bool:
@@ -35,7 +50,10 @@ def read(folder: Path, gs3: bool = False) -> Capture:
     """The training and test frames. `gs3` follows GS3's reader where the two disagree."""
 
     def frames_in(file: Path) -> list[Frame | Path]:
-        return read_frames(file, "GS3" if gs3 else "NRHints", functools.partial(_frame, folder, gs3))
+        read_frame = functools.partial(_frame, folder, gs3)
+        if gs3:
+            return read_frames(file, "GS3", _PointLitFrame, read_frame, _preferring_angle)
+        return read_frames(file, "NRHints", _PointLitFrame, read_frame)
 
     train = frames_in(folder / "transforms_train.json")
     test_file = folder / "transforms_test.json"
@@ -43,28 +61,29 @@ def read(folder: Path, gs3: bool = False) -> Capture:
     return from_splits(train, test)
 
 
-def _frame(folder: Path, gs3: bool, fields: dict[str, Any]) -> Frame | Path:
-    if "img_path" in fields:
-        image = find_file(folder, fields["img_path"])
+def _preferring_angle(top_level: dict[str, Any]) -> dict[str, Any]:
+    """Where the top of a file has both, NRHints reads the intrinsics and GS3 the angle."""
+    overruled = "camera_intrinsics" if "camera_angle_x" in top_level else None
+    return {name: value for name, value in top_level.items() if name != overruled}
+
+
+def _frame(folder: Path, gs3: bool, fields: _PointLitFrame) -> Frame | Path:
+    if fields.img_path is not None:
+        image = find_file(folder, fields.img_path)
+    elif fields.file_path is not None:
+        image = find_image(folder, fields.file_path.removesuffix(fields.file_ext) + fields.file_ext)
     else:
-        suffix = "" if gs3 else fields.get("file_ext", "")
-        image = find_image(folder, fields["file_path"] + suffix)
+        raise ValueError("file_path is missing")
     if not image.is_file():
         return image
-    size = image_size(image)
-    # Where a file has both, NRHints reads the intrinsics and GS3 the angle.
-    if "camera_intrinsics" in fields and not (gs3 and "camera_angle_x" in fields):
-        cx, cy, fx, fy = finite_array(fields["camera_intrinsics"], "camera_intrinsics", (4,))
-        intrinsics = Intrinsics.from_pixels(fx, fy, cx, cy, size)
+    if fields.R_opt is not None and fields.T_opt is not None:
+        to_world = from_opencv(np.transpose(fields.R_opt), fields.T_opt)
+    elif fields.transform_matrix is not None:
+        to_world = pose(fields.transform_matrix)
     else:
-        intrinsics = Intrinsics.from_angle(fields["camera_angle_x"], size)
-    if "R_opt" in fields and "T_opt" in fields:  # GS3's refined pose, with the rotation stored transposed
-        to_world = from_opencv(np.transpose(fields["R_opt"]), fields["T_opt"])
-    else:
-        to_world = pose(fields["transform_matrix"])
-    position = finite_array(fields["pl_pos"], "pl_pos", (3,))
-    intensity = finite_array(fields.get("pl_intensity", 1), "pl_intensity", (3,), ())
-    if intensity.max() <= 0:
+        raise ValueError("transform_matrix is missing")
+    if np.max(fields.pl_intensity) <= 0:
         raise ValueError("pl_intensity is zero, as in a render under fixed light, which cannot be relit by this method")
-    light = PointLight(position.tolist(), intensity.clip(min=0).tolist())
-    return Frame(image, to_world, intrinsics, size, light)
+    light = PointLight(fields.pl_pos, np.maximum(fields.pl_intensity, 0).tolist())
+    # GS3's own reader multiplies every image by its alpha, EXR included.
+    return calibrated_frame(image, to_world, fields, light=light, straight_alpha=gs3)

@@ -3,16 +3,20 @@
 import dataclasses
 import functools
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from nerfstudio_relight.dataparsers.capture import Capture, Frame, Relit
 from nerfstudio_relight.dataparsers.layouts import nerfstudio
-from nerfstudio_relight.dataparsers.layouts.transforms import read_frames
+from nerfstudio_relight.dataparsers.layouts.transforms import FileName, read_frames
 
 LOOKED_FOR = "transforms_train.json and train_mask/"
 _MAP_TO_CAMERA = np.array([[0, -1, 0], [0, 0, 1], [-1, 0, 0]])  # a map's top is the camera's +y, and its centre -z
+
+
+class _OrbFrame(nerfstudio.NerfstudioFrame):
+    scene_name: FileName | None = None
+    """The capture whose folder holds the image, if it is another."""
 
 
 def matches(folder: Path) -> bool:
@@ -22,12 +26,12 @@ def matches(folder: Path) -> bool:
 
 def read(folder: Path) -> Capture:
     """The capture, and as `relit` the images from other scenes whose ground-truth environment map is present."""
-    capture = nerfstudio.read(folder, read_frame=_frame)
+    capture = dataclasses.replace(nerfstudio.read(folder, _frames_in), masks_are_outlines=True)
     novel_file = folder / "transforms_novel.json"
     if not novel_file.is_file():
         return capture
     relit = []
-    for frame in read_frames(novel_file, "Stanford-ORB", functools.partial(_frame, folder)):
+    for frame in _frames_in(novel_file):
         if not isinstance(frame, Frame):
             continue
         scene_folder = frame.image.parent.parent
@@ -39,9 +43,13 @@ def read(folder: Path) -> Capture:
     return dataclasses.replace(capture, relit=tuple(relit))
 
 
-def _frame(folder: Path, fields: dict[str, Any]) -> Frame | Path:
-    if "scene_name" in fields:
-        folder = folder.resolve().parent / fields["scene_name"]
+def _frames_in(file: Path) -> list[Frame | Path]:
+    return read_frames(file, "Stanford-ORB", _OrbFrame, functools.partial(_frame, file.parent))
+
+
+def _frame(folder: Path, fields: _OrbFrame) -> Frame | Path:
+    if fields.scene_name is not None:
+        folder = folder.resolve().parent / fields.scene_name
     frame = nerfstudio.frame_of(folder, fields)
     if isinstance(frame, Path):
         return frame

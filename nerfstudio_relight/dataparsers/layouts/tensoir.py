@@ -2,15 +2,30 @@
 
 import dataclasses
 from pathlib import Path
+from typing import Any
 
 import numpy as np
+from pydantic import Field, field_validator
 
-from nerfstudio_relight.dataparsers.capture import Capture, Frame, Intrinsics, Relit, from_splits, pose
-from nerfstudio_relight.files.images import image_size
+from nerfstudio_relight.dataparsers.camera import pose
+from nerfstudio_relight.dataparsers.camera_fields import CameraFields, Radians, calibrated_frame
+from nerfstudio_relight.dataparsers.capture import Capture, Frame, Relit, from_splits
+from nerfstudio_relight.dataparsers.layouts.transforms import cure_for
+from nerfstudio_relight.files.schema import Number, validate
 from nerfstudio_relight.files.text import fields_of, first_file, read_json
 
 LOOKED_FOR = "train_<n>/metadata.json"
 _PROTOCOL_IMAGE = "rgba_sunset_000.png"
+
+
+class _Metadata(CameraFields):
+    camera_angle_x: Radians = Field(validation_alias="cam_angle_x")
+    cam_transform_mat: list[Number] = Field(min_length=16, max_length=16)
+
+    @field_validator("cam_transform_mat", mode="before")
+    @classmethod
+    def _split_at_commas(cls, numbers: Any) -> Any:
+        return [number.strip() for number in numbers.split(",")] if isinstance(numbers, str) else numbers
 
 
 def matches(folder: Path) -> bool:
@@ -51,12 +66,9 @@ def _frame(image: Path) -> Frame | Path:
     if not image.is_file():
         return image
     metadata_file = image.with_name("metadata.json")
-    fields = read_json(metadata_file)
-    size = image_size(image)
+    fields = validate(_Metadata, read_json(metadata_file), metadata_file, cure_for("TensoIR"))
     albedo = first_file([image.with_name("albedo.png")])
     normals = first_file([image.with_name("normal.png")])
-    with fields_of(metadata_file, "docs/data.md lists the fields of the TensoIR layout."):
-        matrix = np.array(fields["cam_transform_mat"].split(","), float).reshape(4, 4)
-        camera_to_world = pose(matrix)
-        intrinsics = Intrinsics.from_angle(fields["cam_angle_x"], size)
-    return Frame(image, camera_to_world, intrinsics, size, light=None, albedo=albedo, normals=normals)
+    with fields_of(metadata_file, cure_for("TensoIR")):
+        camera_to_world = pose(np.reshape(fields.cam_transform_mat, (4, 4)))
+        return calibrated_frame(image, camera_to_world, fields, albedo=albedo, normals=normals)

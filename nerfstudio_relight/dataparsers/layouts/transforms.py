@@ -1,56 +1,74 @@
 """What the layouts that are built on a transforms JSON file share."""
 
-import dataclasses
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import Annotated, Any, TypeVar
 
-from nerfstudio_relight.dataparsers.capture import Frame, Intrinsics, aspect_ratios_differ
-from nerfstudio_relight.files.text import fields_of, find_file, first_file, read_json
+from pydantic import Field
 
-_CAMERA_MODELS = ("SIMPLE_PINHOLE", "PINHOLE", "SIMPLE_RADIAL", "RADIAL", "OPENCV", "OPENCV_FISHEYE")
+from nerfstudio_relight.dataparsers.camera_fields import CameraFields, Matrix, with_defaults
+from nerfstudio_relight.dataparsers.capture import Frame
+from nerfstudio_relight.errors import InputError
+from nerfstudio_relight.files.faults import FaultList
+from nerfstudio_relight.files.images import IMAGE_SUFFIXES
+from nerfstudio_relight.files.schema import ForeignSchema, validate
+from nerfstudio_relight.files.text import find_file, first_file, read_json
+
+MAX_FRAMES = 200_000
+_MAX_TOP_LEVEL_FIELDS = 1000
+_USUAL_SUFFIXES = ("", ".png", ".exr", ".jpg")
+
+FileName = Annotated[str, Field(max_length=4096)]
+_Fields = TypeVar("_Fields", bound=CameraFields)
 
 
-def read_frames(path: Path, layout: str, read: Callable[[dict[str, Any]], Frame | Path]) -> list[Frame | Path]:
-    """Calls `read` on each frame's fields, with the file's top-level fields as defaults."""
-    content = read_json(path)
-    cure = f"docs/data.md lists the fields of the {layout} layout."
-    with fields_of(path, cure):
-        entries = list(content["frames"])
+class FrameFields(CameraFields):
+    """An entry of "frames", together with the fields at the top of the file."""
+
+    file_path: FileName
+    transform_matrix: Matrix
+
+
+class _FrameList(ForeignSchema):
+    frames: Annotated[list[dict[str, Any]], Field(max_length=MAX_FRAMES)]
+
+
+def cure_for(layout: str) -> str:
+    """The last sentence of a message about a field."""
+    return f"docs/data.md lists the fields of the {layout} layout."
+
+
+def read_frames(
+    path: Path,
+    layout: str,
+    schema: type[_Fields],
+    read: Callable[[_Fields], Frame | Path],
+    edit_top_level: Callable[[dict[str, Any]], dict[str, Any]] = dict,
+) -> list[Frame | Path]:
+    """Calls `read` on each frame's checked fields. One InputError reports all the frames that fail.
+
+    Args:
+        path: The transforms file.
+        layout: Its name, for messages.
+        schema: What a frame must hold, with the file's top-level fields as defaults.
+        read: Raises ValueError for fields that it cannot use.
+        edit_top_level: Gives those defaults, from what the file has.
+    """
+    cure = cure_for(layout)
+    content = validate(_FrameList, read_json(path), path, cure)
+    top_level = edit_top_level(content.model_extra or {})
+    if len(top_level) > _MAX_TOP_LEVEL_FIELDS:
+        raise InputError(f"{path}: has over {_MAX_TOP_LEVEL_FIELDS} fields beside its frames. {cure}")
     frames = []
-    for index, entry in enumerate(entries):
-        with fields_of(f"{path}, frame {index}", cure):
-            frames.append(read({**content, **entry}))
+    faults = FaultList(path, "frame", cure)
+    for index, entry in enumerate(content.frames):
+        with faults.at(index):
+            frames.append(read(validate(schema, with_defaults(entry, top_level), path, cure)))
+    faults.raise_if_any()
     return frames
 
 
-def nerfstudio_intrinsics(fields: dict[str, Any], image_size: tuple[int, int]) -> Intrinsics:
-    """From fl_x, fl_y, cx, cy and the distortion terms, which hold for an image of w by h; or from camera_angle_x."""
-    if "fl_x" not in fields and "camera_angle_x" in fields:
-        return Intrinsics.from_angle(fields["camera_angle_x"], image_size)
-    image_width, image_height = image_size
-    width = float(fields.get("w", image_width))
-    height = float(fields.get("h", image_height))
-    if aspect_ratios_differ((width, height), image_size):
-        raise ValueError(
-            f"the intrinsics are for {width:g} x {height:g}, but the image is {image_width} x {image_height}"
-        )
-    pinhole = Intrinsics.from_pixels(
-        fx=fields["fl_x"],
-        fy=fields.get("fl_y", fields["fl_x"]),
-        cx=fields.get("cx", width / 2),
-        cy=fields.get("cy", height / 2),
-        size=(width, height),
-    )
-    model = fields.get("camera_model", "OPENCV_FISHEYE" if fields.get("is_fisheye") else "OPENCV")
-    if model not in _CAMERA_MODELS:
-        raise ValueError(f"expected a perspective or OPENCV_FISHEYE camera, got {model}")
-    fisheye = model == "OPENCV_FISHEYE"
-    terms = ("k1", "k2", "k3", "k4") if fisheye else ("k1", "k2", "p1", "p2", "k3")
-    distortion = tuple(float(fields.get(term, 0)) for term in terms)
-    return dataclasses.replace(pinhole, distortion=distortion, fisheye=fisheye)
-
-
-def find_image(folder: Path, name: str, suffixes: tuple[str, ...] = ("", ".png", ".exr", ".jpg")) -> Path:
+def find_image(folder: Path, name: str) -> Path:
     """The image called `name`, whose suffix Blender's files leave out. If there is none, the path as written."""
-    return first_file(find_file(folder, name + suffix) for suffix in suffixes) or folder / name
+    exact = first_file(folder / (name + suffix) for suffix in ("", *IMAGE_SUFFIXES, ".npy"))
+    return exact or first_file(find_file(folder, name + suffix) for suffix in _USUAL_SUFFIXES) or folder / name

@@ -5,8 +5,8 @@ from jaxtyping import Float
 from torch import Tensor
 
 from nerfstudio_relight.dataparsers.capture import Frame, evenly_spaced
+from nerfstudio_relight.dataparsers.extent import scene_extent
 from nerfstudio_relight.dataparsers.visual_hull import has_no_background, visual_hull_points
-from nerfstudio_relight.geometry.camera import look_at_point
 from nerfstudio_relight.scenes.capture_info import CaptureInfo
 from nerfstudio_relight.training.framing import capture_info_of
 
@@ -28,7 +28,6 @@ def initial_bounds(frames: list[Frame]) -> tuple[Float[Tensor, "2 3"], CaptureIn
         margin = _HULL_MARGIN * radius
         box = torch.stack([hull.points.amin(0) - margin, hull.points.amax(0) + margin])
     else:
-        views = [frame.view() for frame in evenly_spaced(frames, _MOST_SAMPLED_FRAMES)]
-        centre, radius = look_at_point(views)
+        centre, radius, _ = scene_extent(evenly_spaced(frames, _MOST_SAMPLED_FRAMES))
         box = centre + torch.tensor([[-_CUBE_HALF_SIDE], [_CUBE_HALF_SIDE]]) * radius
     return box, capture_info_of(frames, centre, radius)

@@ -9,9 +9,9 @@ from torch import Tensor
 from torch.nn.functional import normalize
 
 from nerfstudio_relight.dataparsers.capture import Frame, evenly_spaced, is_single_view, read_photograph
+from nerfstudio_relight.dataparsers.extent import SceneExtent, scene_extent
 from nerfstudio_relight.dataparsers.visual_hull import visual_hull_points
 from nerfstudio_relight.errors import InputError
-from nerfstudio_relight.geometry.camera import look_at_point
 from nerfstudio_relight.lighting.environment import up_frame
 from nerfstudio_relight.methods.prtgs.start_from import StartingSplats
 from nerfstudio_relight.scenes.capture_info import CaptureInfo
@@ -61,9 +61,9 @@ def initial_scene(
         plain_splats = initial_geometry(hull) | {"colours": torch.full_like(hull.points, 0.3)}
         normals = hull.normals
     else:
-        centre, radius = look_at_point(views)
-        capture_info = capture_info_of(frames, centre, radius)
-        plain_splats = _splats_with_background(frames, sparse_points, capture_info, count)
+        extent = scene_extent(evenly_spaced(frames, _MOST_SAMPLED_FRAMES))
+        capture_info = capture_info_of(frames, extent.centre, extent.radius)
+        plain_splats = _splats_with_background(frames, sparse_points, extent, count)
         mean_eye = torch.stack([view.eye for view in views]).mean(0)
         normals = normalize(mean_eye - plain_splats["means"], dim=-1)
 
@@ -84,7 +84,7 @@ def initial_scene(
 
 
 def _splats_with_background(
-    frames: list[Frame], sparse_points: np.ndarray | None, capture_info: CaptureInfo, count: int
+    frames: list[Frame], sparse_points: np.ndarray | None, extent: SceneExtent, count: int
 ) -> dict[str, Tensor]:
     """About `count` round splats: up to three quarters at the sparse points, and the rest along random pixels' rays."""
     known = torch.zeros(0, 3) if sparse_points is None else torch.tensor(sparse_points, dtype=torch.float32)
@@ -99,15 +99,15 @@ def _splats_with_background(
         view = frame.view()
         pixels = torch.randint(view.width * view.height, (count_per_frame,))
         directions = view.rays().flatten(0, 1)[pixels]
-        distance_to_centre = (view.eye - torch.tensor(capture_info.centre)).norm()
+        distance = (view.eye - extent.centre).norm().clamp(min=extent.least_distance)
         distance_factors = torch.exp(0.1 + 0.25 * torch.randn(count_per_frame, 1))
-        position_chunks.append(view.eye + directions * distance_to_centre * distance_factors)
+        position_chunks.append(view.eye + directions * distance * distance_factors)
         colour_chunks.append(read_photograph(frame).linear.flatten(0, 1)[pixels])
 
     means = torch.cat(position_chunks)
     to_neighbours = means[neighbours(means, 3)] - means[:, None]
     spacing = to_neighbours.norm(dim=-1).mean(-1, keepdim=True)
-    sizes = (0.6 * spacing).clamp(1e-4 * capture_info.radius, 0.3 * capture_info.radius)
+    sizes = (0.6 * spacing).clamp(1e-4 * extent.radius, 0.3 * extent.radius)
     return {
         "means": means,
         "scales": sizes.log().repeat(1, 3),

@@ -17,9 +17,9 @@ def to_srgb(linear: Tensor, clip: bool) -> Tensor:
     return torch.where(is_dark, linear_segment, power_segment)
 
 
-def photometric_loss(predicted: Tensor, target: Tensor, ssim_weight: float) -> Tensor:
-    """L1 mixed with 1 - SSIM. Where the target is clipped to white, any brighter prediction is right."""
-    predicted = torch.where((target >= 1) & (predicted > 1), 1, predicted)
+def photometric_loss(predicted: Tensor, target: Tensor, ssim_weight: float, white: float) -> Tensor:
+    """L1 mixed with 1 - SSIM. Where the target is `white` or more, any brighter prediction is right."""
+    predicted = torch.where((target >= white) & (predicted > target), target, predicted)
     l1 = (predicted - target).abs().mean()
     if min(target.shape[:2]) < SSIM_WINDOW:
         return l1

@@ -8,7 +8,7 @@ import numpy as np
 from pydantic import Field, field_validator
 from scipy.spatial.transform import Rotation
 
-from nerfstudio_relight.dataparsers.capture import pose
+from nerfstudio_relight.dataparsers.camera import pose
 from nerfstudio_relight.errors import InputError
 from nerfstudio_relight.files.schema import ForeignSchema, Number, Positive, Triple, validate
 from nerfstudio_relight.files.text import read_json

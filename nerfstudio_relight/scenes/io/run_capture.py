@@ -62,7 +62,10 @@ def _parser_config(stored: StoredParser, config_path: Path) -> DataParserConfig:
             unknown = sorted(stored.options.keys() - known)
             if unknown:
                 raise InputError(f"{config_path}: {name} has no option {', '.join(unknown)} here. Upgrade the package.")
-            return dataclasses.replace(default, **stored.options)
+            config = dataclasses.replace(default, **stored.options)
+            if "masks" not in stored.options:  # by its absence, `PhotoDataParserConfig` knows an older run
+                vars(config).pop("masks", None)
+            return config
     raise InputError(
         f"{config_path}: its capture was read by {stored.class_path}, which ns-relight does not run, since it is "
         "unknown or can run code from a capture. Open the run with ns-viewer."
