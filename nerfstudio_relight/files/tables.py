@@ -2,6 +2,7 @@
 
 import math
 import re
+import unicodedata
 from collections.abc import Callable
 from pathlib import Path
 from typing import NamedTuple
@@ -20,6 +21,7 @@ _MAX_MAGNITUDE = 1e30  # well within float32
 _SEPARATORS = (re.compile(r",?[\s;|]+"), re.compile(r"\s*,\s*"))
 _ANY_SEPARATOR = re.compile(r"[\s;|,]+")
 _SPREADSHEET_ERROR = re.compile(r'"?#([A-Z/0]+[!?]|N/?[AV]\b|##+[\s;,"]+-?\d+[.,]\d)')  # #DIV/0!, #N/A, ###
+_COLUMN_LETTER = re.compile(r"(?<![a-z])l?([xyzrgb])(?![a-z])", re.IGNORECASE)  # as in x, Lx or dir_x
 _COUNT = re.compile(r'"?(\d{1,9})([.,]0+)?"?')
 _IMAGE_SUFFIX = "(" + "|".join(re.escape(suffix) for suffix in (*IMAGE_SUFFIXES, ".npy")) + ")"
 _HAS_IMAGE_NAME = re.compile(rf"{_IMAGE_SUFFIX}\b", re.IGNORECASE)
@@ -60,6 +62,9 @@ def read_table(path: Path, columns: int, check: Callable[[Row], None]) -> Table:
     titles = [line for line in lines[:start] if not _COUNT.fullmatch(line.text)]
     rows = []
     faults = FaultList(path, "line", "Mend each such line.")
+    for number, text in titles:
+        with faults.at(number):
+            _check_column_order(text)
     for number, text in lines[start:]:
         with faults.at(number):
             try:
@@ -70,6 +75,14 @@ def read_table(path: Path, columns: int, check: Callable[[Row], None]) -> Table:
     faults.raise_if_any()
     notes = tuple(f"{path.name}, line {number}: {text[:60]!r} is taken for a heading." for number, text in titles)
     return Table(rows, int(counts[0][1]) if counts else None, notes)
+
+
+def _check_column_order(heading: str) -> None:
+    """The columns are read by position, so a header that puts them in another order must not be skipped."""
+    letters = "".join(_COLUMN_LETTER.findall(heading)).lower()
+    for order in ("xyz", "rgb"):
+        if sorted(letters) == sorted(order) and letters != order:
+            raise ValueError(f"expected the columns in the order {' '.join(order)}, got {heading[:80]!r}")
 
 
 def _read_lines(path: Path) -> list[_Line]:
@@ -130,7 +143,7 @@ def split_row(line: str, columns: int) -> Row:
 def _parse_number(field: str) -> float | None:
     """Accepts quotes, a decimal comma and a typographic minus sign. None if it is not a finite number."""
     try:
-        value = float(field.strip('"').replace(",", ".").replace("\N{MINUS SIGN}", "-"))
+        value = float(unicodedata.normalize("NFKC", field).strip('"').replace(",", ".").replace("\N{MINUS SIGN}", "-"))
     except ValueError:
         return None
     return value if math.fabs(value) < _MAX_MAGNITUDE and "_" not in field else None

@@ -36,3 +36,9 @@ def test_titles_and_headers_are_skipped_with_a_note(tmp_path, heading):
 def test_a_bad_row_is_neither_a_title_nor_a_comment_and_all_are_named(tmp_path, row):
     with pytest.raises(InputError, match=r"a\.lp, line 2: expected it to end with 3 numbers.*\n  line 5: .*nan"):
         table_of(tmp_path, f"# 4 lights\n{row}\n{ROWS}d.jpg 0 nan 1")
+
+
+@pytest.mark.parametrize("header", ["name y x z", "file;Lz;Ly;Lx", "B,G,R"])
+def test_a_header_with_the_columns_in_another_order_is_refused(tmp_path, header):
+    with pytest.raises(InputError, match="line 1: expected the columns in the order"):
+        table_of(tmp_path, f"{header}\n{ROWS}")
