@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, ClassVar, Literal
 
@@ -11,6 +12,7 @@ import torch
 from nerfstudio.cameras.cameras import Cameras
 from nerfstudio.data.dataparsers.base_dataparser import DataParser, DataParserConfig, DataparserOutputs
 from nerfstudio.plugins.registry_dataparser import DataParserSpecification
+from tyro.conf import Suppress
 
 from nerfstudio_relight.errors import InputError
 
@@ -18,6 +20,11 @@ if TYPE_CHECKING:
     from nerfstudio_relight.dataparsers.capture import Capture, Frame
 
 _NAMES_SHOWN = 5  # of the files that are left out for each reason
+
+
+def standard_image_side(*, on_gpu: bool) -> int:
+    """The longest side, in pixels, that suits training on a device."""
+    return 1600 if on_gpu else 640
 
 
 @dataclass
@@ -29,9 +36,12 @@ class CaptureDataParserConfig(DataParserConfig):
 
     _target: type = field(default_factory=lambda: CaptureDataParser)
     downscale_factor: float | None = None
-    """Divides the image size. By default, the smallest whole number that meets --max-image-side."""
-    max_image_side: int = field(default_factory=lambda: 1600 if torch.cuda.is_available() else 640)
-    """The longest side, in pixels, when no downscale factor is given."""
+    """Divides the image size, for training and for scoring."""
+    max_image_side: int | None = None
+    """Without a downscale factor, images are divided by the smallest whole number that meets this many pixels a side,
+    for training and for scoring. By default --quality sets the training size, and scores are at the full size."""
+    chosen_image_side: Suppress[int | None] = None
+    """The model's limit on the training images' side, if the user gave no size. Readers of the run reuse it."""
     eval_split: Literal["test", "validation", "none"] = "test"
     """What is held out and scored. Use validation, every eighth training light or view, to choose settings, and none
     to train on every image."""
@@ -162,7 +172,8 @@ class CaptureDataParser(DataParser):
         from nerfstudio_relight.dataparsers.account import account_of
         from nerfstudio_relight.dataparsers.capture import with_no_split, with_validation_split
 
-        if (self.config.downscale_factor or 1) <= 0 or self.config.max_image_side < 1:
+        sizes = (self.config.downscale_factor, self.config.max_image_side, self.config.chosen_image_side)
+        if not all(size is None or 0 < size < math.inf for size in sizes):
             raise InputError("expected --downscale-factor and --max-image-side to be positive")
         capture = self.config.read()
         if self.config.eval_split == "validation":
@@ -172,16 +183,41 @@ class CaptureDataParser(DataParser):
         print(*account_of(capture, _NAMES_SHOWN), sep="\n")
         return capture
 
-    def _generate_dataparser_outputs(self, split: str = "train", **kwargs: Any) -> DataparserOutputs:
+    def _full_size_capture(self) -> Capture:
         if self._capture is None:
             self._capture = self._read()
-        capture = self._capture
-        longest_side = max(max(frame.size) for frame in capture.train)
-        factor = self.config.downscale_factor or math.ceil(longest_side / self.config.max_image_side)
+        return self._capture
+
+    def _size_is_given(self) -> bool:
+        return self.config.downscale_factor is not None or self.config.max_image_side is not None
+
+    def choose_training_size(self, image_side: Callable[[list[Frame]], int]) -> None:
+        """Stores in the config the side chosen for the full-size training frames, unless the size is settled."""
+        if not self._size_is_given() and self.config.chosen_image_side is None:
+            self.config.chosen_image_side = int(image_side(self._full_size_capture().train))
+
+    def _training_factor(self) -> float:
+        config = self.config
+        side = (
+            config.max_image_side or config.chosen_image_side or standard_image_side(on_gpu=torch.cuda.is_available())
+        )
+        longest_side = max(max(frame.size) for frame in self._full_size_capture().train)
+        return config.downscale_factor or math.ceil(longest_side / side)
+
+    def _generate_dataparser_outputs(self, split: str = "train", **kwargs: Any) -> DataparserOutputs:
+        """The held-out frames are in both "val", at the training size, and "test", at the size for scoring."""
+        capture = self._full_size_capture()
+        factor = 1 if split == "test" and not self._size_is_given() else self._training_factor()
         full_size = capture.train if split == "train" else capture.test
         frames = [frame.downscaled(factor) for frame in full_size]
         relit = [dataclasses.replace(each, frame=each.frame.downscaled(factor)) for each in capture.relit]
-        metadata = {"frames": frames, "points": capture.points, "relit": relit, "origin": capture.origin}
+        metadata: dict[str, Any] = {
+            "frames": frames,
+            "points": capture.points,
+            "relit": relit,
+            "origin": capture.origin,
+        }
+        metadata["full_sizes"] = [frame.size for frame in full_size]
         return DataparserOutputs([frame.image for frame in frames], cameras_of(frames), metadata=metadata)
 
 

@@ -2,10 +2,16 @@
 
 import importlib
 from dataclasses import dataclass, field
-from typing import Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar
 
 from nerfstudio.models.base_model import ModelConfig
 from tyro.conf import Suppress
+
+from nerfstudio_relight.dataparsers.configs import standard_image_side
+from nerfstudio_relight.methods.quality import QUALITY_FACTORS, Quality
+
+if TYPE_CHECKING:
+    from nerfstudio_relight.dataparsers.capture import Frame
 
 
 def build_model(config: "LazyModelConfig", **arguments: Any) -> Any:
@@ -24,6 +30,8 @@ class LazyModelConfig(ModelConfig):
     model: ClassVar[str]  # the class's path below this package
 
     _target: Any = field(default_factory=lambda: build_model)
+    quality: Suppress[Quality] = "standard"
+    """The trainer sets it from --quality."""
 
     # The base class's options, which do nothing here.
     enable_collider: Suppress[bool] = False
@@ -31,6 +39,13 @@ class LazyModelConfig(ModelConfig):
     loss_coefficients: Suppress[Any] = None
     eval_num_rays_per_chunk: Suppress[int] = 4096
     prompt: Suppress[Any] = None
+
+    def image_side(self, frames: "list[Frame]", *, on_gpu: bool) -> int:
+        """The longest side to train at, in pixels, if the user gives no size. `frames` are at their full size.
+
+        The images are divided by the smallest whole number that meets it.
+        """
+        return round(standard_image_side(on_gpu=on_gpu) * QUALITY_FACTORS[self.quality].image_side)
 
 
 @dataclass
@@ -40,7 +55,7 @@ class SplatModelConfig(LazyModelConfig):
     sh_degree: ClassVar[int] = 3  # of the colours that `ns-export gaussian-splat` writes
 
     max_primitives: int | None = None
-    """The most splats to grow to. By default it suits the device and the capture."""
+    """The most splats to grow to. By default it suits the quality, the device and the capture."""
     geometry_share: float = 0.4
     """The share of the steps spent on geometry, with simple shading, before relighting starts."""
     ssim_weight: float = 0.2

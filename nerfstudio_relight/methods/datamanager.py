@@ -3,7 +3,7 @@
 import itertools
 import random
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -21,7 +21,7 @@ from torch import Tensor
 from tyro.conf import Suppress
 
 from nerfstudio_relight.dataparsers.capture import Frame
-from nerfstudio_relight.dataparsers.configs import OlatDataParserConfig, with_frames
+from nerfstudio_relight.dataparsers.configs import CaptureDataParser, OlatDataParserConfig, with_frames
 from nerfstudio_relight.errors import InputError, exit_on_input_error
 from nerfstudio_relight.methods.targets import decode_targets
 from nerfstudio_relight.training import distributed
@@ -119,6 +119,7 @@ class CaptureDataManager(DataManager):
         device: torch.device | str = "cpu",
         test_mode: str = "val",
         world_size: int = 1,
+        image_side: Callable[[list[Frame]], int] | None = None,
         **_: Any,
     ) -> None:
         self.config = config
@@ -129,8 +130,14 @@ class CaptureDataManager(DataManager):
         config.dataparser.data = config.data
         self.dataparser = config.dataparser.setup()
         with exit_on_input_error():
+            held_out_split = "test"
+            if isinstance(self.dataparser, CaptureDataParser):
+                if image_side is not None:
+                    self.dataparser.choose_training_size(image_side)
+                if test_mode == "val":  # during training, which full-size images would stall
+                    held_out_split = "val"
             train_outputs = self.dataparser.get_dataparser_outputs("train")
-            test_outputs = self.dataparser.get_dataparser_outputs("test")
+            test_outputs = self.dataparser.get_dataparser_outputs(held_out_split)
             self.train_dataset = CaptureDataset(train_outputs, self._cache_bytes(), self.blends_display_values)
             self.eval_dataset = CaptureDataset(
                 test_outputs, cache_bytes=0, blends_display_values=self.blends_display_values

@@ -64,12 +64,13 @@ class SceneModel(nn.Module, abc.ABC, Generic[SceneT, PlanT]):
     def initialize(self) -> None:
         """Fills the empty scene with first parameters, made from the capture."""
 
-    def plan_training(self, requested_steps: int | None) -> int:
+    def plan_training(self, requested_steps: int | None, *, keep_steps: bool = True) -> int:
         """Plans the training of the scene that the model now holds, and gives the number of steps.
 
-        That is `requested_steps`, or else what a resumed run had planned, or else the method's default.
+        That is `requested_steps`, or else with `keep_steps` a resumed run's own, or else the method's default.
         """
-        self._plan = self._make_plan(requested_steps or self._planned_steps or None)
+        earlier_steps = self._planned_steps if keep_steps else None
+        self._plan = self._make_plan(requested_steps or earlier_steps or None)
         self._planned_steps = self._plan.steps
         return self._plan.steps
 

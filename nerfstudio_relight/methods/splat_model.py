@@ -1,6 +1,7 @@
 """A relightable scene as a Splatfacto model: what nerfstudio's commands need of it, whatever the method."""
 
 import abc
+import dataclasses
 import functools
 from typing import Any, TypeVar
 
@@ -58,6 +59,12 @@ class SplatModel(SceneModel[SceneT, PlanT], SplatfactoModel):  # type: ignore[mi
     @abc.abstractmethod
     def _rate_factor(self, group: str) -> float:
         """What an optimizer group's configured learning rate is multiplied by at the current step."""
+
+    def plan_training(self, requested_steps: int | None, *, keep_steps: bool = True) -> int:
+        """Also tells the plan how many splats it starts from."""
+        steps = super().plan_training(requested_steps, keep_steps=keep_steps)
+        self._plan = dataclasses.replace(self.plan(), initial_splats=self.num_points)
+        return steps
 
     def size_in_words(self) -> str:
         return f"{self.num_points:,} splats"

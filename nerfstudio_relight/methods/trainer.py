@@ -9,13 +9,15 @@ import threading
 import time
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, cast
+from typing import TYPE_CHECKING, Annotated, Any, cast
 
 import torch
+import tyro
 import yaml
 from nerfstudio.configs.base_config import LocalWriterConfig, LoggingConfig, MachineConfig, ViewerConfig
 from nerfstudio.engine.optimizers import AdamOptimizerConfig, Optimizers
 from nerfstudio.engine.trainer import Trainer, TrainerConfig
+from nerfstudio.pipelines.base_pipeline import VanillaPipeline
 from nerfstudio.utils import profiler
 from nerfstudio.utils.rich_utils import CONSOLE
 from torch import Tensor
@@ -24,7 +26,10 @@ from nerfstudio_relight.cpu.memory import keep_freed_memory
 from nerfstudio_relight.errors import InputError, exit_on_input_error
 from nerfstudio_relight.files.atomic import replacing, write_bytes
 from nerfstudio_relight.methods.flags import check_flags
+from nerfstudio_relight.methods.pipeline import RelightPipeline
+from nerfstudio_relight.methods.quality import Quality
 from nerfstudio_relight.training import distributed
+from nerfstudio_relight.training.machine_speed import slowdown
 from nerfstudio_relight.training.progress import TrainingProgress
 
 # `ns-train --help` imports this module. To keep that quick, models and scenes are imported only where they are used.
@@ -61,9 +66,12 @@ class RelightTrainerConfig(TrainerConfig):
     """nerfstudio's training options, with defaults that suit these methods."""
 
     _target: type = field(default_factory=lambda: RelightTrainer)
+    quality: Annotated[Quality | None, tyro.conf.arg(metavar="{draft,standard,high}")] = None
+    """Sets the image size, the splats or grid, and the steps; their own flags override it. draft takes about a quarter
+    of the time, and high four to six times as long. By default standard, or a resumed run's own."""
     max_num_iterations: int | None = None  # type: ignore[assignment]
-    """The steps of all stages together; every schedule scales with it. By default it suits the device and the
-    capture."""
+    """The steps of all stages together; every schedule scales with it. By default it suits the quality, the
+    device and the capture."""
     steps_per_save: int = 0
     """Steps between checkpoints, besides the one every 75 seconds."""
     steps_per_eval_batch: int = 0
@@ -79,6 +87,16 @@ class RelightTrainerConfig(TrainerConfig):
         )
     )
 
+    def __post_init__(self) -> None:
+        """Puts our pipeline in the place of nerfstudio's plain one, which older config.yml files name too."""
+        if self.pipeline._target is VanillaPipeline:
+            self.pipeline._target = RelightPipeline
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """YAML's loader calls this, and no constructor."""
+        vars(self).update(state)
+        self.__post_init__()
+
     def save_config(self) -> None:
         """Checks the flags first: `ns-train` calls this before it makes the run's folder or starts any process."""
         with exit_on_input_error():
@@ -90,10 +108,10 @@ class RelightTrainerConfig(TrainerConfig):
 class RelightTrainer(Trainer):
     """Trains a `SceneModel`. nerfstudio's `Trainer` runs the loop, and calls these overrides in this order:
 
-        setup                       reads the capture and builds an empty model
+        setup                       settles the quality, reads the capture and builds an empty model
             setup_optimizers        initializes the model from the capture
             _load_checkpoint        resumes a run if asked to, and then has the model plan its training
-        train                       shows progress and catches Ctrl-C, around nerfstudio's loop:
+        train                       announces the plan, shows progress and catches Ctrl-C, around nerfstudio's loop:
             train_iteration         one gradient step, between the model's before-step and after-step callbacks
             _update_viewer_state    between steps: saves now and then, and stops if asked to
             _after_train            once, after the last step
@@ -117,6 +135,7 @@ class RelightTrainer(Trainer):
             config.vis = "none"  # type: ignore[assignment]
         super().__init__(config, local_rank, world_size)
         self._last_save_time = time.monotonic()
+        self._quality_changed = False  # from that of the run that is resumed
         self._skipped_steps_in_a_row = 0
         self._signal_received = False  # by this process
         self._stop_requested = False  # by any process, as of the last step
@@ -138,8 +157,20 @@ class RelightTrainer(Trainer):
                 self.config.load_dir = _checkpoint_folder(self.config.load_dir, self.config.load_step)
             if self.config.load_checkpoint is not None:
                 _check_checkpoint(self.config.load_checkpoint)
+            self._settle_quality()
             CONSOLE.print("Reading the capture.")
             super().setup(test_mode)
+
+    def _settle_quality(self) -> None:
+        """Gives the model the user's quality, or else a resumed run's, with that run's size and budget."""
+        from nerfstudio_relight.methods.resuming import inherit_settings
+
+        resumed = self.config.load_dir or self.config.load_checkpoint
+        if resumed is not None:
+            self._quality_changed = inherit_settings(self.config, resumed)
+        model_config: Any = self.config.pipeline.model
+        self.config.quality = self.config.quality or model_config.quality
+        model_config.quality = self.config.quality
 
     def setup_optimizers(self) -> Optimizers:
         """Initializes the model's parameters, alike in every process, and makes their optimizers."""
@@ -154,7 +185,9 @@ class RelightTrainer(Trainer):
         """nerfstudio calls this for new runs too. The plan is made here because a checkpoint can change it."""
         super()._load_checkpoint()
         self._apply_optimizer_flags()
-        self.config.max_num_iterations = self._model.plan_training(self.config.max_num_iterations)
+        self.config.max_num_iterations = self._model.plan_training(
+            self.config.max_num_iterations, keep_steps=not self._quality_changed
+        )
         if distributed.rank() == 0:
             self._write_config()
 
@@ -166,8 +199,9 @@ class RelightTrainer(Trainer):
                 group[setting] = getattr(self.config.optimizers[name]["optimizer"], setting, group[setting])
 
     def _write_config(self) -> None:
-        """Rewrites config.yml with the planned steps and absolute paths, so that it works from any directory."""
+        """Rewrites config.yml with the planned steps and budget, and with absolute paths to work from any directory."""
         stored = copy.deepcopy(self.config)
+        vars(stored.pipeline.model).update(self._model.plan().budget_options())
         stored.output_dir = stored.output_dir.resolve()
         for part in (stored.pipeline.datamanager, stored):
             if part.data is not None:
@@ -185,13 +219,28 @@ class RelightTrainer(Trainer):
         self.step = self._start_step - 1  # what the final checkpoint is numbered if no step remains
         for line in getattr(self.viewer_state, "viewer_info", []):  # the viewer's address
             CONSOLE.print(line)
-        self._progress = TrainingProgress(total_steps)
+        pixels = self.pipeline.datamanager.get_train_rays_per_batch()
+        step_costs = [self._model.plan().step_seconds(step, pixels) for step in range(total_steps)]
+        if distributed.rank() == 0:
+            self._announce(sum(step_costs[self._start_step :]))
+        self._progress = TrainingProgress(step_costs)
         self._catch_stop_signals()
         try:
             with exit_on_input_error(), self._progress:
                 super().train()
         finally:
             self._restore_signal_handlers()
+
+    def _announce(self, reference_seconds: float) -> None:
+        """Prints the plan. `reference_seconds` is the modelled time of the steps that remain."""
+        from nerfstudio_relight.methods.announcement import announcement
+
+        plan = self._model.plan()
+        can_estimate = self.config.machine.device_type == "cpu" and plan.predicts_seconds()
+        seconds = reference_seconds * slowdown() if can_estimate else None
+        dataset: Any = self.pipeline.datamanager.train_dataset
+        text = announcement(self._model.config.quality, dataset, plan, self._start_step, seconds)
+        CONSOLE.print(text, markup=False, highlight=False, soft_wrap=True)
 
     @profiler.time_function
     def train_iteration(self, step: int) -> tuple[Tensor, dict[str, Any], dict[str, Any]]:
@@ -242,6 +291,8 @@ class RelightTrainer(Trainer):
     def _update_viewer_state(self, step: int) -> None:
         """Also saves and stops, because this is nerfstudio's only hook between steps, after densification."""
         super()._update_viewer_state(step)
+        if self.training_state == "paused" and self._progress is not None:
+            self._progress.pause()
         if self._stop_requested:
             self.save_checkpoint(step)
             raise SystemExit(f"Stopped and saved. To go on, add --load-dir {self.checkpoint_dir}")

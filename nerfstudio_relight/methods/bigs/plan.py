@@ -8,6 +8,7 @@ from nerfstudio_relight.methods.bigs.config import BigsPaperModelConfig
 from nerfstudio_relight.methods.bigs.flash import is_flash
 from nerfstudio_relight.methods.bigs.smoothing import NeighbourSmoothing
 from nerfstudio_relight.methods.plan import SplatPlan, divided_among_processes
+from nerfstudio_relight.methods.quality import QUALITY_FACTORS
 from nerfstudio_relight.scenes.bigs.base import ShadingTerms
 from nerfstudio_relight.scenes.capture_info import CaptureInfo
 from nerfstudio_relight.training.densification import BudgetDensifier
@@ -104,7 +105,8 @@ def make_plan(
 ) -> BigsPlan:
     """The plan for training on `frames` for `steps`, or for a number that suits the device and the capture."""
     as_published = config.kind == "bigs-paper"
-    steps = steps or divided_among_processes(_default_steps(config.kind, len(frames), on_gpu=on_gpu))
+    standard_steps = _standard_steps(config.kind, len(frames), on_gpu=on_gpu)
+    steps = steps or divided_among_processes(round(standard_steps * QUALITY_FACTORS[config.quality].splat_steps))
     schedule = Schedule(
         kind=config.kind,
         steps=steps,
@@ -125,18 +127,22 @@ def make_plan(
 
 
 def splat_budget(config: BigsPaperModelConfig, frames: list[Frame], *, on_gpu: bool) -> int:
-    """The number of splats to grow to: the user's, or one that suits the device and the capture."""
+    """The number of splats to grow to: the user's, or one that suits the quality, the device and the capture."""
     if config.max_primitives:
         return config.max_primitives
+    return round(_standard_splats(config.kind, frames, on_gpu=on_gpu) * QUALITY_FACTORS[config.quality].splats)
+
+
+def _standard_splats(kind: str, frames: list[Frame], *, on_gpu: bool) -> int:
     if on_gpu:
         return 300_000
     single_view = is_single_view(frames)
-    if config.kind == "bigs-paper":
+    if kind == "bigs-paper":
         return 50_000 if single_view else 15_000
     return 110_000 if single_view else 25_000
 
 
-def _default_steps(kind: str, image_count: int, *, on_gpu: bool) -> int:
+def _standard_steps(kind: str, image_count: int, *, on_gpu: bool) -> int:
     if on_gpu:
         return 130_000 if kind == "bigs-paper" else 30_000
     most = 4000 if kind == "bigs-paper" else 6000

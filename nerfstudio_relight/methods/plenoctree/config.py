@@ -18,7 +18,7 @@ class NerfShModelConfig(LazyModelConfig):
     sh_degree: Literal[0, 1, 2, 3, 4] | None = None
     """By default 2, and on a GPU the paper's 3."""
     grid_resolution: int | None = None
-    """The field has about this number, cubed, of cells. By default it suits the device and the photographs."""
+    """The field has about this number, cubed, of cells. By default it suits the quality, device and photographs."""
     sparsity_weight: float = 1e-3
     """The weight of the prior that empties space which no photograph needs filled."""
 
@@ -30,7 +30,8 @@ class PlenOctreeModelConfig(NerfShModelConfig):
     kind = "plenoctree"
 
     octree_resolution: int | None = None
-    """Voxels along a side, a power of two. By default a voxel is about a pixel wide, up to 512."""
+    """Voxels along a side, a power of two. By default a voxel is about a pixel wide, up to a limit that
+    --quality sets."""
     samples_per_voxel: int | None = None
     """How many samples of the field a voxel averages. By default 8, and on a GPU the paper's 256."""
     fine_tuning_share: float = 0.1

@@ -198,7 +198,7 @@ class PlenOctreeModel(SceneModel[BakedScene, PlenOctreePlan], Model):
         assert isinstance(self.config, PlenOctreeModelConfig)
         field = self._field()
         views = [frame.view() for frame in self._frames]
-        octree = to_octree(field, views, self.config.octree_resolution, self.config.samples_per_voxel, _announce)
+        octree = to_octree(field, views, self.plan().octree_resolution, self.config.samples_per_voxel, _announce)
         emptied_field = {name: values.new_zeros(0) for name, values in field.parameters.items()}
         self._set_tensors(emptied_field | octree.parameters)
         for values in self.tables.values():

@@ -6,12 +6,18 @@ from nerfstudio_relight.dataparsers.capture import Frame
 from nerfstudio_relight.errors import InputError
 from nerfstudio_relight.methods.plan import Plan
 from nerfstudio_relight.methods.plenoctree.config import NerfShModelConfig, PlenOctreeModelConfig
-from nerfstudio_relight.scenes.plenoctree.conversion import check_conversion
+from nerfstudio_relight.methods.quality import QUALITY_FACTORS
+from nerfstudio_relight.scenes.plenoctree.conversion import MAX_DEFAULT_RESOLUTION, check_conversion, default_resolution
 
 # From each share of the field's steps on, the grids have this share of their final resolution.
 _REFINEMENTS = {0.0: 0.25, 0.06: 0.4, 0.14: 0.55, 0.24: 0.75, 0.36: 1.0}
 _STEPS_BETWEEN_OCCUPANCY_UPDATES = 100
 _FINAL_RATE_FACTOR = 0.1
+
+# A step's time in seconds. The sum matches the runs on lego in docs/benchmarks.md; its split is an estimate.
+_FIXED_SECONDS = 15e-3
+_SECONDS_PER_RAY_AND_CELL = 8e-8  # for each cell along the grid's side
+_OCTREE_SECONDS_PER_RAY = 3e-6  # for each ray of the field's batch, of which fine-tuning takes several
 
 
 @dataclass(frozen=True)
@@ -22,6 +28,32 @@ class PlenOctreePlan(Plan):
     """The steps that train the field. The rest, of which `nerf-sh` has none, fine-tune the octree."""
     refinements: dict[int, float]
     """The steps at which the field's grids are resampled, and the resolution to which they are."""
+    grid_resolution: float
+    """The cube root of the field's final number of cells."""
+    octree_resolution: int | None
+    """Voxels along the octree's side, or None for `nerf-sh`."""
+    is_mlp: bool
+    """Whether the field is the paper's network, whose time has not been measured."""
+
+    def step_seconds(self, step: int, pixels: int) -> float:
+        if step >= self.field_steps:
+            return _FIXED_SECONDS + _OCTREE_SECONDS_PER_RAY * pixels
+        reached = (resolution for start, resolution in self.refinements.items() if start <= step)
+        resolution = max(reached, default=self.grid_resolution * _REFINEMENTS[0])
+        return _FIXED_SECONDS + _SECONDS_PER_RAY_AND_CELL * resolution * pixels
+
+    def predicts_seconds(self) -> bool:
+        return not self.is_mlp
+
+    def size_in_words(self) -> str:
+        grid = f"a grid of about {round(self.grid_resolution)}^3 cells"
+        return grid if self.octree_resolution is None else f"{grid}, then an octree of {self.octree_resolution}^3"
+
+    def budget_options(self) -> dict[str, int]:
+        options = {"grid_resolution": round(self.grid_resolution)}
+        if self.octree_resolution is not None:
+            options["octree_resolution"] = self.octree_resolution
+        return options
 
     def updates_occupancy(self, step: int) -> bool:
         """Whether a step of the field starts by finding which cells are empty."""
@@ -41,17 +73,26 @@ class PlenOctreePlan(Plan):
 
 def make_plan(config: NerfShModelConfig, frames: list[Frame], *, steps: int | None, on_gpu: bool) -> PlenOctreePlan:
     """The plan for training on `frames` for `steps`, or for a number that suits the device."""
-    default_field_steps = 30_000 if on_gpu else 3000
+    default_field_steps = round((30_000 if on_gpu else 3000) * QUALITY_FACTORS[config.quality].field_steps)
     if isinstance(config, PlenOctreeModelConfig):
         field_share = 1 - config.fine_tuning_share
         steps = steps or round(default_field_steps / field_share)
         field_steps = min(round(steps * field_share), steps - 1)
+        octree_resolution = _octree_resolution(config, frames, on_gpu=on_gpu)
     else:
         steps = steps or default_field_steps
         field_steps = steps
+        octree_resolution = None
     resolution = _final_resolution(config, frames, on_gpu=on_gpu)
     refinements = {round(start * field_steps): resolution * share for start, share in _REFINEMENTS.items() if start > 0}
-    return PlenOctreePlan(steps=steps, field_steps=field_steps, refinements=refinements)
+    return PlenOctreePlan(
+        steps=steps,
+        field_steps=field_steps,
+        refinements=refinements,
+        grid_resolution=resolution,
+        octree_resolution=octree_resolution,
+        is_mlp=config.field == "mlp",
+    )
 
 
 def check_options(config: NerfShModelConfig) -> None:
@@ -75,4 +116,14 @@ def _final_resolution(config: NerfShModelConfig, frames: list[Frame], *, on_gpu:
         return config.grid_resolution
     longer_side = max(frames[0].size)
     most = 300 if on_gpu else 160
-    return min(max(0.45 * longer_side, 48), most)
+    factor = QUALITY_FACTORS[config.quality].grid_resolution
+    return min(max(0.45 * longer_side, 48 * factor), most * factor)
+
+
+def _octree_resolution(config: PlenOctreeModelConfig, frames: list[Frame], *, on_gpu: bool) -> int:
+    if config.octree_resolution:
+        return config.octree_resolution
+    most = round(MAX_DEFAULT_RESOLUTION * QUALITY_FACTORS[config.quality].octree_resolution)
+    if not on_gpu:  # the next power of two has four times the leaves, which take many gigabytes to fine-tune
+        most = min(most, MAX_DEFAULT_RESOLUTION)
+    return default_resolution(max(frames[0].size), most)

@@ -4,9 +4,10 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal, cast
 
-from nerfstudio.pipelines.base_pipeline import VanillaPipeline, VanillaPipelineConfig
+from nerfstudio.pipelines.base_pipeline import VanillaPipelineConfig
 
 from nerfstudio_relight.methods.config import SplatModelConfig
+from nerfstudio_relight.methods.pipeline import RelightPipeline
 
 if TYPE_CHECKING:
     from nerfstudio_relight.methods.datamanager import CaptureDataManager
@@ -57,7 +58,7 @@ class PrtgsPipelineConfig(VanillaPipelineConfig):
     NERFSTUDIO_RELIGHT_MAPS names, or `envmaps` in or beside the capture."""
 
 
-class PrtgsPipeline(VanillaPipeline):
+class PrtgsPipeline(RelightPipeline):
     """Adds what needs both the model and the capture: starting splats, and scores of the whole test set at once."""
 
     config: PrtgsPipelineConfig

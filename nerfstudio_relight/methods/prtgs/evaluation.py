@@ -166,7 +166,7 @@ def _psnr_after_gain(make_pairs: Callable[[], Iterable[_ImagePair]], pictures: P
     sums = torch.zeros(2, 3)
     for predicted, truth in make_pairs():
         unclipped = truth < _CLIPPED
-        sums += (torch.stack([predicted, truth]) * unclipped).sum((1, 2))
+        sums += torch.stack([(image * unclipped).sum((0, 1)) for image in (predicted, truth)])
     predicted_sum, truth_sum = sums
 
     scores = []

@@ -4,8 +4,9 @@ import math
 from dataclasses import dataclass
 
 from nerfstudio_relight.dataparsers.capture import Frame
-from nerfstudio_relight.methods.plan import SplatPlan, divided_among_processes
+from nerfstudio_relight.methods.plan import SplatPlan, SplatStepCost, divided_among_processes
 from nerfstudio_relight.methods.prtgs.config import PrtgsModelConfig
+from nerfstudio_relight.methods.quality import QUALITY_FACTORS
 from nerfstudio_relight.scenes.capture_info import CaptureInfo
 from nerfstudio_relight.training.densification import BudgetDensifier
 
@@ -30,6 +31,8 @@ class PrtgsPlan(SplatPlan):
     """The step at which the spectral fit replaces the materials of which it is certain, or None for never."""
     propagation_step: int | None
     """The step at which uncertain splats take the materials of certain ones, or None for never."""
+
+    step_cost = SplatStepCost(fixed=40e-3, per_splat=0.8e-6, per_pixel=0.11e-6)
 
     def has_surface_loss(self, step: int) -> bool:
         """Whether a step of the geometry stage trains the normals. They wait until the depth means something."""
@@ -77,7 +80,8 @@ def make_plan(
 
     `object_only` says that the photographs have no background. A background needs splats of unlimited size.
     """
-    steps = steps or divided_among_processes(40_000 if on_gpu else 4000)
+    standard_steps = 40_000 if on_gpu else 4000
+    steps = steps or divided_among_processes(round(standard_steps * QUALITY_FACTORS[config.quality].splat_steps))
     materials_start = min(round(steps * config.geometry_share), steps - 1)
     densifier = BudgetDensifier(
         budget=splat_budget(config, frames, on_gpu=on_gpu),
@@ -98,10 +102,11 @@ def make_plan(
 
 
 def splat_budget(config: PrtgsModelConfig, frames: list[Frame], *, on_gpu: bool) -> int:
-    """The number of splats to grow to: the user's, or one that suits the device and the photographs' size."""
+    """The number of splats to grow to: the user's, or one that suits the quality, the device and the images' size."""
     if config.max_primitives:
         return config.max_primitives
+    factor = QUALITY_FACTORS[config.quality].splats
     if on_gpu:
-        return 500_000
+        return round(500_000 * factor)
     pixel_count = math.prod(frames[0].size)
-    return min(max(pixel_count // 3, 20_000), 45_000)
+    return round(min(max(pixel_count // 3, 20_000 * factor), 45_000 * factor))

@@ -1,4 +1,4 @@
-"""What a run's config.yml says of its capture. nerfstudio's loader runs any code in that file; this one runs none."""
+"""What a run's config.yml says of its capture and model. nerfstudio's loader runs any code in it; ours runs none."""
 
 from pathlib import Path, PureWindowsPath
 from typing import Any, NamedTuple
@@ -65,17 +65,27 @@ def config_path_of(run: Path) -> Path | None:
 def read_stored_parser(path: Path) -> StoredParser:
     """The dataparser in the config.yml at `path`. Raises InputError if the file is damaged."""
     with fields_of(path, "Copy the run again."):
-        if path.stat().st_size > _MAX_CONFIG_BYTES:
-            raise ValueError(f"it is over {_MAX_CONFIG_BYTES >> 20} MB, too large for a run's settings")
-        try:
-            config = yaml.load(read_text(path), _InertLoader)
-        except (yaml.YAMLError, RecursionError) as error:
-            raise ValueError("it is not valid YAML") from error
-        datamanager = _part(_part(config, "pipeline"), "datamanager")
+        datamanager = _part(_read_pipeline(path), "datamanager")
         parser = _part(datamanager, "dataparser")
         data = datamanager.fields.get("data") or parser.fields["data"]
         options = {name: value for name, value in parser.fields.items() if name not in ("_target", "data")}
         return StoredParser(parser.class_path, options, _located(Path(data), path))
+
+
+def read_stored_model_options(path: Path) -> dict[str, Any]:
+    """The fields of the model's config in the config.yml at `path`. Raises InputError if the file is damaged."""
+    with fields_of(path, "Copy the run again."):
+        return _part(_read_pipeline(path), "model").fields
+
+
+def _read_pipeline(path: Path) -> _StoredObject:
+    if path.stat().st_size > _MAX_CONFIG_BYTES:
+        raise ValueError(f"it is over {_MAX_CONFIG_BYTES >> 20} MB, too large for a run's settings")
+    try:
+        config = yaml.load(read_text(path), _InertLoader)
+    except (yaml.YAMLError, RecursionError) as error:
+        raise ValueError("it is not valid YAML") from error
+    return _part(config, "pipeline")
 
 
 def _part(config: object, name: str) -> _StoredObject:

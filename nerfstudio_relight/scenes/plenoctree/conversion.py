@@ -14,7 +14,7 @@ from nerfstudio_relight.scenes.plenoctree.field_scene import POINTS_AT_ONCE, Fie
 from nerfstudio_relight.scenes.plenoctree.octree_scene import OctreeScene
 
 _RESOLUTIONS = tuple(2**depth for depth in range(3, 12))
-_MAX_DEFAULT_RESOLUTION = 512
+MAX_DEFAULT_RESOLUTION = 512
 _MAX_SAMPLES = 4096
 _DEFAULT_GPU_SAMPLES = 256
 _DEFAULT_CPU_SAMPLES = 8
@@ -51,6 +51,12 @@ def check_conversion(resolution: int | None, samples: int | None) -> None:
         )
 
 
+def default_resolution(image_side: int, most: int = MAX_DEFAULT_RESOLUTION) -> int:
+    """The power of two, up to `most`, at which a voxel is about as wide as a pixel of an image with this side."""
+    limit = min(1.25 * image_side, most)
+    return max((resolution for resolution in _RESOLUTIONS if resolution <= limit), default=_RESOLUTIONS[0])
+
+
 def occupied_box(scene: FieldScene) -> Float[Tensor, "2 3"]:
     """The corners of the smallest box around the occupied cells, in the field's unit cube. All of it if none is."""
     spans = []
@@ -78,8 +84,7 @@ def to_octree(
     """
     check_conversion(resolution, samples)
     if resolution is None:
-        image_side = max(views[0].width, views[0].height)
-        resolution = min(int(1.25 * image_side), _MAX_DEFAULT_RESOLUTION)
+        resolution = default_resolution(max(views[0].width, views[0].height))
     if samples is None:
         samples = _DEFAULT_GPU_SAMPLES if scene.box.is_cuda else _DEFAULT_CPU_SAMPLES
     grid = _grid_around(scene, depth=resolution.bit_length() - 1)
