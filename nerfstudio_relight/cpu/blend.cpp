@@ -1,74 +1,9 @@
 // Front-to-back blending of binned splats, and its gradient.
-#include "tiles.h"
+#include "blend.h"
 
 using namespace nr;
 
 namespace {
-
-// A splat's blending weight, alpha * transmittance, which it also takes from `transmittance`. A pixel that would fall
-// to kMinTransmittance is finished instead: its weight is 0, and its transmittance turns negative to mark that.
-NR_FN Floats take_weight(Floats alpha, Floats &transmittance) {
-    const Floats before = transmittance;
-    const Floats after = before - alpha * before;
-#if NR_LANES == 16 // left to itself, the compiler compares twice
-    const __mmask16 unfinished = _mm512_cmp_ps_mask(after, filled<Floats>(kMinTransmittance), _CMP_GT_OQ);
-    transmittance = _mm512_mask_mov_ps((Floats)((Ints)before | INT32_MIN), unfinished, after);
-    return _mm512_maskz_mul_ps(unfinished, alpha, before);
-#else
-    const Ints unfinished = after > kMinTransmittance;
-    transmittance = select_lanes(unfinished, after, (Floats)((Ints)before | INT32_MIN));
-    return masked(unfinished, alpha * before);
-#endif
-}
-
-// A bin's pixels: for each block, its transmittance and then `planes` - 1 other vectors.
-struct Pixels {
-    Floats *values;
-    int planes;
-
-    // A block's planes.
-    NR_FN Floats *block(int index) const { return values + index * planes; }
-
-    // One plane of a block, from `lane` on.
-    NR_FN float *row(int index, int plane, int lane) const { return (float *)(block(index) + plane) + lane; }
-
-    // This thread's pixels, with the given transmittance and zeros in the other planes.
-    static NR_FN Pixels cleared(int planes, float transmittance) {
-        static thread_local std::vector<Floats> memory;
-        const Pixels pixels{ensure_size(memory, kTiles * kBlocks * planes), planes};
-        for (int index = 0; index < kTiles * kBlocks; ++index)
-            for (int plane = 0; plane < planes; ++plane)
-                pixels.block(index)[plane] = filled<Floats>(plane ? 0.f : transmittance);
-        return pixels;
-    }
-
-    // Whether any pixel of the tile can still change.
-    NR_FN bool is_unfinished(int tile) const {
-        Floats highest{};
-        for (int k = 0; k < kBlocks; ++k) highest = greater(highest, *block(tile * kBlocks + k));
-        return any(highest > 0.f);
-    }
-};
-
-// Calls draw(batch, its first entry, tile) until the bin's splats run out or it is opaque.
-template <class Draw>
-NR_FN void for_each_tile(const BinnedImage &binned, const Bin &bin, const Pixels &pixels, int channels,
-                         const Draw &draw) {
-    Batch batch;
-    bool unfinished = true;
-    for (int64_t first = bin.begin; unfinished && first < bin.end; first += Batch::kSize) {
-        batch.load(binned, bin, first, channels);
-        unfinished = false;
-        for (int tile = 0; tile < kTiles; ++tile) {
-            constexpr int kPrefetchPerTile = Batch::kSize / kTiles; // spread out, since a burst would wait for memory
-            binned.prefetch(std::min(first + Batch::kSize, bin.end) + tile * kPrefetchPerTile, kPrefetchPerTile,
-                            channels);
-            if (!pixels.is_unfinished(tile)) continue;
-            unfinished = true;
-            if (batch.overlaps(tile)) draw(batch, first, tile);
-        }
-    }
-}
 
 // Blends one bin into `image` and `alphas`. `FixedChannels` is the number of channels. It is 0 where that is not known
 // at compile time, and colours then stay in memory instead of registers.
@@ -112,24 +47,10 @@ template <int FixedChannels> void blend_bin(const BinnedImage &binned, const Bin
     });
 }
 
-// The absolute value in one instruction.
-NR_FN Floats without_sign(Floats a) { return (Floats)((Ints)a & INT32_MAX); }
-
 // The results of nr_blend, and their gradients.
 struct ImageGradient {
     const float *image, *alphas, *v_image, *v_alphas;
 };
-
-// The floats that the backward pass sums for each splat, before those of its colour's gradient.
-struct GeometrySums {
-    Moments<float> moments;
-    float absolute_x, absolute_y; // of |the mean's gradient| at each pixel, times log2(e)
-};
-
-constexpr int kGeometrySums = sizeof(GeometrySums) / sizeof(float);
-
-// GeometrySums, then the colour's gradient, padded to whole Quads.
-NR_FN int sums_per_entry(int channels) { return kGeometrySums + (channels + 3) / 4 * 4; }
 
 // Writes the `sums` of one bin's entries, by replaying the forward pass from front to back. `behind` holds what the
 // splats still to come, and the final transmittance, give the loss.
@@ -163,9 +84,7 @@ void blend_bin_backward(const BinnedImage &binned, const Bin bin, const ImageGra
         batch.for_each_splat(
             bin, tile, channels, [&](int64_t i, const TileFootprint &footprint, const float *color) NR_INLINED {
                 Floats weights[kBlocks];
-                // Moments down each column. dx is the same throughout, and is applied at the end.
-                Floats one{}, y{}, yy{};
-                Floats absolute_x{}, absolute_y{};
+                ColumnSums<Absolute> geometry;
 #pragma GCC unroll 8
                 for (int k = 0; k < kBlocks; ++k) {
                     const Floats log2_alpha = footprint.log2_alpha(k);
@@ -176,15 +95,7 @@ void blend_bin_backward(const BinnedImage &binned, const Bin bin, const ImageGra
                     behind[k] -= weight * v_weight;
                     const Floats v_log_alpha =
                         masked(log2_alpha <= kLog2MaxAlpha, weight * (v_weight - behind[k] / transmittance[k]));
-                    const Floats v_dy = v_log_alpha * footprint.dy(k);
-                    one += v_log_alpha;
-                    y += v_dy;
-                    yy += v_dy * footprint.dy(k);
-                    if (Absolute) {
-                        const Splat<float> &splat = footprint.splat;
-                        absolute_x += without_sign(v_log_alpha * (2.f * splat.a * footprint.dx) + splat.b * v_dy);
-                        absolute_y += without_sign(v_log_alpha * footprint.b_dx + 2.f * splat.c * v_dy);
-                    }
+                    geometry.add(footprint, k, v_log_alpha);
                 }
                 const auto v_color = [&](int c) NR_INLINED {
                     if (c >= channels) return Floats{};
@@ -195,9 +106,7 @@ void blend_bin_backward(const BinnedImage &binned, const Bin bin, const ImageGra
                 Quad *out = reinterpret_cast<Quad *>(sums + (first + i) * stride);
                 for (int c = 0; c < channels; c += 4)
                     out[2 + c / 4] += nr::sums(v_color(c), v_color(c + 1), v_color(c + 2), v_color(c + 3));
-                // In the order of GeometrySums.
-                out[0] += nr::sums(one, one * footprint.dx, y, one * footprint.dx * footprint.dx);
-                out[1] += nr::sums(y * footprint.dx, yy, absolute_x, absolute_y);
+                geometry.add_to(out, footprint);
             });
         for (int k = 0; k < kBlocks; ++k) {
             plane(k, 0) = transmittance[k];
@@ -217,12 +126,7 @@ template <class Body> void for_each_bin(const BinnedImage &binned, const Body &b
         default: return body(bin, std::integral_constant<int, 0>());
         }
     };
-    // A thread takes a run of bins, since neighbours share splats and each prefetches for the next.
-    const int64_t run = std::max<int64_t>(binned.bins() / (16 * thread_count), 1);
-    parallel_for((binned.bins() + run - 1) / run, [&](int64_t task) {
-        for (int64_t index = task * run; index < std::min(binned.bins(), (task + 1) * run); ++index)
-            visit(Bin(binned, index));
-    });
+    parallel_bins(binned, visit);
 }
 
 } // namespace
@@ -279,16 +183,5 @@ NR_API void nr_blend_backward(const float *boxed, const int64_t *starts, const i
         else if (channels == 3) add_up(kGeometrySums, std::integral_constant<int, 3>(), v_colors);
         else add_up(kGeometrySums, channels, v_colors);
     });
-    parallel_rows(count, [&](Rows rows) {
-        for (int64_t i = rows.first; i < rows.first + rows.count; ++i) {
-            const GeometrySums &total = reinterpret_cast<const GeometrySums *>(totals)[i];
-            const Moments<float> &m = total.moments;
-            splat_backward({m.one, m.x, m.y, m.xx, m.xy, m.yy}, conics + 3 * i, opacities[i], v_means2d + 2 * i,
-                           v_conics + 3 * i, v_opacities + i);
-            if (v_absolute) {
-                v_absolute[2 * i] = total.absolute_x / kLog2E;
-                v_absolute[2 * i + 1] = total.absolute_y / kLog2E;
-            }
-        }
-    });
+    geometry_gradients(count, totals, conics, opacities, v_means2d, v_conics, v_opacities, v_absolute);
 }

@@ -40,6 +40,7 @@ struct Lattice {
 // Calls body(channels), with a compile-time constant for the common widths.
 template <class Body> void with_width(int channels, const Body &body) {
     if (channels == 1) body(std::integral_constant<int, 1>());
+    else if (channels == 3) body(std::integral_constant<int, 3>());
     else if (channels == 16) body(std::integral_constant<int, 16>());
     else body(channels);
 }

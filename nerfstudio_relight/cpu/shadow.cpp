@@ -1,322 +1,278 @@
-// Transmittance from a light to the centre of each splat, and its gradient. The twin is in ops/reference/shadows.py.
+// Transmittance from a light to any points, through splats, and its gradient. ops/reference/shadows.py states the rule.
 //
-// There is no shadow map. The light's view is cut into cells; in each, the splats centred there (receivers) meet
-// the splats that reach into it (casters), a vector of casters at a time. Both lists are sorted by depth, so the
-// pairs in which the caster is behind are skipped.
+// There is no shadow map. The light's view is cut into square cells. In each, the points that lie there (receivers)
+// meet the splats that reach into it (casters), a vector of receivers at a time. Casters come nearest first, so a
+// vector stops once its receivers are all in front of the next caster, or dark.
 #include "bins.h"
 
 using namespace nr;
 
 namespace {
 
-constexpr double kSplatsPerCell = 24.0;
-constexpr int kMaxCellsAcross = 1024;
-
-// The splats as the light sees them. nr_shadow describes the fields.
-struct LightView {
-    int64_t count;
-    const float *means2d, *conics, *opacities;
-    const int32_t *radii;
-    const float *cast_depths, *fade_lengths, *receive_depths;
-    int size;
-};
-
-// A splat that casts a shadow: eight floats, which are read as two groups of four.
+// A splat in the light's view. Its shadow starts at `depth`, and is whole 1 / `fade_rate` further on.
 struct Caster {
     Splat<float> splat;
-    float depth;     // where its shadow starts
-    float fade_rate; // 1 / the distance over which the shadow becomes whole
+    float depth, fade_rate;
+
+    // How much of the shadow has set in at each receiver's depth.
+    NR_FN Floats fade(Floats receiver_depth) const { return clamped((receiver_depth - depth) * fade_rate, 0.f, 1.f); }
 };
 
-constexpr Caster kNoCaster{}; // fills spare lanes; with a fade rate of 0 it casts nothing
-
-// A rectangle of cells.
+// The cells that a caster reaches, ends excluded.
 struct CellRange {
-    uint16_t x0, x1, y0, y1; // ends excluded
-};
+    uint16_t x0, x1, y0, y1;
 
-// For each cell, the splats whose range holds it, in order of depth.
+    template <class Visit> NR_FN void for_each_cell(int side, const Visit &visit) const {
+        for (int y = y0; y < y1; ++y)
+            for (int x = x0; x < x1; ++x) visit(y * side + x);
+    }
+};
+static_assert(sizeof(CellRange) == sizeof(int64_t));
+
+// For each cell, a run of `entries`.
 struct CellLists {
-    std::vector<CellRange> ranges; // for each splat; the input of sort()
-    std::vector<int64_t> starts;   // after fill(), where each cell's entries begin
-    std::vector<uint64_t> keys;    // scratch for sorting
-    std::vector<int32_t> order;    // the splats that have a range, nearest first
-    std::vector<int32_t> entries;  // the splats of each cell in turn
-    int64_t listed;                // the length of `order`
+    const int64_t *starts;
+    const int32_t *entries;
 
-    // Sorts the splats by depth, and sizes the lists of a grid of side x side cells. Each cell's start is left one
-    // place late in `starts`, where fill() uses it as a cursor.
-    void sort(int64_t count, int side, const float *depths) {
-        // Each range adds to its four corners, and running sums turn those into counts.
-        std::vector<int32_t> counts((side + 1) * (side + 1));
-        ensure_size(keys, count);
-        ensure_size(order, count);
-        listed = 0;
-        for (int64_t i = 0; i < count; ++i) {
-            const CellRange r = ranges[i];
-            ++counts[r.y0 * (side + 1) + r.x0];
-            --counts[r.y0 * (side + 1) + r.x1];
-            --counts[r.y1 * (side + 1) + r.x0];
-            ++counts[r.y1 * (side + 1) + r.x1];
-            keys[listed] = depth_key(depths[i], i);
-            listed += r.x0 < r.x1;
-        }
-        sort_by_depth(keys.data(), listed, order.data());
-        starts.assign(side * side + 2, 0);
-        for (int y = 0; y < side; ++y)
-            for (int x = 0, across = 0; x < side; ++x) {
-                int32_t &here = counts[y * (side + 1) + x];
-                across += here;
-                here = across + (y ? counts[(y - 1) * (side + 1) + x] : 0);
-                starts[y * side + x + 2] = starts[y * side + x + 1] + here;
-            }
-        ensure_size(entries, starts.back());
-    }
-
-    // Fills the lists of the rows of cells from `top` up to `bottom`, which is excluded.
-    void fill(int side, int top, int bottom) {
-        int32_t *const out = entries.data();
-        int64_t *const cursors = starts.data() + 1;
-        for (int64_t rank = 0; rank < listed; ++rank) {
-            const int32_t i = order[rank];
-            const CellRange r = ranges[i];
-            for (int y = std::max<int>(r.y0, top), end = std::min<int>(r.y1, bottom); y < end; ++y)
-                for (int x = r.x0; x < r.x1; ++x) out[cursors[y * side + x]++] = i;
-        }
-    }
-
-    // A cell's list, and its length.
-    int32_t *of(int64_t cell) { return entries.data() + starts[cell]; }
-    int length(int64_t cell) const { return int(starts[cell + 1] - starts[cell]); }
+    NR_FN const int32_t *of(int64_t cell) const { return entries + starts[cell]; }
+    NR_FN int length(int64_t cell) const { return int(starts[cell + 1] - starts[cell]); }
 };
 
-// The light's view as side x side cells, with the casters and the receivers of each.
-struct Grid {
-    int side;
-    std::vector<Caster> casters;
-    CellLists casting, receiving;
-
-    void build(const LightView &view) {
-        side = std::clamp(int(std::sqrt(view.count / kSplatsPerCell)), 1, kMaxCellsAcross);
-        ensure_size(casters, view.count);
-        ensure_size(casting.ranges, view.count);
-        ensure_size(receiving.ranges, view.count);
-        const float size = float(view.size);
-        const float scale = side / size;
-        parallel_rows(view.count, [&](Rows rows) {
-            const Splat<Floats> s = read_splats(rows, view.means2d, view.conics, view.opacities);
-            Floats half_size[2];
-            splat_half_size(s, half_size);
-            const auto cell = [&](Floats position) { return floor_within(position * scale, side - 1); };
-            const Ints x = cell(s.x);
-            const Ints x0 = cell(s.x - half_size[0]);
-            const Ints x1 = cell(s.x + half_size[0]) + 1;
-            const Ints y = cell(s.y);
-            const Ints y0 = cell(s.y - half_size[1]);
-            const Ints y1 = cell(s.y + half_size[1]) + 1;
-            const Ints inside = (s.x >= 0.f) & (s.x <= size) & (s.y >= 0.f) & (s.y <= size);
-            for (int lane = 0; lane < rows.count; ++lane) {
-                const int64_t i = rows.first + lane;
-                const bool seen = view.radii[i] > 0;
-                const bool casts = seen && s.log2_opacity[lane] >= kLog2MinAlpha;
-                casters[i] = {lane_of(s, lane), view.cast_depths[i], 1.f / view.fade_lengths[i]};
-                const auto range = [](int x0, int x1, int y0, int y1) {
-                    return CellRange{uint16_t(x0), uint16_t(x1), uint16_t(y0), uint16_t(y1)};
-                };
-                casting.ranges[i] = casts ? range(x0[lane], x1[lane], y0[lane], y1[lane]) : CellRange{};
-                receiving.ranges[i] =
-                    seen && inside[lane] ? range(x[lane], x[lane] + 1, y[lane], y[lane] + 1) : CellRange{};
-            }
-        });
-        parallel_for(2, [&](int64_t task) {
-            if (task == 0) casting.sort(view.count, side, view.cast_depths);
-            else receiving.sort(view.count, side, view.receive_depths);
-        });
-        // Bands of rows with about as many entries as each other, one for each thread.
-        const int parts = thread_count;
-        std::vector<int> bands(parts + 1, side);
-        for (int part = 0, y = 0; part < parts; ++part) {
-            while (y < side && casting.starts[y * side + 1] * parts < casting.starts.back() * part) ++y;
-            bands[part] = y;
-        }
-        parallel_for(parts, [&](int64_t part) {
-            casting.fill(side, bands[part], bands[part + 1]);
-            receiving.fill(side, bands[part], bands[part + 1]);
-        });
+// Turns each part's count in each cell into the place of its first entry there, and writes `starts` [cells + 1].
+void counts_to_cursors(int parts, int64_t cells, int64_t *cursors, int64_t *starts) {
+    int64_t total = 0;
+    for (int64_t cell = 0; cell < cells; ++cell) {
+        starts[cell] = total;
+        for (int64_t part = 0; part < parts; ++part) total += std::exchange(cursors[part * cells + cell], total);
     }
-};
-
-// Builds the grid in memory that the calling thread keeps.
-Grid &grid_for(const LightView &view) {
-    static thread_local Grid grid;
-    grid.build(view);
-    return grid;
+    starts[cells] = total;
 }
 
-// The centre of a splat, with its running results. Each lane has the share of the casters that pass through that lane.
-struct Receiver {
-    union {
-        Floats transmittance; // forward: the product so far
-        Floats v_x;           // backward: the gradient of x, times log2(e)
-    };
-    Floats v_y;
-    float x, y, depth;
-    float weight; // backward: -transmittance * its gradient
-};
+// Calls visit(index, the part's counters) for [0, count), in order within each of `parts` runs.
+template <class Visit> void for_each_in_parts(int64_t count, int parts, int64_t cells, int64_t *cursors, Visit visit) {
+    parallel_for(parts, [&](int64_t part) {
+        for (int64_t i = count * part / parts, end = count * (part + 1) / parts; i < end; ++i)
+            visit(i, cursors + part * cells);
+    });
+}
 
-// The casters and the receivers of one cell, both nearest first.
-struct Cell {
-    int32_t *caster_ids, *receiver_ids;
-    std::vector<Receiver> receivers;
-    int caster_count, receiver_count;
+// Groups the receivers by cell. One that is outside the view, or not in front of the light, is in none.
+void list_receivers(int64_t count, const float *points, const float *depths, int size, int side, int64_t *starts,
+                    int32_t *entries) {
+    static thread_local std::vector<int32_t> cell_memory;
+    int32_t *const cell_of = ensure_size(cell_memory, count + kLanes);
+    const float cells_per_pixel = side / float(size);
+    parallel_rows(count, [&](Rows rows) {
+        Floats point[2] = {};
+        rows.read(points, 2, 2, point);
+        const Ints inside = (point[0] >= 0.f) & (point[0] <= float(size)) & (point[1] >= 0.f) &
+                            (point[1] <= float(size)) & (rows.read(depths) > 0.f);
+        const Ints column = floor_within(point[0] * cells_per_pixel, side - 1);
+        const Ints row = floor_within(point[1] * cells_per_pixel, side - 1);
+        const Ints cell = (row * side + column) | ~inside;
+        std::memcpy(cell_of + rows.first, &cell, sizeof cell);
+    });
+    const int parts = thread_count;
+    const int64_t cells = int64_t(side) * side;
+    std::vector<int64_t> cursors(parts * cells);
+    for_each_in_parts(count, parts, cells, cursors.data(), [&](int64_t i, int64_t *counts) {
+        if (cell_of[i] >= 0) ++counts[cell_of[i]];
+    });
+    counts_to_cursors(parts, cells, cursors.data(), starts);
+    for_each_in_parts(count, parts, cells, cursors.data(), [&](int64_t i, int64_t *cursor) {
+        if (cell_of[i] >= 0) entries[cursor[cell_of[i]]++] = int32_t(i);
+    });
+}
 
-    // Loads cell `index` into memory that the calling thread keeps. Each receiver's transmittance or v_x starts at
-    // `initial`.
-    static Cell &open(Grid &grid, const LightView &view, int64_t index, float initial) {
-        static thread_local Cell cell;
-        cell.receiver_ids = grid.receiving.of(index);
-        cell.receiver_count = grid.receiving.length(index);
-        cell.caster_ids = grid.casting.of(index);
-        cell.caster_count = grid.casting.length(index);
-        Receiver *receivers = ensure_size(cell.receivers, cell.receiver_count);
-        for (int r = 0; r < cell.receiver_count; ++r) {
-            const int64_t i = cell.receiver_ids[r];
-            receivers[r] = {{filled<Floats>(initial)}, Floats{}, view.means2d[2 * i], view.means2d[2 * i + 1],
-                            view.receive_depths[i],    0.f};
-        }
-        return cell;
-    }
+// Up to kLanes receivers. A spare lane has depth 0, which no shadow reaches.
+struct ReceiverVector {
+    Floats x{}, y{}, depth{};
+    float deepest = 0.f;
 
-    // For each vector of casters, calls pair(receiver, casters, alpha, whether alpha is unclamped, dx, dy) for each
-    // receiver behind the first of them, and then done(the casters' ids, their number).
-    template <class Pair, class Done> NR_FN void for_each_pair(const Grid &grid, const Pair &pair, const Done &done) {
-        Receiver *nearest = receivers.data();
-        Receiver *const end = nearest + receiver_count;
-        for (int first = 0; first < caster_count; first += kLanes) {
-            const int lanes = std::min(kLanes, caster_count - first);
-            while (nearest < end && nearest->depth <= grid.casters[caster_ids[first]].depth) ++nearest;
-            if (nearest == end) return;
-            const Caster *rows[kLanes];
-            for (int i = 0; i < kLanes; ++i) rows[i] = i < lanes ? &grid.casters[caster_ids[first + i]] : &kNoCaster;
-            Floats v[8];
-            read_quads([&](int i) { return &rows[i]->splat.x; }, v);
-            read_quads([&](int i) { return &rows[i]->splat.c; }, v + 4);
-            const Splat<Floats> s{v[0], v[1], v[2], v[3], v[4], v[5]};
-            const Floats depth = v[6];
-            const Floats fade_rate = v[7];
-            for (Receiver *receiver = nearest; receiver < end; ++receiver) {
-                const Floats dx = receiver->x - s.x;
-                const Floats dy = receiver->y - s.y;
-                const Floats log2_alpha = s.log2_alpha(dx, dy);
-                const Floats fade = clamped((receiver->depth - depth) * fade_rate, 0.f, 1.f);
-                pair(*receiver, s, alpha_of(log2_alpha) * fade, log2_alpha <= kLog2MaxAlpha, dx, dy);
-            }
-            done(caster_ids + first, lanes);
-        }
+    NR_FN void set(int lane, int64_t receiver, const float *points, const float *depths) {
+        x[lane] = points[2 * receiver];
+        y[lane] = points[2 * receiver + 1];
+        depth[lane] = depths[receiver];
+        deepest = std::max(deepest, depths[receiver]);
     }
 };
+
+NR_FN Floats transmittance_to(const ReceiverVector &receivers, const Caster *casters, const int32_t *ids, int count,
+                              float dark) {
+    constexpr int kBetweenTests = 4;
+    Floats transmittance = filled<Floats>(1.f);
+    for (int first = 0; first < count; first += kBetweenTests) {
+        if (!any((receivers.depth > casters[ids[first]].depth) & (transmittance > dark))) break;
+        for (int k = first; k < std::min(first + kBetweenTests, count); ++k) {
+            const Caster &caster = casters[ids[k]];
+            const Floats log2_alpha =
+                caster.splat.log2_alpha(receivers.x - caster.splat.x, receivers.y - caster.splat.y);
+            transmittance -= transmittance * (alpha_of(log2_alpha) * caster.fade(receivers.depth));
+        }
+    }
+    return transmittance;
+}
+
+// Receivers in the backward pass. `weight` is the gradient of -ln(transmittance).
+struct WeightedReceivers : ReceiverVector {
+    Floats weight{}, v_x{}, v_y{};
+    int32_t ids[kLanes];
+};
+
+// Adds one caster's part to the receivers' gradients, and gives its own moments.
+NR_FN Moments<float> caster_backward(const Caster &caster, WeightedReceivers *vectors, int count) {
+    const Splat<float> &s = caster.splat;
+    Moments<Floats> m{};
+    for (WeightedReceivers *receivers = vectors; receivers < vectors + count; ++receivers) {
+        if (receivers->deepest <= caster.depth) continue;
+        const Floats dx = receivers->x - s.x;
+        const Floats dy = receivers->y - s.y;
+        const Floats log2_alpha = s.log2_alpha(dx, dy);
+        const Floats alpha = alpha_of(log2_alpha) * caster.fade(receivers->depth);
+        const Floats v = masked(log2_alpha <= kLog2MaxAlpha, receivers->weight * alpha * reciprocal(1.f - alpha));
+        const Floats v_dx = v * dx;
+        const Floats v_dy = v * dy;
+        m = {m.one + v, m.x + v_dx, m.y + v_dy, m.xx + v_dx * dx, m.xy + v_dx * dy, m.yy + v_dy * dy};
+        receivers->v_x += 2.f * s.a * v_dx + s.b * v_dy;
+        receivers->v_y += 2.f * s.c * v_dy + s.b * v_dx;
+    }
+    const Quad low = sums(m.one, m.x, m.y, m.xx);
+    const Quad high = sums(m.xy, m.yy, Floats{}, Floats{});
+    return {low[0], low[1], low[2], low[3], high[0], high[1]};
+}
+
+NR_FN void add(Moments<float> &total, const Moments<float> &m) {
+    total = {total.one + m.one, total.x + m.x, total.y + m.y, total.xx + m.xx, total.xy + m.xy, total.yy + m.yy};
+}
 
 } // namespace
 
-// The number of floats that nr_shadow_backward's `moments` has for each part and splat.
+NR_API int64_t nr_caster_width() { return sizeof(Caster) / sizeof(float); }
+
 NR_API int64_t nr_shadow_backward_scratch_width() { return kMomentCount; }
 
-// The product over casters of 1 - alpha * fade at each splat's centre, in a light's view of size x size pixels. A
-// caster's shadow starts at its cast depth, and is whole one fade length further on.
-//   In:  means2d [count, 2], conics [count, 3], opacities [count], radii [count], as nr_project gives them; cast_depths
-//        [count], fade_lengths [count] and receive_depths [count], in world units.
-//   Out: transmittance [count], which is 1 for a splat that is culled or centred outside the view.
-NR_API void nr_shadow(int64_t count, const float *means2d, const float *conics, const float *opacities,
-                      const int32_t *radii, const float *cast_depths, const float *fade_lengths,
-                      const float *receive_depths, int size, float *transmittance) {
-    const LightView view{count, means2d, conics, opacities, radii, cast_depths, fade_lengths, receive_depths, size};
-    Grid &grid = grid_for(view);
-    std::fill_n(transmittance, count, 1.f);
-    parallel_for(grid.side * grid.side, [&](int64_t index) {
-        Cell &cell = Cell::open(grid, view, index, 1.f);
-        const auto pair = [](Receiver &receiver, const Splat<Floats> &, Floats alpha, Ints, Floats, Floats) {
-            receiver.transmittance -= receiver.transmittance * alpha;
-        };
-        cell.for_each_pair(grid, pair, [](const int32_t *, int) {});
-        for (int r = 0; r < cell.receiver_count; ++r) {
-            float product = 1.f;
-            for (int i = 0; i < kLanes; ++i) product *= cell.receivers[r].transmittance[i];
-            transmittance[cell.receiver_ids[r]] = product;
+// The first half of listing the casters of a view `size` pixels square, cut into `side` x `side` cells.
+// Writes `packed` [count, nr_caster_width], `ranges` [count], `order` [count], which is nearest first, `cursors`
+// [parts, cells] and `starts` [cells + 1]. The last of `starts` is the number of entries.
+NR_API void nr_count_casters(int64_t count, const float *means2d, const float *conics, const float *opacities,
+                             const int32_t *radii, const float *cast_depths, const float *fade_lengths, int size,
+                             int side, int parts, float *packed, int64_t *ranges, int32_t *order, int64_t *cursors,
+                             int64_t *starts) {
+    static thread_local std::vector<uint64_t> key_memory;
+    uint64_t *const keys = ensure_size(key_memory, count);
+    Caster *const casters = reinterpret_cast<Caster *>(packed);
+    CellRange *const reached = reinterpret_cast<CellRange *>(ranges);
+    const auto cell_at = [&](Floats position) { return floor_within(position * (side / float(size)), side - 1); };
+    parallel_rows(count, [&](Rows rows) {
+        const Splat<Floats> s = read_splats(rows, means2d, conics, opacities);
+        Floats half_size[2];
+        splat_half_size(s, half_size);
+        const Ints casts = (rows.read(radii) > 0.f) & (s.log2_opacity >= kLog2MinAlpha);
+        const Ints x0 = cell_at(s.x - half_size[0]);
+        const Ints x1 = cell_at(s.x + half_size[0]) + 1;
+        const Ints y0 = cell_at(s.y - half_size[1]);
+        const Ints y1 = (cell_at(s.y + half_size[1]) + 1) & casts;
+        for (int lane = 0; lane < rows.count; ++lane) {
+            const int64_t i = rows.first + lane;
+            casters[i] = {lane_of(s, lane), cast_depths[i], 1.f / fade_lengths[i]};
+            reached[i] = {uint16_t(x0[lane]), uint16_t(x1[lane]), uint16_t(y0[lane]), uint16_t(y1[lane])};
+            keys[i] = depth_key(cast_depths[i], i);
         }
+    });
+    sort_by_depth(keys, count, order);
+    const int64_t cells = int64_t(side) * side;
+    std::fill_n(cursors, parts * cells, 0);
+    for_each_in_parts(count, parts, cells, cursors, [&](int64_t rank, int64_t *counts) {
+        reached[order[rank]].for_each_cell(side, [&](int cell) { ++counts[cell]; });
+    });
+    counts_to_cursors(parts, cells, cursors, starts);
+}
+
+// The second half: writes `entries`, each cell's casters, nearest first.
+NR_API void nr_list_casters(int64_t count, const int64_t *ranges, const int32_t *order, int side, int parts,
+                            int64_t *cursors, int32_t *entries) {
+    const CellRange *const reached = reinterpret_cast<const CellRange *>(ranges);
+    for_each_in_parts(count, parts, int64_t(side) * side, cursors, [&](int64_t rank, int64_t *cursor) {
+        const int32_t caster = order[rank];
+        reached[caster].for_each_cell(side, [&](int cell) { entries[cursor[cell]++] = caster; });
     });
 }
 
-// The gradient of nr_shadow. Each v_x has the shape of x. Each part has fixed cells, so the sums are repeatable.
-//   In:      the arguments and the result of nr_shadow; v_transmittance.
-//   Scratch: moments [parts, count, nr_shadow_backward_scratch_width()].
-//   Out:     v_means2d, v_conics, v_opacities.
-NR_API void nr_shadow_backward(int64_t count, const float *means2d, const float *conics, const float *opacities,
-                               const int32_t *radii, const float *cast_depths, const float *fade_lengths,
-                               const float *receive_depths, int size, const float *transmittance,
-                               const float *v_transmittance, int parts, float *moments, float *v_means2d,
-                               float *v_conics, float *v_opacities) {
-    const LightView view{count, means2d, conics, opacities, radii, cast_depths, fade_lengths, receive_depths, size};
-    Grid &grid = grid_for(view);
-    Moments<float> *const all_moments = reinterpret_cast<Moments<float> *>(moments);
-    std::fill_n(v_means2d, 2 * count, 0.f);
-    parallel_for(parts, [&](int64_t part) {
-        Moments<float> *const part_moments = all_moments + part * count;
-        std::fill_n(part_moments, count, Moments<float>{});
-        for (int64_t index = part; index < grid.side * grid.side; index += parts) {
-            Cell &cell = Cell::open(grid, view, index, 0.f);
-            // Most receivers are hidden from the camera or in full shadow, and have no gradient to pass on.
-            int kept = 0;
-            for (int r = 0; r < cell.receiver_count; ++r) {
-                const int32_t i = cell.receiver_ids[r];
-                cell.receivers[kept] = cell.receivers[r];
-                cell.receiver_ids[kept] = i;
-                cell.receivers[kept].weight = -v_transmittance[i] * transmittance[i];
-                kept += v_transmittance[i] != 0.f && transmittance[i] > 1e-6f;
+// Writes `transmittance` [receivers] for `points` [receivers, 2] at `depths` [receivers]. It also writes the lists of
+// receivers that the backward pass takes: `receiver_starts` [cells + 1] and `receiver_entries` [receivers].
+NR_API void nr_shadow(const float *packed, const int64_t *caster_starts, const int32_t *caster_entries, int size,
+                      int side, float dark, int64_t receivers, const float *points, const float *depths,
+                      int64_t *receiver_starts, int32_t *receiver_entries, float *transmittance) {
+    const Caster *const casters = reinterpret_cast<const Caster *>(packed);
+    const CellLists casting{caster_starts, caster_entries};
+    const CellLists receiving{receiver_starts, receiver_entries};
+    list_receivers(receivers, points, depths, size, side, receiver_starts, receiver_entries);
+    std::fill_n(transmittance, receivers, 1.f);
+    parallel_for(side, [&](int64_t row) {
+        for (int64_t cell = row * side; cell < (row + 1) * side; ++cell)
+            for (int first = 0; first < receiving.length(cell); first += kLanes) {
+                const int32_t *ids = receiving.of(cell) + first;
+                const int lanes = std::min(kLanes, receiving.length(cell) - first);
+                ReceiverVector vector;
+                for (int lane = 0; lane < lanes; ++lane) vector.set(lane, ids[lane], points, depths);
+                const Floats passed = transmittance_to(vector, casters, casting.of(cell), casting.length(cell), dark);
+                for (int lane = 0; lane < lanes; ++lane) transmittance[ids[lane]] = passed[lane];
             }
-            cell.receiver_count = kept;
-            Moments<Floats> m{};
-            const auto pair = [&](Receiver &receiver, const Splat<Floats> &s, Floats alpha, Ints unclamped, Floats dx,
-                                  Floats dy) {
-                const Floats v = masked(unclamped, receiver.weight * alpha * reciprocal(1.f - alpha));
-                const Floats v_dx = v * dx;
-                const Floats v_dy = v * dy;
-                m.one += v;
-                m.x += v_dx;
-                m.y += v_dy;
-                m.xx += v_dx * dx;
-                m.xy += v_dx * dy;
-                m.yy += v_dy * dy;
-                receiver.v_x += 2.f * s.a * v_dx + s.b * v_dy;
-                receiver.v_y += 2.f * s.c * v_dy + s.b * v_dx;
-            };
-            cell.for_each_pair(grid, pair, [&](const int32_t *ids, int lanes) {
-                for (int i = 0; i < lanes; ++i) {
-                    Moments<float> &total = part_moments[ids[i]];
-                    total.one += m.one[i];
-                    total.x += m.x[i];
-                    total.y += m.y[i];
-                    total.xx += m.xx[i];
-                    total.xy += m.xy[i];
-                    total.yy += m.yy[i];
-                }
-                m = Moments<Floats>{};
-            });
-            for (int r = 0; r < kept; ++r) {
-                v_means2d[2 * int64_t(cell.receiver_ids[r])] = sum(cell.receivers[r].v_x) / kLog2E;
-                v_means2d[2 * int64_t(cell.receiver_ids[r]) + 1] = sum(cell.receivers[r].v_y) / kLog2E;
-            }
+    });
+}
+
+// `moments` [parts, count, nr_shadow_backward_scratch_width] is working memory. Each part has fixed rows of cells, so
+// the sums are repeatable.
+NR_API void nr_shadow_backward(const float *packed, const int64_t *caster_starts, const int32_t *caster_entries,
+                               int side, int64_t receivers, const float *points, const float *depths,
+                               const int64_t *receiver_starts, const int32_t *receiver_entries,
+                               const float *transmittance, const float *v_transmittance, int64_t count,
+                               const float *conics, const float *opacities, int parts, float *moments, float *v_means2d,
+                               float *v_conics, float *v_opacities, float *v_points) {
+    const Caster *const casters = reinterpret_cast<const Caster *>(packed);
+    const CellLists casting{caster_starts, caster_entries};
+    const CellLists receiving{receiver_starts, receiver_entries};
+    Moments<float> *const all = reinterpret_cast<Moments<float> *>(moments);
+    std::fill_n(v_points, 2 * receivers, 0.f);
+    const auto cell_backward = [&](int64_t cell, std::vector<WeightedReceivers> &vectors, Moments<float> *totals) {
+        // Most receivers are fully lit, dark or hidden from the camera, and have no gradient to pass on.
+        vectors.clear();
+        int kept = 0;
+        float deepest = 0.f;
+        for (int k = 0; k < receiving.length(cell); ++k) {
+            const int32_t i = receiving.of(cell)[k];
+            if (v_transmittance[i] == 0.f || transmittance[i] < 1e-6f || transmittance[i] == 1.f) continue;
+            const int lane = kept++ % kLanes;
+            if (lane == 0) vectors.emplace_back();
+            vectors.back().set(lane, i, points, depths);
+            vectors.back().weight[lane] = -v_transmittance[i] * transmittance[i];
+            vectors.back().ids[lane] = i;
+            deepest = std::max(deepest, depths[i]);
         }
+        for (int k = 0; kept && k < casting.length(cell); ++k) {
+            const int32_t id = casting.of(cell)[k];
+            if (casters[id].depth >= deepest) break;
+            add(totals[id], caster_backward(casters[id], vectors.data(), int(vectors.size())));
+        }
+        for (int k = 0; k < kept; ++k) {
+            const WeightedReceivers &vector = vectors[k / kLanes];
+            float *v_point = v_points + 2 * int64_t(vector.ids[k % kLanes]);
+            v_point[0] = vector.v_x[k % kLanes] / kLog2E;
+            v_point[1] = vector.v_y[k % kLanes] / kLog2E;
+        }
+    };
+    parallel_for(parts, [&](int64_t part) {
+        std::vector<WeightedReceivers> vectors;
+        std::fill_n(all + part * count, count, Moments<float>{});
+        for (int64_t row = part; row < side; row += parts)
+            for (int64_t cell = row * side; cell < (row + 1) * side; ++cell)
+                cell_backward(cell, vectors, all + part * count);
     });
     parallel_rows(count, [&](Rows rows) {
         for (int64_t i = rows.first; i < rows.first + rows.count; ++i) {
-            float m[kMomentCount] = {};
-            float as_caster[2];
-            for (int64_t part = 0; part < parts; ++part)
-                for (int k = 0; k < kMomentCount; ++k) m[k] += moments[(part * count + i) * kMomentCount + k];
-            splat_backward({m[0], m[1], m[2], m[3], m[4], m[5]}, conics + 3 * i, opacities[i], as_caster,
-                           v_conics + 3 * i, v_opacities + i);
-            v_means2d[2 * i] += as_caster[0];
-            v_means2d[2 * i + 1] += as_caster[1];
+            Moments<float> total{};
+            for (int64_t part = 0; part < parts; ++part) add(total, all[part * count + i]);
+            splat_backward(total, conics + 3 * i, opacities[i], v_means2d + 2 * i, v_conics + 3 * i, v_opacities + i);
         }
     });
 }

@@ -292,6 +292,16 @@ struct Rows {
         for (int i = 0; i < count; ++i) vector[first + i] = int32_t(a[i]);
     }
 
+    // Each row's number, which is exact below 2^24.
+    NR_FN Floats indices() const {
+        Floats lane;
+        for (int i = 0; i < kLanes; ++i) lane[i] = float(i);
+        return at_most(lane, float(count - 1)) + float(first);
+    }
+
+    // Whether a kernel may take a shorter way, because no row is `needed`.
+    NR_FN bool may_skip_unless(Ints needed) const { return !any(needed); }
+
     // These rows of a matrix of three columns.
     NR_FN Vec3<Floats> read_vec3(const float *matrix) const {
         Floats v[3] = {};

@@ -1,6 +1,8 @@
 // The kernels whose source the CPU shares, and what the loader asks of the library.
 #include "rows.cuh"
 
+#include "rows/adam.h"
+#include "rows/deferred.h"
 #include "rows/project.h"
 #include "rows/shade.h"
 #include "rows/surface.h"

@@ -47,6 +47,12 @@ struct Rows {
         if (int(threadIdx.x) < count) vector[first + threadIdx.x] = Number(value);
     }
 
+    // This thread's row number, which is exact below 2^24.
+    NR_FN float indices() const { return float(first + own_row()); }
+
+    // Never, since a thread that took a shorter way would miss the block's barriers.
+    NR_FN bool may_skip_unless(bool) const { return false; }
+
     // This thread's row of a matrix of three columns.
     NR_FN Vec3<float> read_vec3(const float *matrix) const {
         float v[3];

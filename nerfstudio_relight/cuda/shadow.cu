@@ -1,7 +1,7 @@
-// Transmittance from a light to the centre of each splat, and its gradient. The twin is in ops/reference/shadows.py.
+// Transmittance from a light to any points, through splats, and its gradient. The twin is in ops/reference/shadows.py.
 //
-// ops/shadows.py lists, for each cell of the light's view, the splats centred there (receivers) and those that reach
-// into it (casters). A block takes a cell: a thread for each receiver, and the casters in shared memory.
+// ops/shadows.py lists, for each cell of the light's view, the points that lie there (receivers) and the splats that
+// reach into it (casters). A block takes a cell: a thread for each receiver, and the casters in shared memory.
 #include "launch.cuh"
 
 #include "splat.h"
@@ -13,7 +13,7 @@ namespace {
 // The inputs of nr_shadow_cells, which describes them.
 struct Cells {
     const int64_t *receiver_starts, *receivers, *caster_starts, *casters;
-    const float *means2d, *conics, *opacities, *cast_depths, *fade_lengths, *receive_depths;
+    const float *means2d, *conics, *opacities, *cast_depths, *fade_lengths, *points, *depths;
 };
 
 // A splat that casts a shadow, as it is staged in shared memory.
@@ -27,7 +27,7 @@ struct Caster {
 // The further arrays of the backward pass.
 struct Gradients {
     const float *v_transmittance;
-    float *moments, *v_means2d;
+    float *moments, *v_points;
 };
 
 // Forward, writes the transmittance of one cell's receivers. Backward, writes their gradients as receivers, and adds to
@@ -40,9 +40,9 @@ template <bool Backward> __global__ void __launch_bounds__(kBlock) shadow(Cells 
         const bool active = receivers + threadIdx.x < receivers_end;
         const bool warp_active = receivers + threadIdx.x / kWarp * kWarp < receivers_end;
         const int64_t i = in.receivers[active ? receivers + threadIdx.x : receivers];
-        const float x = in.means2d[2 * i];
-        const float y = in.means2d[2 * i + 1];
-        const float depth = in.receive_depths[i];
+        const float x = in.points[2 * i];
+        const float y = in.points[2 * i + 1];
+        const float depth = in.depths[i];
         const float weight = Backward && active ? -v.v_transmittance[i] * transmittance[i] : 0.f;
         float product = 1.f;
         float v_x = 0.f;
@@ -83,8 +83,8 @@ template <bool Backward> __global__ void __launch_bounds__(kBlock) shadow(Cells 
             }
         }
         if (active && Backward) {
-            v.v_means2d[2 * i] = v_x / kLog2E;
-            v.v_means2d[2 * i + 1] = v_y / kLog2E;
+            v.v_points[2 * i] = v_x / kLog2E;
+            v.v_points[2 * i + 1] = v_y / kLog2E;
         }
         if (active && !Backward) transmittance[i] = product;
     }
@@ -95,37 +95,35 @@ template <bool Backward> __global__ void __launch_bounds__(kBlock) shadow(Cells 
 // The number of floats that nr_shadow_cells_backward's `moments` has for each splat.
 NR_API int64_t nr_shadow_backward_scratch_width() { return kMomentCount; }
 
-// nr_shadow of cpu/shadow.cpp, given the splats of each cell.
-//   In:  receivers and casters, the splats' indices cell by cell; receiver_starts [cells + 1] and caster_starts
-//        [cells + 1], where each cell's begin; means2d [count, 2], conics [count, 3], and the rest [count].
-//   Out: the entries of transmittance [count] that belong to receivers.
+// nr_shadow of cpu/shadow.cpp, given the receivers and casters of each cell.
+//   In:  receivers and casters, their indices cell by cell; receiver_starts [cells + 1] and caster_starts [cells + 1],
+//        where each cell's begin; means2d [count, 2], conics [count, 3], opacities, cast_depths and fade_lengths
+//        [count]; points [R, 2] and depths [R].
+//   Out: the entries of transmittance [R] that are listed.
 NR_API void nr_shadow_cells(int64_t cells, const int64_t *receiver_starts, const int64_t *receivers,
                             const int64_t *caster_starts, const int64_t *casters, const float *means2d,
                             const float *conics, const float *opacities, const float *cast_depths,
-                            const float *fade_lengths, const float *receive_depths, float *transmittance) {
-    const Cells in{receiver_starts, receivers, caster_starts, casters,      means2d,
-                   conics,          opacities, cast_depths,   fade_lengths, receive_depths};
+                            const float *fade_lengths, const float *points, const float *depths, float *transmittance) {
+    const Cells in{receiver_starts, receivers,   caster_starts, casters, means2d, conics,
+                   opacities,       cast_depths, fade_lengths,  points,  depths};
     launch(shadow<false>, cells, in, transmittance, Gradients{});
 }
 
 // The gradient of nr_shadow_cells. Each v_x has the shape of x.
 //   In:      the arguments and the result of nr_shadow_cells; v_transmittance.
 //   Scratch: moments [count, nr_shadow_backward_scratch_width()], which comes zeroed.
-//   Out:     v_means2d, which comes zeroed; v_conics, v_opacities.
+//   Out:     v_means2d, v_conics, v_opacities; v_points, which comes zeroed.
 NR_API void nr_shadow_cells_backward(int64_t cells, const int64_t *receiver_starts, const int64_t *receivers,
                                      const int64_t *caster_starts, const int64_t *casters, const float *means2d,
                                      const float *conics, const float *opacities, const float *cast_depths,
-                                     const float *fade_lengths, const float *receive_depths, float *transmittance,
-                                     const float *v_transmittance, int64_t count, float *moments, float *v_means2d,
-                                     float *v_conics, float *v_opacities) {
-    const Cells in{receiver_starts, receivers, caster_starts, casters,      means2d,
-                   conics,          opacities, cast_depths,   fade_lengths, receive_depths};
-    launch(shadow<true>, cells, in, transmittance, Gradients{v_transmittance, moments, v_means2d});
+                                     const float *fade_lengths, const float *points, const float *depths,
+                                     float *transmittance, const float *v_transmittance, int64_t count, float *moments,
+                                     float *v_means2d, float *v_conics, float *v_opacities, float *v_points) {
+    const Cells in{receiver_starts, receivers,   caster_starts, casters, means2d, conics,
+                   opacities,       cast_depths, fade_lengths,  points,  depths};
+    launch(shadow<true>, cells, in, transmittance, Gradients{v_transmittance, moments, v_points});
     launch_each(count, [=] __device__(int64_t i) {
-        float as_caster[2];
-        splat_backward(reinterpret_cast<const Moments<float> *>(moments)[i], conics + 3 * i, opacities[i], as_caster,
-                       v_conics + 3 * i, v_opacities + i);
-        v_means2d[2 * i] += as_caster[0];
-        v_means2d[2 * i + 1] += as_caster[1];
+        const Moments<float> &total = reinterpret_cast<const Moments<float> *>(moments)[i];
+        splat_backward(total, conics + 3 * i, opacities[i], v_means2d + 2 * i, v_conics + 3 * i, v_opacities + i);
     });
 }

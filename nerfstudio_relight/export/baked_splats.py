@@ -34,7 +34,7 @@ _HIGHER_DEGREE_RATE = 0.2  # how fast the view-dependent coefficients learn, bes
 _ALPHA_LOSS_WEIGHT = 0.1
 
 _VIEW_JITTER = 0.2  # radians, about the views of the capture
-_ZOOMS = (1, 4, 1, 2)  # the sizes of the fitted pictures in turn, as multiples of the capture's
+_ZOOMS = (1, 4, 2, 4, 1)  # the sizes of the fitted pictures in turn, as multiples of the capture's
 _MAX_RENDERED_SIDE = 1600  # pixels; of a larger picture, a window is rendered
 _MAX_FITTED_SIDE = 400  # pixels; of a larger window, every n-th pixel is fitted
 

@@ -10,12 +10,25 @@ import torch
 from torch import Tensor, rand, randn
 from torch.nn.functional import normalize
 
-from nerfstudio_relight.ops import grid, image, rasterization, sh, shading, shadows, surface
+from nerfstudio_relight.ops import deferred, grid, image, rasterization, sh, shading, surface
+from nerfstudio_relight.ops.adam import sparse_adam_step
+from nerfstudio_relight.ops.blending import SortedSplats
 from nerfstudio_relight.ops.octree import Octree
-from nerfstudio_relight.ops.records import Highlight, LightTable, Scattering, Surface
+from nerfstudio_relight.ops.projection import depth_slopes, project
+from nerfstudio_relight.ops.records import (
+    DepthChannels,
+    Highlight,
+    LightTable,
+    ProjectionOptions,
+    Scattering,
+    ShadingChannels,
+    SplatMaterials,
+    Surface,
+)
+from nerfstudio_relight.ops.shadows import ShadowCasters
 from nerfstudio_relight.ops.tracing import Bvh
 
-_PACKED_RECORDS = (LightTable, Highlight, Scattering)
+_PACKED_RECORDS = (LightTable, Highlight, Scattering, ShadingChannels, DepthChannels)
 
 
 class Case(NamedTuple):
@@ -120,6 +133,7 @@ def cases(count: int) -> Iterator[Case]:
     yield Case("photometric loss", image.photometric_loss, images | {"ssim_weight": 0.2}, ["predicted"])
     yield from _bigs_cases(means, normals, lights, eye)
     yield _shadow_case(count)
+    yield from deferred_cases(count, lights)
     yield from _prtgs_cases(splats, normals, lights, eye)
     yield from _plenoctree_cases(origins=means, directions=normals)
 
@@ -159,22 +173,118 @@ def _bigs_cases(means: Tensor, normals: Tensor, lights: LightTable, eye: Tensor)
     yield Case("BiGS triangle for a map", shading.apply_triangle, fixed)
 
 
+def transmittance(points: Tensor, depths: Tensor, **casters: Any) -> Tensor:
+    """`ShadowCasters` as one operation."""
+    return ShadowCasters(**casters).transmittance(points, depths)
+
+
 def _shadow_case(count: int) -> Case:
     size = 64
     learned = {
         "means2d": size * rand(count, 2),
         "conics": 0.1 * rand(count, 3) + torch.tensor([0.2, 0, 0.2]),
         "opacities": rand(count),
+        "points": size * rand(count, 2),
     }
     depths = rand(count)
     fixed = {
         "radii": torch.ones(count, dtype=torch.int32),
         "cast_depths": depths + 0.05,
         "fade_lengths": torch.full_like(depths, 0.05),
-        "receive_depths": depths,
+        "depths": rand(count),
         "size": size,
     }
-    return Case("shadows", shadows.transmittance, learned | fixed, list(learned))
+    return Case("shadows", transmittance, learned | fixed, list(learned))
+
+
+def deferred_cases(count: int, lights: LightTable, size: tuple[int, int] = (45, 38)) -> Iterator[Case]:
+    """The cases of deferred shading, for `count` splats, the first of `lights`, and an image of width and height."""
+    width, height = size
+    K = torch.tensor([[60.0, 0, width / 2], [0, 55, height / 2], [0, 0, 1]])
+    pose = torch.cat([torch.linalg.qr(randn(3, 3)).Q, randn(3, 1) / 4], -1)
+    up_frame = torch.linalg.qr(randn(3, 3)).Q
+    means = randn(count, 3) / 2
+    fixed: dict[str, Any] = {"means": means, "eye": torch.tensor([1.0, -2, 3])}
+    materials = {name: randn(count, columns) / 2 for name, columns in deferred.MATERIAL_WIDTHS.items()}
+    on_screen = {"means2d": rand(count, 2) * torch.tensor(size), "depths": 1 + rand(count)}
+
+    learned: dict[str, Any] = {"bounce": rand(count, 3), "visibility": rand(count), "light": lights[0]}
+    learned |= materials | on_screen
+    inputs = fixed | learned | {"slopes": randn(count, 2) / 50}
+    yield Case("G-buffer channels", _on_materials(deferred.gbuffer_channels), inputs, list(learned))
+    yield Case("G-buffer channels, half unseen", _first_half_of_channels, inputs, [*materials, *on_screen, "bounce"])
+
+    inputs = {"bounce": rand(count, 3), "visibility": rand(len(lights), count), "lights": lights, "up_frame": up_frame}
+    yield Case("shading of splats", _on_materials(deferred.shade_splats), fixed | materials | inputs)
+
+    inputs = {"means": means + torch.tensor([0, 0, 3.0]), "quats": randn(count, 4), "scales": 0.1 * rand(count, 3)}
+    camera = {"viewmat": torch.eye(4), "K": K, "options": ProjectionOptions(width, height)}
+    yield Case("depth slopes", _projected_slopes, inputs | camera)
+
+    conics = 0.1 * rand(count, 3) + torch.tensor([0.2, 0, 0.2])
+    learned = {"means2d": on_screen["means2d"], "conics": conics, "opacities": rand(count), "channels": rand(count, 20)}
+    inputs = {"depths": on_screen["depths"], "radii": torch.full((count,), 12).int(), "width": width, "height": height}
+    yield Case("G-buffer blending", _blended_gbuffer, learned | inputs, list(learned))
+
+    # A noisy plane, with a band of rows that show no surface.
+    share = (0.1 + 0.9 * rand(height, width, 1)) * (torch.arange(height) % 9 > 1)[:, None, None]
+    plane = torch.cat([torch.ones_like(share), 2 + 0.3 * rand(height, width, 1), randn(height, width, 2) / 1000], -1)
+    planes = DepthChannels(share * plane)
+    yield Case("depth confidence", deferred.depth_confidence, {"planes": planes, "K": K})
+
+    for orthographic in (False, True):
+        learned = {"planes": planes, "camera_to_light": torch.eye(4)[:3] + randn(3, 4) / 10}
+        inputs = {"K": K, "light_K": 1.1 * K, "orthographic": orthographic}
+        name = "pixels under a sun" if orthographic else "pixels under a lamp"
+        yield Case(name, deferred.pixel_receivers, learned | inputs, list(learned))
+
+    channels = ShadingChannels(0.3 + 0.7 * rand(height, width, ShadingChannels.COLUMNS))
+    channels.normal.normal_()
+    channels.anisotropy.normal_()
+    learned = {
+        "shading": ShadingChannels(share * channels.packed),
+        "planes": planes,
+        "transmittance": rand(height, width),
+    }
+    inputs = {
+        "confidence": rand(height, width) * share[..., 0],
+        "camera_to_world": pose,
+        "K": K,
+        "light": lights[0],
+        "up_frame": up_frame,
+    }
+    yield Case("shading of pixels", deferred.shade_pixels, learned | inputs, list(learned))
+
+    inputs = {name: rand(count, 3) for name in ("values", "first", "second")}
+    yield Case("sparse Adam", _stepped, inputs | {"gradients": randn(count, 3) * (rand(count, 1) < 0.3)})
+
+
+def _on_materials(operation: Callable[..., Tensor]) -> Callable[..., Tensor]:
+    def from_fields(**inputs: Any) -> Tensor:
+        materials = SplatMaterials._make(inputs.pop(name) for name in SplatMaterials._fields)
+        return operation(materials=materials, **inputs)
+
+    return from_fields
+
+
+def _first_half_of_channels(**inputs: Any) -> Tensor:
+    """The other splats then get no gradient, as those out of sight do."""
+    return _on_materials(deferred.gbuffer_channels)(**inputs).tensor_split(2)[0]
+
+
+def _projected_slopes(**inputs: Any) -> Tensor:
+    return depth_slopes(**inputs, radii=project(**inputs).radii)
+
+
+def _blended_gbuffer(channels: Tensor, **splats: Any) -> tuple[Tensor, ...]:
+    shading_channels, planes, alpha = SortedSplats(**splats).blend_gbuffer(channels)
+    return shading_channels.packed, planes.packed, alpha
+
+
+def _stepped(values: Tensor, gradients: Tensor, first: Tensor, second: Tensor) -> tuple[Tensor, ...]:
+    values, first, second = (tensor.clone() for tensor in (values, first, second))
+    sparse_adam_step(values, gradients, first, second, rate=0.1, eps=1e-8)
+    return values, first, second
 
 
 def _prtgs_cases(splats: dict[str, Tensor], normals: Tensor, lights: LightTable, eye: Tensor) -> Iterator[Case]:

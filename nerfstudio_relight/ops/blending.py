@@ -1,5 +1,6 @@
 """Sorting projected Gaussians into square bins of pixels, and alpha blending them from front to back."""
 
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -9,9 +10,11 @@ from torch import Tensor
 
 from nerfstudio_relight.binding import Kernels
 from nerfstudio_relight.ops.dispatch import check_shapes, contiguous, kernels_for
+from nerfstudio_relight.ops.records import DepthChannels, ShadingChannels
 from nerfstudio_relight.ops.reference import blending as reference
 
 MAX_IMAGE_SIDE = 32768  # in pixels
+_GSPLAT_TILE_SIZE = 16
 
 
 class _Bins(NamedTuple):
@@ -52,7 +55,7 @@ class SortedSplats:
         self._bins = None if self._kernels is None else self._sort_into_bins(self._kernels)
 
     def blend(
-        self, colors: Float[Tensor, "N C"], on_absgrad: Callable[[Tensor], None] | None = None
+        self, colors: Float[Tensor, "N C"], on_absgrad: Callable[[Tensor], object] | None = None
     ) -> tuple[Float[Tensor, "H W C"], Float[Tensor, "H W 1"]]:
         """The image over black, and its alpha.
 
@@ -66,9 +69,47 @@ class SortedSplats:
             raise ValueError("expected `colors` with at least one channel, got none")
         splats = (self._means2d, self._conics, self._opacities)
         size = (self._width, self._height)
+        if colors.is_cuda:
+            return self._blend_with_gsplat(colors, on_absgrad)
         if self._kernels is None:
             return reference.blend(*splats, colors, self._depths, self._radii, *size, on_absgrad)
         return _Blend.apply(self._kernels, self._bins, size, on_absgrad, *splats, colors.contiguous())
+
+    def blend_gbuffer(
+        self, channels: Float[Tensor, "N 20"], on_absgrad: Callable[[Tensor], object] | None = None
+    ) -> tuple[ShadingChannels, DepthChannels, Float[Tensor, "H W 1"]]:
+        """`blend` for the result of `gbuffer_channels`: the two parts of the G-buffer, and its alpha."""
+        check_shapes(depths=(self._depths, "N"), channels=(channels, "N 20"))
+        if self._kernels is None:
+            image, alpha = self.blend(channels, on_absgrad)
+            shading, planes = image.split([ShadingChannels.COLUMNS, DepthChannels.COLUMNS], -1)
+        else:
+            options = (self._kernels, self._bins, (self._width, self._height), on_absgrad)
+            splats = (self._means2d, self._conics, self._opacities)
+            shading, planes, alpha = _BlendGbuffer.apply(*options, *splats, channels.contiguous())
+        return ShadingChannels(shading), DepthChannels(planes), alpha
+
+    def _blend_with_gsplat(
+        self, colors: Tensor, on_absgrad: Callable[[Tensor], object] | None
+    ) -> tuple[Tensor, Tensor]:
+        import gsplat
+
+        means2d = self._means2d[None]
+        tiles = (math.ceil(self._width / _GSPLAT_TILE_SIZE), math.ceil(self._height / _GSPLAT_TILE_SIZE))
+        _, keys, entries = gsplat.isect_tiles(means2d, self._radii[None], self._depths[None], _GSPLAT_TILE_SIZE, *tiles)
+        starts = gsplat.isect_offset_encode(keys, 1, *tiles)
+        if on_absgrad is not None and means2d.requires_grad:
+
+            def report_absgrad(_: Tensor) -> None:
+                on_absgrad(means2d.absgrad[0])  # type: ignore[attr-defined]
+                hook.remove()  # or the tensor and its hook would keep each other alive
+
+            hook = means2d.register_hook(report_absgrad)
+        splats = (means2d, self._conics[None], colors[None], self._opacities[None])
+        image, alpha = gsplat.rasterize_to_pixels(
+            *splats, self._width, self._height, _GSPLAT_TILE_SIZE, starts, entries, absgrad=on_absgrad is not None
+        )
+        return image[0], alpha[0]
 
     def _sort_into_bins(self, kernels: Kernels) -> _Bins:
         """A counting sort: one pass counts each bin's splats, and another lists them and sorts them by depth."""
@@ -97,7 +138,7 @@ class _Blend(torch.autograd.Function):
         kernels: Kernels,
         bins: _Bins,
         size: tuple[int, int],
-        on_absgrad: Callable[[Tensor], None] | None,
+        on_absgrad: Callable[[Tensor], object] | None,
         means2d: Tensor,
         conics: Tensor,
         opacities: Tensor,
@@ -126,6 +167,50 @@ class _Blend(torch.autograd.Function):
         inputs = (boxed, starts, indices, colors, channels, width, height, count, conics, opacities)
         v_outputs = contiguous(v_image, v_alphas)
         kernels.blend_backward(*inputs, image, alphas, *v_outputs, sums_per_entry, sums_per_splat, *gradients, absgrad)
+        if ctx.on_absgrad:
+            ctx.on_absgrad(absgrad)
+        return None, None, None, None, *gradients
+
+
+class _BlendGbuffer(torch.autograd.Function):
+    """`SortedSplats.blend_gbuffer` on the CPU kernels."""
+
+    @staticmethod
+    def forward(
+        ctx: Any,
+        kernels: Kernels,
+        bins: _Bins,
+        size: tuple[int, int],
+        on_absgrad: Callable[[Tensor], object] | None,
+        means2d: Tensor,
+        conics: Tensor,
+        opacities: Tensor,
+        channels: Tensor,
+    ) -> tuple[Tensor, ...]:
+        width, height = size
+        images = [
+            channels.new_empty(height, width, each) for each in (ShadingChannels.COLUMNS, DepthChannels.COLUMNS, 1)
+        ]
+        kernels.blend_gbuffer(*bins, channels, width, height, *images)
+        ctx.kernels = kernels
+        ctx.bins = bins
+        ctx.size = size
+        ctx.on_absgrad = on_absgrad
+        ctx.save_for_backward(means2d, conics, opacities, channels, *images)
+        return tuple(images)
+
+    @staticmethod
+    def backward(ctx: Any, *v_images: Tensor) -> tuple[Tensor | None, ...]:
+        means2d, conics, opacities, channels, *images = ctx.saved_tensors
+        kernels = ctx.kernels
+        count, channel_count = channels.shape
+        gradients = [torch.empty_like(tensor) for tensor in (means2d, conics, opacities, channels)]
+        absgrad = torch.empty_like(means2d) if ctx.on_absgrad else None
+        sums_per_entry = channels.new_empty(len(ctx.bins.indices), kernels.blend_backward_scratch_width(channel_count))
+        sums_per_splat = channels.new_empty(count, kernels.blend_backward_totals_width())
+        forward = (*ctx.bins, channels, *ctx.size, count, conics, opacities, *images)
+        scratch = (sums_per_entry, sums_per_splat)
+        kernels.blend_gbuffer_backward(*forward, *contiguous(*v_images), *scratch, *gradients, absgrad)
         if ctx.on_absgrad:
             ctx.on_absgrad(absgrad)
         return None, None, None, None, *gradients

@@ -3,6 +3,7 @@
 from typing import Any
 
 import torch
+from jaxtyping import Float
 from torch import Tensor
 
 from nerfstudio_relight.binding import Kernels
@@ -32,6 +33,34 @@ def project(
         return reference.project(means, quats, scales, viewmat, K.detach(), options)
     outputs = _Project.apply(kernels, options, *contiguous(means, quats, scales, viewmat, K))
     return ProjectedGaussians(*outputs)
+
+
+@torch.no_grad()
+def depth_slopes(
+    means: Tensor, quats: Tensor, scales: Tensor, viewmat: Tensor, K: Tensor, options: ProjectionOptions, radii: Tensor
+) -> Float[Tensor, "N 2"]:
+    """How the depth at which each Gaussian is densest changes for each pixel to the right, and down.
+
+    It takes the arguments of `project` for a perspective camera, and the `radii` that that gave. It is 0 for a culled
+    Gaussian, and carries no gradient.
+    """
+    check_shapes(
+        means=(means, "N 3"),
+        quats=(quats, "N 4"),
+        scales=(scales, "N 3"),
+        viewmat=(viewmat, "4 4"),
+        K=(K, "3 3"),
+        radii=(radii, "N"),
+    )
+    if options.orthographic:
+        raise ValueError("expected a perspective camera")
+    kernels = kernels_for(means)
+    if kernels is None:
+        return reference.depth_slopes(means, quats, scales, viewmat, K, options, radii)
+    slopes = means.new_empty(len(means), 2)
+    inputs = contiguous(means, quats, scales, viewmat, K, options.width, options.height, options.blur, radii)
+    kernels.depth_slopes(len(means), *inputs, slopes)
+    return slopes
 
 
 class _Project(torch.autograd.Function):

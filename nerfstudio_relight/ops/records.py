@@ -121,6 +121,128 @@ class Scattering:
         return self.packed[:, 12:]
 
 
+class SplatMaterials(NamedTuple):
+    """Each splat's stored parameters for BiGS's deferred shading, before activation. The properties are views."""
+
+    albedo: Float[Tensor, "N 3"]
+    """The logit of the diffuse reflectance."""
+    normals: Float[Tensor, "N 3"]
+    """In the world frame. The length is the weight of the cosine in T_dir: 1 on a surface, and 0 in a volume."""
+    direct: Float[Tensor, "N 6"]
+    highlight: Float[Tensor, "N 6"]
+    scattering: Float[Tensor, "N 7"]
+    shadowing: Float[Tensor, "N 2"]
+    indirect: Float[Tensor, "N 9"]
+    """SH of degree 2 in the direction to the eye. One plus their sum is the gain on the probes' light."""
+
+    @property
+    def direct_constant(self) -> Float[Tensor, "N 1"]:
+        """The part of T_dir that is the same for every light."""
+        return self.direct[:, :1]
+
+    @property
+    def direct_band2(self) -> Float[Tensor, "N 5"]:
+        """T_dir's coefficients of SH band 2, in the direction to the light."""
+        return self.direct[:, 1:]
+
+    @property
+    def specular(self) -> Float[Tensor, "N 3"]:
+        """The logit of the highlight's reflectance at normal incidence, F0."""
+        return self.highlight[:, :3]
+
+    @property
+    def roughness(self) -> Float[Tensor, "N 1"]:
+        """The logit of perceptual roughness. GGX's alpha is 0.004 + roughness^2."""
+        return self.highlight[:, 3:4]
+
+    @property
+    def anisotropy(self) -> Float[Tensor, "N 2"]:
+        """The cosine and sine of twice the angle of the rough axis, times a strength."""
+        return self.highlight[:, 4:]
+
+    @property
+    def phase(self) -> Float[Tensor, "N 4"]:
+        """The phase function's coefficients of the Legendre polynomials P_1 to P_4."""
+        return self.scattering[:, :4]
+
+    @property
+    def translucency(self) -> Float[Tensor, "N 3"]:
+        """The logit of the diffuse transmittance."""
+        return self.scattering[:, 4:]
+
+    @property
+    def leak(self) -> Float[Tensor, "N 1"]:
+        """The logit of the share of the diffuse light that passes into a full shadow."""
+        return self.shadowing[:, :1]
+
+    @property
+    def surface_share(self) -> Float[Tensor, "N 1"]:
+        """The logit of the share that is shadowed at each pixel and has a highlight. The rest is volume."""
+        return self.shadowing[:, 1:]
+
+
+@dataclass(frozen=True)
+class ShadingChannels:
+    """The G-buffer's channels for one light. All but `radiance` are multiplied by the surface share."""
+
+    packed: Float[Tensor, "H W 16"]
+    COLUMNS: ClassVar[int] = 16
+
+    @property
+    def radiance(self) -> Float[Tensor, "H W 3"]:
+        """The light that is finished: indirect, leaked, or shadowed at the splats' centres."""
+        return self.packed[..., :3]
+
+    @property
+    def diffuse(self) -> Float[Tensor, "H W 3"]:
+        """The surface's diffuse radiance, before its shadow."""
+        return self.packed[..., 3:6]
+
+    @property
+    def visibility(self) -> Float[Tensor, "H W 1"]:
+        """The light's transmittance to the splats' centres."""
+        return self.packed[..., 6:7]
+
+    @property
+    def normal(self) -> Float[Tensor, "H W 3"]:
+        return self.packed[..., 7:10]
+
+    @property
+    def specular(self) -> Float[Tensor, "H W 3"]:
+        return self.packed[..., 10:13]
+
+    @property
+    def roughness(self) -> Float[Tensor, "H W 1"]:
+        return self.packed[..., 13:14]
+
+    @property
+    def anisotropy(self) -> Float[Tensor, "H W 2"]:
+        return self.packed[..., 14:]
+
+
+@dataclass(frozen=True)
+class DepthChannels:
+    """The G-buffer's blend of the splats' planes. The depth at the image point p is (depth + slope . p) / share."""
+
+    packed: Float[Tensor, "H W 4"]
+    COLUMNS: ClassVar[int] = 4
+
+    @property
+    def share(self) -> Float[Tensor, "H W 1"]:
+        """How much of the pixel is covered by surface."""
+        return self.packed[..., :1]
+
+    @property
+    def depth(self) -> Float[Tensor, "H W 1"]:
+        """The planes' depth at the image's top left corner, in world units."""
+        return self.packed[..., 1:2]
+
+    @property
+    def slope(self) -> Float[Tensor, "H W 2"]:
+        """Their change of depth for each pixel to the right, and down."""
+        return self.packed[..., 2:]
+
+
 class ProjectionOptions(NamedTuple):
     """All that a projection needs besides tensors."""
 

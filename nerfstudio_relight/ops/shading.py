@@ -160,7 +160,7 @@ def _new_light_gradients(kernels: Kernels, lights: Tensor, means: Tensor) -> Flo
     return means.new_empty(len(lights), kernels.light_gradient_width(), len(means))
 
 
-def _sum_light_gradients(per_splat: Float[Tensor, "L 6 N"] | None) -> Float[Tensor, "L 8"] | None:
+def sum_light_gradients(per_splat: Float[Tensor, "L 6 N"] | None) -> Float[Tensor, "L 8"] | None:
     """The gradient of the packed light table. `is_point` and `spread` get none."""
     if per_splat is None:
         return None
@@ -206,7 +206,7 @@ class _Transfer(torch.autograd.Function):
         inputs = (len(means), means, *direct_term, *indirect_term, lights, len(lights))
         v_outputs = contiguous(v_direct_out, v_indirect_out)
         ctx.kernels.transfer_backward(*inputs, *v_outputs, v_direct, v_indirect, v_lights)
-        return None, None, v_direct, None, v_indirect, None, _sum_light_gradients(v_lights)
+        return None, None, v_direct, None, v_indirect, None, sum_light_gradients(v_lights)
 
 
 class _ReflectLobes(torch.autograd.Function):
@@ -243,7 +243,7 @@ class _ReflectLobes(torch.autograd.Function):
         inputs = (len(means), means, *material, direct, lights, len(lights), eye)
         v_outputs = contiguous(v_radiance, v_penalties)
         ctx.kernels.reflect_lobes_backward(*inputs, *v_outputs, *v_material, v_direct, v_lights)
-        return None, None, *v_material, v_direct, _sum_light_gradients(v_lights), None
+        return None, None, *v_material, v_direct, sum_light_gradients(v_lights), None
 
 
 class _ReflectTriangle(torch.autograd.Function):

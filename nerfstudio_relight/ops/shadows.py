@@ -1,4 +1,4 @@
-"""Transmittance to each splat's centre, in the light's view. ops/reference/shadows.py states the rule."""
+"""Transmittance through splats to any points, in the light's view. ops/reference/shadows.py states the rule."""
 
 import math
 from typing import Any, NamedTuple
@@ -11,118 +11,188 @@ from nerfstudio_relight.binding import Kernels
 from nerfstudio_relight.ops.dispatch import check_shapes, contiguous, kernels_for
 from nerfstudio_relight.ops.reference import shadows as reference
 
-_SPLATS_PER_CELL = 48
+_CPU_SPLATS_PER_CELL = 10
+_CUDA_SPLATS_PER_CELL = 48
 _MAX_CELLS_PER_SIDE = 1024
 
 
-def transmittance(
-    means2d: Tensor,
-    conics: Tensor,
-    opacities: Tensor,
-    radii: Tensor,
-    cast_depths: Tensor,
-    fade_lengths: Tensor,
-    receive_depths: Tensor,
-    size: int,
-) -> Float[Tensor, " N"]:
-    """The share of a light that passes the other splats and reaches each splat's centre.
+class _Casters(NamedTuple):
+    """The splats in the light's view. `ShadowCasters` describes the fields."""
 
-    It is differentiable in `means2d`, `conics` and `opacities`. Depths are along the light's axis, in world units.
+    means2d: Tensor
+    conics: Tensor
+    opacities: Tensor
+    radii: Tensor
+    cast_depths: Tensor
+    fade_lengths: Tensor
+    size: int
+
+
+class _CellLists(NamedTuple):
+    """What lies in each cell of a grid over the light's view. Cell c has `entries[starts[c] : starts[c + 1]]`."""
+
+    starts: Int[Tensor, " cells+1"]
+    entries: Int[Tensor, " E"]
+
+    def side(self) -> int:
+        return math.isqrt(len(self.starts) - 1)
+
+
+class ShadowCasters:
+    """Splats in a light's view, sorted into cells once, whose shadow can then be found at any number of points.
+
+    Depths are along the light's axis, in world units.
 
     Args:
         means2d: The centres in the light's view, in pixels. [N, 2]
         conics: The inverse 2D covariances. [N, 3]
         opacities: From 0 to 1. [N]
-        radii: In pixels. A splat with radius 0 is culled: it casts no shadow and is fully lit. [N]
+        radii: In pixels. A splat with radius 0 is culled, and casts no shadow. [N]
         cast_depths: Where each splat's shadow starts. [N]
         fade_lengths: How much further on the shadow reaches its full strength. [N]
-        receive_depths: Where each splat is tested against the others' shadows. [N]
         size: The side of the light's square view, in pixels.
+        dark: A transmittance under this may come out as any value under it, which saves time in deep shadow.
     """
-    check_shapes(
-        means2d=(means2d, "N 2"),
-        conics=(conics, "N 3"),
-        opacities=(opacities, "N"),
-        radii=(radii, "N"),
-        cast_depths=(cast_depths, "N"),
-        fade_lengths=(fade_lengths, "N"),
-        receive_depths=(receive_depths, "N"),
-    )
-    if size <= 0:
-        raise ValueError(f"expected a positive size for the light's view, got {size}")
-    inputs = (means2d, conics, opacities, radii, cast_depths, fade_lengths, receive_depths)
-    kernels = kernels_for(means2d)
-    if kernels is not None:
-        function = _CudaTransmittance if kernels.has("shadow_cells") else _CpuTransmittance
-        return function.apply(kernels, size, *contiguous(*inputs))
-    if means2d.is_cuda:
-        # The twin tests every pair of splats, which costs more than copying to the CPU and back.
-        cpu_arguments: list[Any] = [*(tensor.cpu() for tensor in inputs), size]
-        return transmittance(*cpu_arguments).to(means2d.device)
-    return reference.transmittance(*inputs, size)
+
+    def __init__(
+        self,
+        means2d: Tensor,
+        conics: Tensor,
+        opacities: Tensor,
+        radii: Tensor,
+        cast_depths: Tensor,
+        fade_lengths: Tensor,
+        size: int,
+        dark: float = 1e-5,
+    ) -> None:
+        check_shapes(
+            means2d=(means2d, "N 2"),
+            conics=(conics, "N 3"),
+            opacities=(opacities, "N"),
+            radii=(radii, "N"),
+            cast_depths=(cast_depths, "N"),
+            fade_lengths=(fade_lengths, "N"),
+        )
+        if size <= 0:
+            raise ValueError(f"expected a positive size for the light's view, got {size}")
+        inputs = contiguous(means2d, conics, opacities, radii, cast_depths, fade_lengths)
+        if means2d.is_cuda and kernels_for(means2d) is None:
+            # The twin tests every pair, which costs more than copying to the CPU and back.
+            inputs = [tensor.cpu() for tensor in inputs]
+        self._casters = _Casters._make([*inputs, size])
+        self._kernels = kernels_for(self._casters.means2d)
+        self._dark = dark
+        self._packed: Tensor | None = None
+        self._cells: _CellLists | None = None
+        if self._kernels is not None and self._kernels.has("shadow_cells"):
+            self._cells = _list_casters_with_torch(self._casters)
+        elif self._kernels is not None:
+            self._packed, self._cells = _list_casters_on_cpu(self._kernels, self._casters)
+
+    def transmittance(self, points: Float[Tensor, "R 2"], depths: Float[Tensor, " R"]) -> Float[Tensor, " R"]:
+        """The share of the light that reaches each point of its view. One at a depth of 0 or less is fully lit.
+
+        It is differentiable in `points`, and in the casters' `means2d`, `conics` and `opacities`.
+        """
+        check_shapes(points=(points, "R 2"), depths=(depths, "R"))
+        casters = self._casters
+        device = casters.means2d.device
+        receivers = contiguous(points.to(device), depths.detach().to(device))
+        differentiable = (casters.means2d, casters.conics, casters.opacities)
+        if self._kernels is None:
+            result = reference.transmittance(*casters, *receivers)
+        elif self._packed is None:
+            result = _CudaTransmittance.apply(self._kernels, casters, self._cells, *differentiable, *receivers)
+        else:
+            lists = (self._packed, self._cells, casters.size, self._dark)
+            result = _CpuTransmittance.apply(self._kernels, *lists, *differentiable, *receivers)
+        return result.to(points.device)
+
+
+def _cells_per_side(count: int, splats_per_cell: int) -> int:
+    return min(max(math.isqrt(count // splats_per_cell), 1), _MAX_CELLS_PER_SIDE)
+
+
+def _list_casters_on_cpu(kernels: Kernels, casters: _Casters) -> tuple[Tensor, _CellLists]:
+    """The casters in the kernels' own layout, and those of each cell, nearest first."""
+    count = len(casters.means2d)
+    side = _cells_per_side(count, _CPU_SPLATS_PER_CELL)
+    parts = torch.get_num_threads()
+    packed = casters.means2d.new_empty(count, kernels.caster_width())
+    ranges = torch.empty(count, dtype=torch.int64)
+    order = torch.empty(count, dtype=torch.int32)
+    cursors = torch.empty(parts, side * side, dtype=torch.int64)
+    starts = torch.empty(side * side + 1, dtype=torch.int64)
+    kernels.count_casters(count, *casters, side, parts, packed, ranges, order, cursors, starts)
+    entries = torch.empty(int(starts[-1]), dtype=torch.int32)
+    kernels.list_casters(count, ranges, order, side, parts, cursors, entries)
+    return packed, _CellLists(starts, entries)
 
 
 class _CpuTransmittance(torch.autograd.Function):
-    """`transmittance` on the CPU kernels, which bin the splats themselves."""
+    """`ShadowCasters.transmittance` on the CPU kernels, which list the receivers themselves."""
 
     @staticmethod
     def forward(
-        ctx: Any, kernels: Kernels, size: int, means2d: Tensor, conics: Tensor, opacities: Tensor, *rest: Tensor
+        ctx: Any,
+        kernels: Kernels,
+        packed: Tensor,
+        cells: _CellLists,
+        size: int,
+        dark: float,
+        _means2d: Tensor,
+        conics: Tensor,
+        opacities: Tensor,
+        points: Tensor,
+        depths: Tensor,
     ) -> Tensor:
-        result = torch.empty_like(opacities)
-        kernels.shadow(len(result), means2d, conics, opacities, *rest, size, result)
+        result = torch.empty_like(depths)
+        receivers = _CellLists(torch.empty_like(cells.starts), torch.empty(len(points), dtype=torch.int32))
+        kernels.shadow(packed, *cells, size, cells.side(), dark, len(points), points, depths, *receivers, result)
         ctx.kernels = kernels
-        ctx.size = size
-        ctx.save_for_backward(means2d, conics, opacities, *rest, result)
+        ctx.lists = (packed, cells, receivers)
+        ctx.save_for_backward(conics, opacities, points, depths, result)
         return result
 
     @staticmethod
     def backward(ctx: Any, v_result: Tensor) -> tuple[Tensor | None, ...]:
-        means2d, conics, opacities, *rest, result = ctx.saved_tensors
-        count = len(result)
+        conics, opacities, points, depths, result = ctx.saved_tensors
+        packed, cells, receivers = ctx.lists
+        count = len(opacities)
         threads = torch.get_num_threads()
         moments = result.new_empty(threads, count, ctx.kernels.shadow_backward_scratch_width())
-        gradients = [torch.empty_like(tensor) for tensor in (means2d, conics, opacities)]
-        inputs = (count, means2d, conics, opacities, *rest, ctx.size)
-        ctx.kernels.shadow_backward(*inputs, result, v_result.contiguous(), threads, moments, *gradients)
-        return None, None, *gradients, None, None, None, None
+        gradients = [conics.new_empty(count, 2), *(torch.empty_like(tensor) for tensor in (conics, opacities, points))]
+        forward = (packed, *cells, cells.side(), len(points), points, depths, *receivers, result)
+        ctx.kernels.shadow_backward(
+            *forward, v_result.contiguous(), count, conics, opacities, threads, moments, *gradients
+        )
+        return None, None, None, None, None, *gradients, None
 
 
-class _CellLists(NamedTuple):
-    """The splats in each cell of a grid over the light's view. Cell c's are `splats[starts[c] : starts[c + 1]]`."""
-
-    cell_count: int
-    receiver_starts: Int[Tensor, " cells+1"]
-    receivers: Int[Tensor, " R"]
-    caster_starts: Int[Tensor, " cells+1"]
-    casters: Int[Tensor, " C"]
+def _cell_of(pixels: Float[Tensor, "N 2"], size: int, side: int) -> Int[Tensor, "N 2"]:
+    return (pixels * (side / size)).nan_to_num(0).clamp(0, side - 1).long()
 
 
-def _bin_into_cells(size: int, means2d: Tensor, conics: Tensor, opacities: Tensor, radii: Tensor) -> _CellLists:
-    """Lists each receiver in the cell of its centre, and each caster in every cell that its bounding box overlaps."""
-    side = min(max(math.isqrt(len(radii) // _SPLATS_PER_CELL), 1), _MAX_CELLS_PER_SIDE)
-    cell_count = side * side
+def _sort_by_cell(cells: Int[Tensor, "E 2"], entries: Int[Tensor, " E"], side: int) -> _CellLists:
+    column, row = cells.unbind(-1)
+    cell_ids, order = (row * side + column).sort(stable=True)
+    starts = torch.searchsorted(cell_ids, torch.arange(side * side + 1, device=cells.device))
+    return _CellLists(starts, entries[order])
 
-    def cell_of(pixels: Tensor) -> Tensor:
-        return (pixels * (side / size)).nan_to_num(0).clamp(0, side - 1).long()
 
-    def sort_by_cell(cells: Tensor, splats: Tensor) -> tuple[Tensor, Tensor]:
-        column, row = cells.unbind(-1)
-        cell_ids, order = (row * side + column).sort(stable=True)
-        starts = torch.searchsorted(cell_ids, torch.arange(cell_count + 1, device=cells.device))
-        return starts, splats[order]
-
-    in_view = ((means2d >= 0) & (means2d <= size)).all(-1)
-    receivers = ((radii > 0) & in_view).nonzero()[:, 0]
-    casters = ((radii > 0) & (opacities >= 1 / 255)).nonzero()[:, 0]
+@torch.no_grad()
+def _list_casters_with_torch(casters: _Casters) -> _CellLists:
+    """Lists each caster in every cell that its bounding box overlaps."""
+    side = _cells_per_side(len(casters.radii), _CUDA_SPLATS_PER_CELL)
+    ids = ((casters.radii > 0) & (casters.opacities >= 1 / 255)).nonzero()[:, 0]
 
     # The box of the ellipse on which a caster's alpha falls to 1/255. The factor is 2, with a margin for rounding.
-    xx, xy, yy = conics[casters].unbind(-1)
-    squared_deviations = 2.004 * (255 * opacities[casters]).log()
+    xx, xy, yy = casters.conics[ids].unbind(-1)
+    squared_deviations = 2.004 * (255 * casters.opacities[ids]).log()
     determinants = (xx * yy - xy * xy).clamp(min=1e-30)
     half_sizes = ((squared_deviations / determinants)[:, None] * torch.stack([yy, xx], -1)).sqrt()
-    first_cells = cell_of(means2d[casters] - half_sizes)
-    last_cells = cell_of(means2d[casters] + half_sizes)
+    first_cells = _cell_of(casters.means2d[ids] - half_sizes, casters.size, side)
+    last_cells = _cell_of(casters.means2d[ids] + half_sizes, casters.size, side)
     columns, rows = (last_cells + 1 - first_cells).clamp(min=1).unbind(-1)
 
     # One entry for each pair of a caster and a cell of its box.
@@ -131,40 +201,43 @@ def _bin_into_cells(size: int, means2d: Tensor, conics: Tensor, opacities: Tenso
     first_entries = counts.cumsum(0) - counts
     index_in_box = torch.arange(len(owners), device=owners.device) - first_entries[owners]
     offsets = torch.stack([index_in_box % columns[owners], index_in_box // columns[owners]], -1)
-
-    receiver_list = sort_by_cell(cell_of(means2d[receivers]), receivers)
-    caster_list = sort_by_cell(first_cells[owners] + offsets, casters[owners])
-    return _CellLists(cell_count, *receiver_list, *caster_list)
+    return _sort_by_cell(first_cells[owners] + offsets, ids[owners], side)
 
 
 class _CudaTransmittance(torch.autograd.Function):
-    """`transmittance` on the CUDA kernels, which leave binning and sorting to torch."""
+    """`ShadowCasters.transmittance` on the CUDA kernels, which leave binning and sorting to torch."""
 
     @staticmethod
     def forward(
         ctx: Any,
         kernels: Kernels,
-        size: int,
+        casters: _Casters,
+        cells: _CellLists,
         means2d: Tensor,
         conics: Tensor,
         opacities: Tensor,
-        radii: Tensor,
-        *depths: Tensor,
+        points: Tensor,
+        depths: Tensor,
     ) -> Tensor:
-        result = torch.ones_like(opacities)
-        cells = _bin_into_cells(size, means2d, conics, opacities, radii)
-        kernels.shadow_cells(*cells, means2d, conics, opacities, *depths, result)
+        side = cells.side()
+        in_view = ((points >= 0) & (points <= casters.size)).all(-1)
+        ids = ((depths > 0) & in_view).nonzero()[:, 0]
+        receivers = _sort_by_cell(_cell_of(points[ids], casters.size, side), ids, side)
+        result = torch.ones_like(depths)
+        inputs = (means2d, conics, opacities, casters.cast_depths, casters.fade_lengths, points, depths)
         ctx.kernels = kernels
-        ctx.cells = cells
-        ctx.save_for_backward(means2d, conics, opacities, *depths, result)
+        ctx.lists = (side * side, *receivers, *cells)
+        kernels.shadow_cells(*ctx.lists, *inputs, result)
+        ctx.save_for_backward(*inputs, result)
         return result
 
     @staticmethod
     def backward(ctx: Any, v_result: Tensor) -> tuple[Tensor | None, ...]:
-        means2d, conics, opacities, *depths, result = ctx.saved_tensors
-        count = len(result)
+        means2d, conics, opacities, _cast_depths, _fade_lengths, points, _depths, _result = ctx.saved_tensors
+        count = len(opacities)
         moments = v_result.new_zeros(count, ctx.kernels.shadow_backward_scratch_width())
-        gradients = [torch.zeros_like(tensor) for tensor in (means2d, conics, opacities)]
-        inputs = (*ctx.cells, means2d, conics, opacities, *depths)
-        ctx.kernels.shadow_cells_backward(*inputs, result, v_result.contiguous(), count, moments, *gradients)
-        return None, None, *gradients, None, None, None, None
+        gradients = [torch.zeros_like(tensor) for tensor in (means2d, conics, opacities, points)]
+        ctx.kernels.shadow_cells_backward(
+            *ctx.lists, *ctx.saved_tensors, v_result.contiguous(), count, moments, *gradients
+        )
+        return None, None, None, *gradients, None

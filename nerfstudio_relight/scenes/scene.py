@@ -22,6 +22,8 @@ class Scene(abc.ABC):
 
     kind: ClassVar[str]
     """The name under which a file records this class."""
+    format_version: ClassVar[int] = 1
+    """The version of that kind's format which this class reads and writes."""
     components: ClassVar[tuple[str, ...]] = ()
     """The further outputs that `render` can give."""
     parameters: dict[str, Tensor]

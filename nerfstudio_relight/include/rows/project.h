@@ -93,3 +93,20 @@ NR_API void nr_project_backward(int64_t count, const float *means, const float *
             if (v_view) write_visible<12>(rows, visible, v_view, reinterpret_cast<Floats *>(v_rows));
         });
 }
+
+// Writes `slopes` [count, 2]: how the depth at which each Gaussian is densest changes for each pixel to the right and
+// down. That is the regression of depth on the image position. The inputs are those of nr_project.
+NR_API void nr_depth_slopes(int64_t count, const float *means, const float *quats, const float *scales,
+                            const float *view, const float *K, int width, int height, float blur, const int32_t *radii,
+                            float *slopes) {
+    parallel_rows(
+        count, NR_KERNEL(Rows rows) {
+            const Camera camera = make_camera(view, K, width, height, blur, false);
+            const Projection<Floats> projection(camera, read_gaussians(rows, means, quats, scales));
+            const Floats *conic = projection.projected.conic;
+            const Floats with_x = dot(projection.image_factor[0], projection.factor[2]);
+            const Floats with_y = dot(projection.image_factor[1], projection.factor[2]);
+            const Floats slope[2] = {conic[0] * with_x + conic[1] * with_y, conic[1] * with_x + conic[2] * with_y};
+            write_visible<2>(rows, rows.read(radii) > 0.f, slopes, slope);
+        });
+}

@@ -60,3 +60,20 @@ def project(
         compensations=torch.where(visible, (unblurred_det / det).clamp(min=1e-30).sqrt(), 0),
         depth_deviations=torch.where(visible, axes[:, 2].detach().norm(dim=-1), 0),
     )
+
+
+def depth_slopes(
+    means: Tensor, quats: Tensor, scales: Tensor, viewmat: Tensor, K: Tensor, options: ProjectionOptions, radii: Tensor
+) -> Float[Tensor, "N 2"]:
+    """The regression of each Gaussian's depth on its image position: cov(pixel)^-1 cov(pixel, depth)."""
+    positions = means @ viewmat[:3, :3].T + viewmat[:3, 3]
+    axes = viewmat[:3, :3] @ rotation_matrices(quats) * scales[:, None, :]
+    is_visible = (radii > 0)[:, None]
+    depths = positions[:, 2:].where(is_visible, 1)
+    focal = K.diagonal()[:2]
+    centre = K[:2, 2]
+    size = K.new_tensor([options.width, options.height])
+    rays = (positions[:, :2] / depths).clamp(-(centre + 0.15 * size) / focal, (1.15 * size - centre) / focal)
+    image_axes = (focal / depths)[..., None] * (axes[:, :2] - rays[..., None] * axes[:, 2:])
+    covariances = image_axes @ image_axes.mT + options.blur * torch.eye(2).to(K)
+    return torch.linalg.solve(covariances, image_axes @ axes[:, 2:].mT)[..., 0].where(is_visible, 0)

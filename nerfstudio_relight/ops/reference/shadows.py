@@ -1,4 +1,4 @@
-"""Transmittance to each splat's centre, in the light's view."""
+"""Transmittance through splats to any points, in the light's view."""
 
 import torch
 from jaxtyping import Float
@@ -16,19 +16,20 @@ def transmittance(
     radii: Tensor,
     cast_depths: Tensor,
     fade_lengths: Tensor,
-    receive_depths: Tensor,
     size: int,
-) -> Float[Tensor, " N"]:
-    """The product over casters j of 1 - alpha_j(centre of i) * fade_ij, for each receiver i.
+    points: Float[Tensor, "R 2"],
+    depths: Float[Tensor, " R"],
+) -> Float[Tensor, " R"]:
+    """The product over casters j of 1 - alpha_j(point i) * fade_ij, for each receiver i.
 
     A caster's shadow starts at its cast depth and reaches full strength one fade length further on.
-    Depths carry no gradient. A splat that is culled, or centred outside the view, is fully lit.
+    Depths carry no gradient. A point outside the view, or at a depth of 0 or less, is fully lit.
     """
     caster_opacities = torch.where(radii > 0, opacities, 0)
     chunks = []
-    for points, depths in zip(means2d.split(_RECEIVERS_PER_CHUNK), receive_depths.split(_RECEIVERS_PER_CHUNK)):
-        fades = ((depths[:, None] - cast_depths) / fade_lengths).clamp(0, 1).detach()
-        alphas = splat_alphas(points[:, None] - means2d, conics, caster_opacities)
+    for chunk_points, chunk_depths in zip(points.split(_RECEIVERS_PER_CHUNK), depths.split(_RECEIVERS_PER_CHUNK)):
+        fades = ((chunk_depths[:, None] - cast_depths) / fade_lengths).clamp(0, 1).detach()
+        alphas = splat_alphas(chunk_points[:, None] - means2d, conics, caster_opacities)
         chunks.append((1 - alphas * fades).prod(-1))
-    in_view = ((means2d >= 0) & (means2d <= size)).all(-1)
-    return torch.where((radii > 0) & in_view, torch.cat(chunks), 1)
+    in_view = ((points >= 0) & (points <= size)).all(-1)
+    return torch.where((depths > 0) & in_view, torch.cat(chunks), 1)

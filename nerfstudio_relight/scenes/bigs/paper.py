@@ -10,14 +10,14 @@ from nerfstudio_relight.lighting.patches import Patches
 from nerfstudio_relight.ops.records import LightTable
 from nerfstudio_relight.ops.sh import Y0, sh_basis
 from nerfstudio_relight.ops.shading import apply_triangle, reflect_triangle, triangle_size
-from nerfstudio_relight.scenes.bigs.base import BigsLighting, OlatScene
+from nerfstudio_relight.scenes.bigs.per_splat import BigsLighting, PerSplatScene
 from nerfstudio_relight.scenes.splats.geometry import GEOMETRY_SHAPES
 
 _SH_DEGREE = 4
 _SH_FUNCTIONS = (_SH_DEGREE + 1) ** 2
 
 
-class BigsPaperScene(OlatScene):
+class BigsPaperScene(PerSplatScene):
     """colour = E (max(T_dir, 0) max(albedo + s, 0) + max(T_ind, 0)), with E the light's irradiance at the splat.
 
     The scattering s(in, out) is a symmetric matrix over SH for each channel, stored as its lower triangle.

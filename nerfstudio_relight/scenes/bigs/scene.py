@@ -2,41 +2,31 @@
 
 import math
 from collections.abc import Mapping
-from typing import ClassVar, NamedTuple
+from typing import ClassVar
 
 import torch
 from jaxtyping import Float
 from torch import Tensor
 from torch.nn.functional import pad
 
-from nerfstudio_relight.geometry.sphere import fibonacci_directions
-from nerfstudio_relight.lighting.lights import DirectionalLight, light_table
 from nerfstudio_relight.lighting.patches import Patches
 from nerfstudio_relight.ops.records import Highlight, LightTable, Scattering
 from nerfstudio_relight.ops.shading import reflect_lobes
-from nerfstudio_relight.scenes.bigs.base import BigsLighting, OlatScene, ShadingTerms
+from nerfstudio_relight.scenes.bigs.per_splat import BigsLighting, PerSplatScene, ShadingTerms
+from nerfstudio_relight.scenes.bigs.sky_shadows import SkyShadows
 from nerfstudio_relight.scenes.cache import LastValueCache
 from nerfstudio_relight.scenes.capture_info import CaptureInfo
 from nerfstudio_relight.scenes.splats.geometry import GEOMETRY_SHAPES
 from nerfstudio_relight.scenes.splats.shadows import visibility
 
 _SH_FUNCTIONS = 16  # degree 3
-_SKY_SAMPLES = 256
-_SKY_SAMPLE_SPACING = math.sqrt(4 * math.pi / _SKY_SAMPLES)  # in radians
 
 # T_ind is stored relative to (albedo + offset) * scale. Stored scenes depend on both.
 _INDIRECT_ALBEDO_OFFSET = 0.05
 _INDIRECT_SCALE = 0.25
 
 
-class _SkyShadows(NamedTuple):
-    """The visibility of each splat from fixed directions, which every environment map reuses."""
-
-    directions: Float[Tensor, "G 3"]
-    visibilities: Float[Tensor, "G N"]
-
-
-class BigsScene(OlatScene):
+class BigsScene(PerSplatScene):
     """colour = E (V max(T_dir, 0) (albedo / pi max(1 + s, 0) + h) + (albedo + 0.05) / 4 max(T_ind, 0)).
 
     E is the light's irradiance at the splat, V the shadow, s the scattering and h a GGX highlight.
@@ -60,7 +50,7 @@ class BigsScene(OlatScene):
         self._normals = _band_one_vectors(parameters["direct"])
         self._highlight = Highlight(parameters["highlight"].sigmoid())
         self._shadow_leak = parameters["shadowing"].sigmoid().T
-        self._sky_shadow_cache: LastValueCache[_SkyShadows] = LastValueCache()
+        self._sky_shadow_cache: LastValueCache[SkyShadows] = LastValueCache()
 
     def shade_for_training(self, lights: LightTable, eye: Tensor) -> tuple[Tensor, Tensor]:
         lighting = self._lamp_lighting(lights.scaled(self.capture_info.gain))
@@ -81,18 +71,10 @@ class BigsScene(OlatScene):
         lights = patches.light_table()
         is_lit = lights.colour.sum(-1) > 0
         suns = slice(None, patches.suns)
-        sky = slice(patches.suns, None)
-        sky_shadows = self._sky_shadow_cache.get(None, self._cast_sky_shadows)
-        sky_weights = patches.shares(sky_shadows.directions, _SKY_SAMPLE_SPACING)[sky][is_lit[sky]]
+        sky_shadows = self._sky_shadow_cache.get(None, lambda: SkyShadows(self, self._visibilities))
         sun_visibilities = self._visibilities(lights[suns][is_lit[suns]])
-        sky_visibilities = sky_weights @ sky_shadows.visibilities
+        sky_visibilities = sky_shadows.of_patches(patches, is_lit)
         return self._shadowed_lighting(lights[is_lit], torch.cat([sun_visibilities, sky_visibilities]))
-
-    def _cast_sky_shadows(self) -> _SkyShadows:
-        directions = fibonacci_directions(_SKY_SAMPLES).to(self.albedo.device)
-        directions = directions[self.lit_share(directions) > 0]
-        lights = light_table(DirectionalLight(direction) for direction in directions.tolist())
-        return _SkyShadows(directions, self._visibilities(lights.to(directions.device)))
 
     def _shadowed_lighting(self, lights: LightTable, visibilities: Float[Tensor, "L N"]) -> BigsLighting:
         direct, indirect = self._transfer(lights)

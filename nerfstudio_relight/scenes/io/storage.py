@@ -19,6 +19,7 @@ from nerfstudio_relight.files.text import fields_of
 from nerfstudio_relight.lighting.environment import UpAxis
 from nerfstudio_relight.ops.blending import MAX_IMAGE_SIDE
 from nerfstudio_relight.ops.records import LightTable
+from nerfstudio_relight.scenes.bigs.deferred import DeferredBigsScene
 from nerfstudio_relight.scenes.bigs.paper import BigsPaperScene
 from nerfstudio_relight.scenes.bigs.scene import BigsScene
 from nerfstudio_relight.scenes.capture_info import CaptureInfo
@@ -29,10 +30,12 @@ from nerfstudio_relight.scenes.plenoctree.octree_scene import OctreeScene
 from nerfstudio_relight.scenes.prtgs.scene import PrtScene
 from nerfstudio_relight.scenes.scene import Scene
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+"""The latest. A scene is written in its own class's version, so that older releases open all that they can draw."""
 RECORD_KEY = "nerfstudio_relight"
-_KINDS: dict[str, type[Scene]] = {
-    scene.kind: scene for scene in (BigsScene, BigsPaperScene, PrtScene, FieldScene, OctreeScene)
+_SCENE_CLASSES: dict[tuple[str, int], type[Scene]] = {
+    (scene.kind, scene.format_version): scene
+    for scene in (DeferredBigsScene, BigsScene, BigsPaperScene, PrtScene, FieldScene, OctreeScene)
 }
 _REMEDY = "Export or copy it again."
 
@@ -90,7 +93,7 @@ class _Record(NamedTuple):
 def header_of(scene: Scene) -> str:
     """The JSON text that is stored with a scene's tensors. docs/formats.md describes it."""
     header = {
-        "format_version": FORMAT_VERSION,
+        "format_version": scene.format_version,
         "kind": scene.kind,
         **dataclasses.asdict(scene.capture_info),
         "options": scene.stored_options(),
@@ -106,12 +109,14 @@ def read_header(text: str, source: object) -> SceneHeader:
         raise InputError(f"{source}: its header is not valid JSON. {_REMEDY}") from error
     check_version(content, "format_version", FORMAT_VERSION, source)
     header = validate(_StoredHeader, content, source, _REMEDY)
-    if header.kind not in _KINDS:
+    scene_class = _SCENE_CLASSES.get((header.kind, header.format_version))
+    if scene_class is None:
+        known = ", ".join(f"{kind} {version}" for kind, version in _SCENE_CLASSES)
         raise InputError(
-            f"{source}: is a {header.kind!r} scene, and this release reads {', '.join(_KINDS)}. "
-            "Upgrade nerfstudio-relight."
+            f"{source}: is a {header.kind!r} scene of format version {header.format_version}, and this release reads "
+            f"{known}. Upgrade nerfstudio-relight."
         )
-    return SceneHeader(_KINDS[header.kind], _capture_info_in(header), header.options)
+    return SceneHeader(scene_class, _capture_info_in(header), header.options)
 
 
 def _capture_info_in(header: _StoredHeader) -> CaptureInfo:
@@ -184,6 +189,12 @@ def latest_checkpoint(run: Path) -> Path:
             f"{run}: holds no checkpoint. Give the folder that has config.yml, once training has saved one."
         )
     return found[-1]
+
+
+def stored_scene_class(path: Path) -> type[Scene]:
+    """The class of the scene in a checkpoint, or in the latest one of a folder."""
+    checkpoint = latest_checkpoint(path) if path.is_dir() else path
+    return read_header(_read_checkpoint(checkpoint).header, checkpoint).scene_class
 
 
 def capture_of(path: Path) -> Path | None:

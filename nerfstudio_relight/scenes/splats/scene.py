@@ -55,9 +55,9 @@ class SplatScene(Scene, Generic[LightingT]):
     def _radiance(self, lighting: LightingT, eye: Tensor) -> Float[Tensor, "N 3"]:
         """The linear radiance that each splat sends towards the world point `eye` under one light."""
 
-    @abc.abstractmethod
     def _component(self, name: str, lightings: list[LightingT], eye: Tensor) -> Float[Tensor, "N 3"]:
-        """Each splat's value of one of `components`, under all the lights together."""
+        """Each splat's value of one of `components`, under all the lights together, for the default `_draw`."""
+        raise NotImplementedError
 
     def _draw(
         self, view: View, lights: tuple[Light, ...] | None, backdrop: Tensor, components: Sequence[str]

@@ -1,35 +1,133 @@
-"""How much of a light reaches each splat through the others. No surface is assumed."""
+"""How much of a light reaches each splat, or each pixel, through the splats. No surface is assumed."""
 
 import math
+from typing import NamedTuple
 
 import torch
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 from torch import Tensor
 
 from nerfstudio_relight.geometry.camera import world_to_camera
 from nerfstudio_relight.geometry.rotations import frame_around
-from nerfstudio_relight.ops.records import LightTable, ProjectionOptions
-from nerfstudio_relight.ops.shadows import transmittance
+from nerfstudio_relight.ops.deferred import pixel_receivers
+from nerfstudio_relight.ops.records import DepthChannels, LightTable, ProjectionOptions
+from nerfstudio_relight.ops.shadows import ShadowCasters
 from nerfstudio_relight.scenes.splats.geometry import Splats
 
 # These decide how a stored scene looks, so they are part of its format.
-_VIEW_SIZE = 512  # of the light's view, in pixels; it matters only through the blur of 0.3 px^2
-_CLEARANCE = 1.5  # in a caster's standard deviations along the light, before its shadow starts
-_BIAS = 0.015  # in scene radii
 _PARALLEL_DISTANCE = 1e3  # in scene radii; a point light beyond this casts parallel shadows
 _CUBE_MAP_DISTANCE = math.sqrt(2)  # in scene radii; from any nearer, the bounding sphere spans over 90 degrees
 _ORTHOGRAPHIC_EYE_DISTANCE = 4  # in scene radii
-_CUBE_FACE_FOCAL = 0.49 * _VIEW_SIZE  # a little over 90 degrees, so that the faces overlap
+_CUBE_FACE_FOCAL = 0.49  # in view sizes: a little over 90 degrees, so that the faces overlap
+
+
+class ShadowSettings(NamedTuple):
+    """How fine a shadow is. The defaults are those of scenes that are shadowed at their splats' centres alone."""
+
+    size: int = 512
+    """Of the light's view, in pixels. There is no shadow map, so it matters only through `blur`."""
+    blur: float = 0.3
+    """Added to each caster's variance in that view, in pixels squared."""
+    bias: float = 0.015
+    """Added to each caster's standard deviation along the light, in scene radii."""
+    clearance: float = 1.5
+    """A shadow starts this many of those sums behind its caster, and is whole after one more."""
+    dark: float = 1e-5
+    """A transmittance under this is not refined."""
+
+
+class _LightCamera(NamedTuple):
+    """A square camera at a light. `focal` is in view sizes, or in view sizes per world unit if it is orthographic."""
+
+    eye: Tensor
+    forward: Tensor
+    focal: float
+    orthographic: bool = False
+
+
+class _LightView:
+    """The splats as one camera at the light sees them."""
+
+    def __init__(self, splats: Splats, camera: _LightCamera, settings: ShadowSettings) -> None:
+        size = settings.size
+        focal = camera.focal * size
+        self.camera = camera
+        self.viewmat = world_to_camera(frame_around(camera.forward), camera.eye)
+        self.K = camera.eye.new_tensor([[focal, 0, size / 2], [0, focal, size / 2], [0, 0, 1]])
+        options = ProjectionOptions(size, size, settings.blur, orthographic=camera.orthographic, near=splats.near)
+        projected = splats.project(self.viewmat, self.K, options)
+        self.means2d = projected.means2d
+        self.depths = projected.depths.detach()
+        # A shadow starts only behind the whole of its caster, so neighbours on one surface never shade each other,
+        # and it fades in, so that nothing pops as the light moves.
+        fade_lengths = projected.depth_deviations + settings.bias * splats.radius
+        cast_depths = self.depths + settings.clearance * fade_lengths
+        opacities = splats.opacities * projected.compensations
+        self.casters = ShadowCasters(
+            projected.means2d,
+            projected.conics,
+            opacities,
+            projected.radii,
+            cast_depths,
+            fade_lengths,
+            size,
+            settings.dark,
+        )
+
+
+class Shadows:
+    """The shadows that splats cast from one light, differentiable in their geometry and in the light's position.
+
+    Args:
+        splats: The casters.
+        light: A table of one row.
+        settings: How fine the shadows are.
+    """
+
+    def __init__(self, splats: Splats, light: LightTable, settings: ShadowSettings) -> None:
+        self._means = splats.means
+        self._views = [_LightView(splats, camera, settings) for camera in _cameras_at(light, splats)]
+
+    def at_splats(self, lift: Tensor | float = 0.0, wanted: Bool[Tensor, " N"] | None = None) -> Float[Tensor, " N"]:
+        """The transmittance to each splat's centre.
+
+        Args:
+            lift: Each splat receives its shadow this much nearer to the light, in world units. A number, or [N].
+            wanted: Where it is false, no time is spent, and the result is 1.
+        """
+        results = []
+        for view in self._views:
+            depths = view.depths - lift
+            if wanted is not None:
+                depths = depths * wanted
+            results.append(view.casters.transmittance(view.means2d, depths))
+        if len(results) == 1:
+            return results[0]
+        # Each splat reads the face of the cube that it lies in.
+        axes = torch.stack([view.camera.forward for view in self._views])
+        faces = (axes @ (self._means - self._views[0].camera.eye).T).argmax(0, keepdim=True)
+        return torch.stack(results).gather(0, faces)[0]
+
+    def at_pixels(
+        self, planes: DepthChannels, camera_to_world: Float[Tensor, "3 4"], K: Float[Tensor, "3 3"]
+    ) -> Float[Tensor, "H W"]:
+        """The transmittance to the surface point of each pixel of a G-buffer, whose camera has OpenCV axes."""
+        pose = torch.cat([camera_to_world, camera_to_world.new_tensor([[0, 0, 0, 1]])])
+        results = []
+        for view in self._views:
+            points, depths = pixel_receivers(planes, view.viewmat[:3] @ pose, K, view.K, view.camera.orthographic)
+            results.append(view.casters.transmittance(points.flatten(0, 1), depths.flatten()).view_as(depths))
+        # A point is fully lit in each face of a cube that it does not lie in.
+        return results[0] if len(results) == 1 else torch.stack(results).amin(0)
 
 
 def visibility(splats: Splats, light: LightTable, lift: Tensor | float = 0.0) -> Float[Tensor, " N"]:
-    """The transmittance from a light to each splat, differentiable in the geometry and the light's position.
+    """`Shadows.at_splats` with the default settings."""
+    return Shadows(splats, light, ShadowSettings()).at_splats(lift)
 
-    Args:
-        splats: They both cast and receive the shadows.
-        light: A table of one row.
-        lift: Each splat receives its shadow this much nearer to the light, in world units. A number, or [N].
-    """
+
+def _cameras_at(light: LightTable, splats: Splats) -> list[_LightCamera]:
+    """One camera that sees the bounding sphere from the light, or the six faces of a cube for a light inside it."""
     vector = light.vector[0]
     is_point = bool(light.is_point)
     to_light = vector - splats.centre if is_point else vector
@@ -38,43 +136,9 @@ def visibility(splats: Splats, light: LightTable, lift: Tensor | float = 0.0) ->
 
     if distance_in_radii > _PARALLEL_DISTANCE:
         eye = splats.centre + to_light / length * _ORTHOGRAPHIC_EYE_DISTANCE * splats.radius
-        focal = _VIEW_SIZE / (2 * splats.radius)
-        return _view_transmittance(splats, lift, forward=-to_light / length, eye=eye, focal=focal, orthographic=True)
+        return [_LightCamera(eye, forward=-to_light / length, focal=1 / (2 * splats.radius), orthographic=True)]
     if distance_in_radii > _CUBE_MAP_DISTANCE:
-        focal = _VIEW_SIZE / 2 * math.sqrt(distance_in_radii**2 - 1)  # the bounding sphere just fills the view
-        return _view_transmittance(splats, lift, forward=-to_light / length, eye=vector, focal=focal)
-    return _cube_map_transmittance(splats, lift, eye=vector)
-
-
-def _cube_map_transmittance(splats: Splats, lift: Tensor | float, *, eye: Tensor) -> Float[Tensor, " N"]:
-    """For a light among the splats. Each splat reads the face of the cube that it lies in."""
-    axes = torch.cat([torch.eye(3), -torch.eye(3)]).to(eye.device)
-    faces = [_view_transmittance(splats, lift, forward=axis, eye=eye, focal=_CUBE_FACE_FOCAL) for axis in axes]
-    face_of_splat = (axes @ (splats.means - eye).T).argmax(0, keepdim=True)
-    return torch.stack(faces).gather(0, face_of_splat)[0]
-
-
-def _view_transmittance(
-    splats: Splats, lift: Tensor | float, *, forward: Tensor, eye: Tensor, focal: float, orthographic: bool = False
-) -> Float[Tensor, " N"]:
-    """Projects the splats into a camera at the light, and shades each by those in front of it."""
-    K = eye.new_tensor([[focal, 0, _VIEW_SIZE / 2], [0, focal, _VIEW_SIZE / 2], [0, 0, 1]])
-    options = ProjectionOptions(_VIEW_SIZE, _VIEW_SIZE, orthographic=orthographic, near=splats.near)
-    projected = splats.project(world_to_camera(frame_around(forward), eye), K, options)
-    # A shadow starts only behind the whole of its caster, so neighbours on one surface never shade each other,
-    # and it fades in, so that nothing pops as the light moves.
-    depths = projected.depths.detach()
-    fade_lengths = projected.depth_deviations + _BIAS * splats.radius
-    cast_depths = depths + _CLEARANCE * fade_lengths
-    opacities = splats.opacities * projected.compensations
-    receive_depths = depths - lift
-    return transmittance(
-        projected.means2d,
-        projected.conics,
-        opacities,
-        projected.radii,
-        cast_depths,
-        fade_lengths,
-        receive_depths,
-        _VIEW_SIZE,
-    )
+        focal = math.sqrt(distance_in_radii**2 - 1) / 2  # the bounding sphere just fills the view
+        return [_LightCamera(vector, forward=-to_light / length, focal=focal)]
+    axes = torch.cat([torch.eye(3), -torch.eye(3)]).to(vector)
+    return [_LightCamera(vector, forward=axis, focal=_CUBE_FACE_FOCAL) for axis in axes]
