@@ -16,7 +16,7 @@ if TYPE_CHECKING:
 
 def build_model(config: "LazyModelConfig", **arguments: Any) -> Any:
     """Imports the model only when one is wanted, which keeps `ns-train --help` quick."""
-    module_name, _, class_name = config.model.rpartition(".")
+    module_name, _, class_name = config.model_for(arguments["metadata"]["frames"]).rpartition(".")
     module = importlib.import_module(f"nerfstudio_relight.methods.{module_name}")
     model_class = getattr(module, class_name)
     return model_class(config, **arguments)
@@ -46,6 +46,13 @@ class LazyModelConfig(ModelConfig):
         The images are divided by the smallest whole number that meets it.
         """
         return round(standard_image_side(on_gpu=on_gpu) * QUALITY_FACTORS[self.quality].image_side)
+
+    def model_for(self, frames: "list[Frame]") -> str:
+        """The path, below this package, of the class that trains on `frames`."""
+        return self.model
+
+    def adopt_scene(self, scene_class: type) -> None:
+        """Settles any option that is left open as the checkpoint has it from which training resumes."""
 
 
 @dataclass

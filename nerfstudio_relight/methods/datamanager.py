@@ -1,6 +1,7 @@
 """Whole photographs, one at a time, with a bounded cache."""
 
 import itertools
+import math
 import random
 from collections import deque
 from collections.abc import Callable, Iterator
@@ -23,7 +24,9 @@ from tyro.conf import Suppress
 from nerfstudio_relight.dataparsers.capture import Frame
 from nerfstudio_relight.dataparsers.configs import CaptureDataParser, OlatDataParserConfig, with_frames
 from nerfstudio_relight.errors import InputError, exit_on_input_error
+from nerfstudio_relight.methods.plan import Plan
 from nerfstudio_relight.methods.targets import decode_targets
+from nerfstudio_relight.methods.training_images import Batch, TrainingImages, map_images
 from nerfstudio_relight.training import distributed
 
 _PREFETCHED_IMAGES = 3
@@ -34,39 +37,19 @@ class CaptureDataset(InputDataset):
 
     Args:
         outputs: What the dataparser gave.
-        cache_bytes: How much memory the decoded photographs may keep.
         blends_display_values: See `CaptureDataManager.blends_display_values`.
     """
 
-    def __init__(self, outputs: DataparserOutputs, cache_bytes: int, blends_display_values: bool) -> None:
+    def __init__(self, outputs: DataparserOutputs, blends_display_values: bool) -> None:
         if "frames" not in outputs.metadata:  # one of nerfstudio's own dataparsers
             outputs = with_frames(outputs)
         super().__init__(outputs)
         self.frames: list[Frame] = outputs.metadata["frames"]
-        self._cache: dict[int, dict[str, Any]] = {}
-        self._free_cache_bytes = cache_bytes
         self._blends_display_values = blends_display_values
 
     def get_data(self, image_idx: int, image_type: str = "float32") -> dict[str, Any]:
-        """One photograph, on the CPU.
-
-        Returns:
-            `image_idx`; `image` [H, W, 3], float sRGB over black; and `alpha` [H, W, 1] if the photograph has an
-            alpha channel, or `silhouette` [H, W, 1] if it has a mask.
-        """
-        data = self._cache.get(image_idx)
-        if data is None:
-            data = {"image_idx": image_idx, **decode_targets(self.frames[image_idx], self._blends_display_values)}
-            # Images come in random order, so keeping the first that fit does as well as evicting would.
-            size = sum(value.nbytes for value in data.values() if isinstance(value, Tensor))
-            if size <= self._free_cache_bytes:
-                self._cache[image_idx] = data
-                self._free_cache_bytes -= size
-        return dict(data)
-
-    def is_cached(self, image_idx: int) -> bool:
-        """Whether `get_data` can answer without reading the disk."""
-        return image_idx in self._cache
+        """One photograph, on the CPU: `image_idx`, and what `decode_targets` gives."""
+        return {"image_idx": image_idx, **decode_targets(self.frames[image_idx], self._blends_display_values)}
 
     def get_image_float32(self, image_idx: int) -> Tensor:
         """The `image` of `get_data`."""
@@ -79,7 +62,7 @@ class CaptureDataManagerConfig(FullImageDatamanagerConfig):
 
     _target: type = field(default_factory=lambda: CaptureDataManager)
     dataparser: AnnotatedDataParserUnion = field(default_factory=OlatDataParserConfig)
-    cache_megabytes: int = 1024
+    cache_megabytes: int = 2048
     """How much memory decoded training images may keep. The rest are read again when needed."""
 
     # `ns-render dataset` requires the base class, whose options do nothing here.
@@ -101,7 +84,8 @@ class _UpcomingImage(NamedTuple):
     """A training image whose turn comes soon."""
 
     image_idx: int
-    reading: Future[dict[str, Any]] | None
+    downscale: int
+    reading: Future[Batch] | None
     """None if the image is cached."""
 
 
@@ -138,10 +122,8 @@ class CaptureDataManager(DataManager):
                     held_out_split = "val"
             train_outputs = self.dataparser.get_dataparser_outputs("train")
             test_outputs = self.dataparser.get_dataparser_outputs(held_out_split)
-            self.train_dataset = CaptureDataset(train_outputs, self._cache_bytes(), self.blends_display_values)
-            self.eval_dataset = CaptureDataset(
-                test_outputs, cache_bytes=0, blends_display_values=self.blends_display_values
-            )
+            self.train_dataset = CaptureDataset(train_outputs, self.blends_display_values)
+            self.eval_dataset = CaptureDataset(test_outputs, self.blends_display_values)
         train_outputs.metadata = self.train_dataset.metadata
         self.train_dataparser_outputs = train_outputs
 
@@ -149,28 +131,44 @@ class CaptureDataManager(DataManager):
         shared_order = _shuffled_forever(len(self.train_dataset))
         self._train_order = itertools.islice(shared_order, distributed.rank(), None, distributed.world_size())
         self._eval_order = _shuffled_forever(len(self.eval_dataset))
+        self._images = TrainingImages(self.train_dataset.get_data, config.cache_megabytes * 2**20)
+        self._plan: Plan | None = None
         self._reader = _single_core_worker()
         self._upcoming: deque[_UpcomingImage] = deque()
         self._train_cameras: dict[int, Cameras] = {}
         super().__init__()
 
-    def _cache_bytes(self) -> int:
-        """The memory that decoded training photographs may keep."""
-        return self.config.cache_megabytes * 2**20
+    def follow(self, plan: Plan) -> None:
+        """From now on, gives each step's photograph at the size that `plan` wants."""
+        self._plan = plan
 
-    def next_train(self, step: int) -> tuple[Cameras, dict[str, Any]]:
-        """The next photograph's camera, with the frame's index as metadata "cam_idx", and its `get_data`."""
+    def next_train(self, step: int) -> tuple[Cameras, Batch]:
+        """The next photograph's camera, with the frame's index as metadata "cam_idx", and its batch."""
+        downscale = 1 if self._plan is None else self._plan.downscale(step)
+        if self._upcoming and self._upcoming[0].downscale != downscale:
+            self._upcoming = deque(self._prefetch(upcoming.image_idx, downscale) for upcoming in self._upcoming)
         while len(self._upcoming) <= _PREFETCHED_IMAGES:
-            self._upcoming.append(self._prefetch(next(self._train_order)))
-        index, reading = self._upcoming.popleft()
-        camera = self._train_camera(index)
-        data = self.train_dataset[index] if reading is None else reading.result()
-        return camera, data
+            self._queue_images(step, downscale)
+        index, _, reading = self._upcoming.popleft()
+        batch = self._images.get(index, downscale) if reading is None else dict(reading.result())
+        if self._plan is None or not self._plan.samples_pixels:
+            batch = map_images(batch, lambda _, image: image.float())
+        return self._train_camera(index), batch
 
-    def _prefetch(self, index: int) -> _UpcomingImage:
-        if self.train_dataset.is_cached(index):
-            return _UpcomingImage(index, reading=None)
-        return _UpcomingImage(index, reading=self._reader.submit(self.train_dataset.get_data, index))
+    def _queue_images(self, step: int, downscale: int) -> None:
+        """Queues the next photograph. If it must be read from disk for only a crop, a few are used by turns."""
+        first = self._prefetch(next(self._train_order), downscale)
+        pixels = math.prod(self.train_dataset.frames[first.image_idx].size)
+        turns = 1 if first.reading is None or self._plan is None else self._plan.steps_per_reading(step, pixels)
+        group = [first]
+        if turns > 1:
+            group += [self._prefetch(next(self._train_order), downscale) for _ in range(_PREFETCHED_IMAGES - 1)]
+        self._upcoming.extend(turns * group)
+
+    def _prefetch(self, index: int, downscale: int) -> _UpcomingImage:
+        if self._images.is_cached(index, downscale):
+            return _UpcomingImage(index, downscale, reading=None)
+        return _UpcomingImage(index, downscale, reading=self._reader.submit(self._images.get, index, downscale))
 
     def _train_camera(self, index: int) -> Cameras:
         if index not in self._train_cameras:  # slicing a Cameras takes as long as a kernel

@@ -135,6 +135,11 @@ IDLE = [
     Rule("logging.local_writer.*", "--logging.local-writer.enable is True", lambda flag: not flag.owner.enable),
     Rule("optimizers.cameras.*", "--pipeline.model.refine-cameras is True", _model_lacks("refine_cameras")),
     Rule("optimizers.lights.*", "--pipeline.model.refine-lights is True", _model_lacks("refine_lights")),
+    Rule(
+        "optimizers.probes.* optimizers.normals.*",
+        "--pipeline.model.shading is pixel or auto",
+        lambda flag: getattr(flag.run.pipeline.model, "shading", None) == "splat",
+    ),
     Rule("optimizers.room.*", "--pipeline.model.room-light is True", _model_lacks("room_light")),
     Rule(
         "optimizers.densities.* optimizers.features.*",

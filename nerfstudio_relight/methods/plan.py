@@ -19,6 +19,17 @@ class Plan(abc.ABC):
     steps: int
     """Of all stages together."""
 
+    samples_pixels: ClassVar[bool] = False
+    """Whether the model picks some of each photograph's pixels, and so takes it in half precision as it is cached."""
+
+    def downscale(self, step: int) -> int:
+        """The whole number by which a step's photograph is smaller than the training size."""
+        return 1
+
+    def steps_per_reading(self, step: int, pixels: int) -> int:
+        """How many steps can use one reading of a photograph that has so many pixels at the training size."""
+        return 1
+
     @abc.abstractmethod
     def step_seconds(self, step: int, pixels: int) -> float:
         """The modelled time of a step on two Zen 4 cores. `pixels` are those of a training image or a batch of rays."""

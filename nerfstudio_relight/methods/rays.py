@@ -24,6 +24,8 @@ class RayDataManagerConfig(CaptureDataManagerConfig):
     """Training on batches of rays."""
 
     _target: type = field(default_factory=lambda: RayDataManager)
+    cache_megabytes: int = 1024
+    """How much memory the pool of decoded training images may take."""
     rays_per_batch: int = 4096
     """For the field. Fine-tuning an octree takes eight times as many."""
 
@@ -45,14 +47,11 @@ class RayDataManager(CaptureDataManager):
         self._pixels: Float[Tensor, "slots pixels 4"] = torch.zeros(0, 0, 4)
         self._views: Float[Tensor, "slots 18"] = torch.zeros(0, sum(_VIEW_FIELD_SIZES))
 
-    def _cache_bytes(self) -> int:
-        return 0  # the pool is the cache
-
     def _fill_pool(self) -> None:
         frames = self.train_dataset.frames
         sizes = [frame.size for frame in frames]
         pixels_per_slot = max(width * height for width, height in sizes)
-        slots_that_fit = super()._cache_bytes() // (_BYTES_PER_PIXEL * pixels_per_slot)
+        slots_that_fit = self.config.cache_megabytes * 2**20 // (_BYTES_PER_PIXEL * pixels_per_slot)
         slots = max(1, min(len(frames), slots_that_fit))
         self._pixels = torch.zeros(slots, pixels_per_slot, 4, dtype=torch.float16)
         self._views = torch.zeros(slots, sum(_VIEW_FIELD_SIZES))

@@ -6,6 +6,7 @@ from typing import Any, Generic, TypeVar
 
 import torch
 from nerfstudio.data.scene_box import OrientedBox
+from nerfstudio.engine.optimizers import Optimizers
 from nerfstudio.model_components import renderers
 from torch import Tensor, nn
 
@@ -63,6 +64,9 @@ class SceneModel(nn.Module, abc.ABC, Generic[SceneT, PlanT]):
     @abc.abstractmethod
     def initialize(self) -> None:
         """Fills the empty scene with first parameters, made from the capture."""
+
+    def adapt_optimizers(self, optimizers: Optimizers) -> None:
+        """Lets a model replace the optimizers that its method's config has made."""
 
     def plan_training(self, requested_steps: int | None, *, keep_steps: bool = True) -> int:
         """Plans the training of the scene that the model now holds, and gives the number of steps.
@@ -147,7 +151,9 @@ class SceneModel(nn.Module, abc.ABC, Generic[SceneT, PlanT]):
                 raise InputError(f"the checkpoint is not of nerfstudio-relight. Give one from ns-train {method}.")
             header = state_dict["_extra_state"]["header"]
             scene_type, self._capture_info, stored_options = read_header(header, "the checkpoint")
-            if not self._can_load(scene_type.kind):
+            if not self._can_load(scene_type) and scene_type.kind == method:
+                raise InputError("the checkpoint is shaded in the other way. Leave out --pipeline.model.shading.")
+            if not self._can_load(scene_type):
                 raise InputError(
                     f"the checkpoint is of {scene_type.kind}, not {method}. Use ns-train {scene_type.kind}."
                 )
@@ -155,9 +161,9 @@ class SceneModel(nn.Module, abc.ABC, Generic[SceneT, PlanT]):
         self._restore_options(stored_options)
         return nn.Module.load_state_dict(self, state_dict, strict, assign)
 
-    def _can_load(self, kind: str) -> bool:
-        """Whether this model can take over a checkpoint whose scene has this `Scene.kind`."""
-        return kind == self.config.kind
+    def _can_load(self, scene_class: type[Scene]) -> bool:
+        """Whether this model can take over a checkpoint that holds a scene of this class."""
+        return scene_class.kind == self.config.kind
 
     def _restore_options(self, options: dict[str, Any]) -> None:
         """Takes over a checkpoint's `Scene.stored_options`, for a method whose parameters depend on them."""

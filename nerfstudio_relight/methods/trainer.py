@@ -164,11 +164,13 @@ class RelightTrainer(Trainer):
     def _settle_quality(self) -> None:
         """Gives the model the user's quality, or else a resumed run's, with that run's size and budget."""
         from nerfstudio_relight.methods.resuming import inherit_settings
+        from nerfstudio_relight.scenes.io.storage import stored_scene_class
 
+        model_config: Any = self.config.pipeline.model
         resumed = self.config.load_dir or self.config.load_checkpoint
         if resumed is not None:
+            model_config.adopt_scene(stored_scene_class(resumed))
             self._quality_changed = inherit_settings(self.config, resumed)
-        model_config: Any = self.config.pipeline.model
         self.config.quality = self.config.quality or model_config.quality
         model_config.quality = self.config.quality
 
@@ -179,7 +181,9 @@ class RelightTrainer(Trainer):
             raise InputError(f"{self.config.method_name} trains in one process. Start it without torchrun.")
         self._model.initialize()
         distributed.broadcast_parameters(self._model.parameters())
-        return super().setup_optimizers()
+        optimizers = super().setup_optimizers()
+        self._model.adapt_optimizers(optimizers)
+        return optimizers
 
     def _load_checkpoint(self) -> None:
         """nerfstudio calls this for new runs too. The plan is made here because a checkpoint can change it."""
@@ -188,6 +192,8 @@ class RelightTrainer(Trainer):
         self.config.max_num_iterations = self._model.plan_training(
             self.config.max_num_iterations, keep_steps=not self._quality_changed
         )
+        datamanager: Any = self.pipeline.datamanager
+        datamanager.follow(self._model.plan())
         if distributed.rank() == 0:
             self._write_config()
 

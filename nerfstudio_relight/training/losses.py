@@ -5,11 +5,15 @@ from typing import Any
 import torch
 from jaxtyping import Bool, Float
 from torch import Tensor
+from torch.nn.functional import huber_loss
 
 from nerfstudio_relight.dataparsers.photograph import WHOLLY
 from nerfstudio_relight.ops.image import photometric_loss
 
 _SOLID_WEIGHT = 0.05  # over black, a see-through splat looks like a dark one; inside a mask, opaque is the better guess
+_LIT_WEIGHT = 0.02
+_BLACK_WEIGHT = 0.003  # weaker, since a shadow is black too
+_BLACK_SUM = 0.02  # of a pixel's three sRGB values
 _NEARLY_WHITE = 0.999  # resampling and float16 move a clipped value a little; 254 of 255 is below this
 
 
@@ -24,8 +28,9 @@ def image_losses(
     batch: dict[str, Any],
     ssim_weight: float,
     mask_weight: float,
+    squared_weight: float = 0.0,
 ) -> dict[str, Tensor]:
-    """The weighted losses: L1 and SSIM in sRGB, and coverage against the alpha or the mask.
+    """The weighted losses: L1, SSIM and the squared error in sRGB, and coverage against the alpha or the mask.
 
     `batch` is what `decode_targets` gives, on any device.
     """
@@ -43,6 +48,10 @@ def image_losses(
 
     white = _NEARLY_WHITE * batch.get("white", 1)
     losses = {"main_loss": photometric_loss(rgb, photograph, ssim_weight, white)}
+    if squared_weight:
+        as_photographed = torch.where(photograph >= white, rgb.minimum(photograph), rgb)
+        # Far above white, the squares would drown all else.
+        losses["squared_loss"] = 2 * squared_weight * huber_loss(as_photographed, photograph)
     if "alpha" in batch:
         alpha = batch["alpha"].to(rgb.device)
         losses["mask_loss"] = mask_weight * mean_of_counted((coverage - alpha).abs())
@@ -53,3 +62,16 @@ def image_losses(
         losses["mask_loss"] = mask_weight * mean_of_counted(coverage * outside)
         losses["solid_loss"] = _SOLID_WEIGHT * mean_of_counted((1 - coverage) * inside)
     return losses
+
+
+def coverage_prior(coverage: Float[Tensor, "H W 1"], batch: dict[str, Any]) -> dict[str, Tensor]:
+    """For a photograph with no alpha or mask, a weak wish that lit pixels be covered and black ones empty.
+
+    Over black, a hole looks like dark paint and a black splat like nothing. Over any other background they do not.
+    """
+    if "alpha" in batch or "silhouette" in batch:
+        return {}
+    is_black = batch["image"].to(coverage.device).sum(-1, keepdim=True) < _BLACK_SUM
+    errors = torch.where(is_black, _BLACK_WEIGHT * coverage, _LIT_WEIGHT * (1 - coverage))
+    counted = counted_pixels(batch, coverage.device)
+    return {"coverage_loss": (errors if counted is None else errors * counted).mean()}

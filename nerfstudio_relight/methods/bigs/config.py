@@ -1,8 +1,15 @@
 """The options of the two BiGS models."""
 
 from dataclasses import dataclass
+from typing import TYPE_CHECKING, Literal
 
+from nerfstudio_relight.errors import InputError
 from nerfstudio_relight.methods.config import SplatModelConfig
+
+if TYPE_CHECKING:
+    from nerfstudio_relight.dataparsers.capture import Frame
+
+_DEFERRED_SIDE_FACTOR = 1.6
 
 
 @dataclass
@@ -10,10 +17,11 @@ class BigsPaperModelConfig(SplatModelConfig):
     """BiGS as published."""
 
     kind = "bigs-paper"
-    model = "bigs.model.BigsModel"
+    model = "bigs.per_splat_model.PerSplatBigsModel"
 
     physical_weight: float = 0.1
-    """The weight of the penalties on negative transfer or scattering, and on scattering that makes energy."""
+    """How strongly the shading is held to what is physical: to transfer that is a cosine, or is not negative, and to
+    scattering that makes no energy."""
     refine_cameras: bool = False
     """Learn a correction to each training camera's pose."""
     room_light: bool = False
@@ -22,9 +30,42 @@ class BigsPaperModelConfig(SplatModelConfig):
 
 @dataclass
 class BigsModelConfig(BigsPaperModelConfig):
-    """BiGS with shadows from the splats, a sharp highlight and compact scattering."""
+    """BiGS with shadows from the splats, and sharp highlights."""
 
     kind = "bigs"
 
     refine_lights: bool = False
     """Learn a correction to each training light's position and intensity."""
+    # A config.yml from before there was a choice lacks this field, and reads this default. `ns-train` starts from auto.
+    shading: Literal["auto", "pixel", "splat"] = "splat"
+    """Where shadows and highlights are worked out. With auto it is at each pixel, except for a single view, whose
+    splats are its pixels, and for a flash, which shows no shadows."""
+
+    def shades_pixels(self, frames: "list[Frame]") -> bool:
+        """Whether training on `frames` uses deferred shading."""
+        from nerfstudio_relight.dataparsers.capture import is_single_view
+        from nerfstudio_relight.methods.bigs.flash import is_flash_capture
+
+        if self.shading == "auto":
+            return not is_single_view(frames) and not is_flash_capture(frames)
+        if self.shading == "pixel" and is_single_view(frames):
+            raise InputError(
+                f"{frames[0].image.parent}: has a single view, and shading at pixels needs depth from several. "
+                "Leave out --pipeline.model.shading."
+            )
+        return self.shading == "pixel"
+
+    def image_side(self, frames: "list[Frame]", *, on_gpu: bool) -> int:
+        """Deferred shading trains from coarse to fine and on crops, and so affords larger images."""
+        side = super().image_side(frames, on_gpu=on_gpu)
+        return round(_DEFERRED_SIDE_FACTOR * side) if self.shades_pixels(frames) else side
+
+    def model_for(self, frames: "list[Frame]") -> str:
+        self.shading = "pixel" if self.shades_pixels(frames) else "splat"  # so that config.yml records it
+        return "bigs.model.DeferredBigsModel" if self.shading == "pixel" else self.model
+
+    def adopt_scene(self, scene_class: type) -> None:
+        from nerfstudio_relight.scenes.bigs.deferred import DeferredBigsScene
+
+        if self.shading == "auto":
+            self.shading = "pixel" if scene_class is DeferredBigsScene else "splat"

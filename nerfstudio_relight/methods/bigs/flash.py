@@ -8,6 +8,7 @@ from torch import nn
 from torch.nn.functional import normalize
 
 from nerfstudio_relight.dataparsers.capture import Frame
+from nerfstudio_relight.dataparsers.extent import scene_extent
 from nerfstudio_relight.lighting.lights import light_table
 from nerfstudio_relight.ops.records import Highlight
 from nerfstudio_relight.ops.sh import Y0
@@ -26,6 +27,12 @@ def is_flash(frames: list[Frame], centre: tuple[float, ...]) -> bool:
     to_lights, _ = lights.seen_from(point)
     cosines = (to_eyes * to_lights).sum(-1)
     return bool((cosines > math.cos(_WIDEST_OFFSET_RAD)).all())
+
+
+def is_flash_capture(frames: list[Frame]) -> bool:
+    """`is_flash` before there is a scene, as seen from where the cameras look."""
+    centre = scene_extent(frames).centre
+    return all(frame.light for frame in frames) and is_flash(frames, tuple(centre.tolist()))
 
 
 def constrain_for_flash(parameters: nn.ParameterDict, progress: float) -> None:

@@ -4,6 +4,7 @@ import dataclasses
 import math
 
 import torch
+from scipy.special import logit
 from torch import Tensor
 
 from nerfstudio_relight.dataparsers.capture import Frame, evenly_spaced, is_single_view, read_photograph
@@ -11,9 +12,12 @@ from nerfstudio_relight.dataparsers.visual_hull import visual_hull_points
 from nerfstudio_relight.errors import InputError
 from nerfstudio_relight.geometry.points import InitialPoints
 from nerfstudio_relight.lighting.lights import light_table
-from nerfstudio_relight.ops.records import Highlight, Scattering
+from nerfstudio_relight.ops.records import Highlight, Scattering, SplatMaterials
 from nerfstudio_relight.ops.sh import Y0
 from nerfstudio_relight.scenes.bigs.base import OlatScene
+from nerfstudio_relight.scenes.bigs.deferred import DeferredBigsScene
+from nerfstudio_relight.scenes.bigs.paper import BigsPaperScene
+from nerfstudio_relight.scenes.bigs.probes import PROBE_FUNCTIONS, probe_counts
 from nerfstudio_relight.scenes.bigs.scene import BigsScene
 from nerfstudio_relight.scenes.capture_info import CaptureInfo
 from nerfstudio_relight.training.framing import capture_info_of
@@ -43,7 +47,7 @@ def capture_info_for(kind: type[OlatScene], frames: list[Frame], initial_points:
 
 def _albedo_per_reflectance(kind: type[OlatScene]) -> float:
     """Our diffuse term is albedo / pi, and the paper's is the albedo itself."""
-    return math.pi if kind is BigsScene else 1
+    return 1 if kind is BigsPaperScene else math.pi
 
 
 def _bright_reflectance(frames: list[Frame], centre: Tensor) -> float:
@@ -99,3 +103,40 @@ def _faint_highlight() -> Highlight:
     highlight.grazing.fill_(0.2)
     highlight.roughness.fill_(0.5)
     return highlight
+
+
+def initial_deferred_parameters(initial_points: InitialPoints) -> dict[str, Tensor]:
+    """The stored parameters of a `DeferredBigsScene`'s splats: one that is grey and nearly matt at each point."""
+    count = len(initial_points.points)
+    parameters = {name: torch.zeros(count, *shape) for name, shape in DeferredBigsScene.shapes.items()}
+    parameters |= initial_geometry(initial_points)
+    materials = SplatMaterials._make(parameters[name] for name in SplatMaterials._fields)
+    # T_dir starts as 0.1 + 0.8 cos on a surface, and as 0.5 in a volume.
+    materials.normals.copy_(0.8 * initial_points.normals + 1e-2 * torch.randn(count, 3))
+    materials.direct_constant.copy_(0.5 - 0.4 * initial_points.normals.norm(dim=-1, keepdim=True))
+    materials.albedo.fill_(logit(0.27))
+    materials.specular.fill_(logit(0.04))
+    materials.translucency.fill_(logit(0.007))
+    materials.leak.fill_(logit(0.12))
+    materials.surface_share.fill_(logit(0.73))
+    return parameters
+
+
+def initial_probes(initial_points: InitialPoints) -> dict[str, Tensor]:
+    """A grid of dim probes around the points, with about as many probes as there are points."""
+    points = initial_points.points
+    box = torch.stack([points.amin(0) - initial_points.size, points.amax(0) + initial_points.size])
+    probes = torch.zeros(*probe_counts(box, len(points)), 3, PROBE_FUNCTIONS)
+    probes[..., 0] = 0.01 / Y0
+    return {"probes": probes, "probe_box": box}
+
+
+def finest_pixel_size(frames: list[Frame], capture_info: CaptureInfo) -> float:
+    """The width, in world units, of the smallest pixel that any camera lays on the near side of the object."""
+    centre = torch.tensor(capture_info.centre)
+    sizes = []
+    for frame in frames:
+        view = frame.view()
+        distance = float((view.eye - centre).norm())
+        sizes.append(max(distance - capture_info.radius, distance / 2) / view.fx)
+    return min(sizes)

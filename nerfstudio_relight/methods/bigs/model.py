@@ -1,149 +1,178 @@
-"""The nerfstudio model of both BiGS methods: relightable splats, learned from photographs under known lights.
+"""The nerfstudio model of `bigs`: splats with deferred shading, learned from photographs under known lights.
 
-A training step shades every splat under one photograph's light, rasterizes the splats from that photograph's camera,
-and compares the two images. The shading is in scenes/bigs, where `nr.load` uses it too. plan.py says what is trained
-when, and `SplatModel` has the image losses and densification. The names `gauss_params` (the splats' parameters),
-`step_cb` and `step_post_backward` come from nerfstudio's Splatfacto.
+A training step picks some of one photograph's pixels, blends the splats that they see into a G-buffer, shadows and
+lights each pixel of that, and compares the result with the photograph. The shading is in scenes/bigs/deferred.py, where
+`nr.load` uses it too, and deferred_plan.py says what is trained when. The names `gauss_params` (the splats'
+parameters), `step_cb` and `step_post_backward` come from nerfstudio's Splatfacto.
 """
 
-import dataclasses
 from typing import Any
 
 import torch
-from nerfstudio.cameras.cameras import Cameras
 from nerfstudio.engine.optimizers import Optimizers
+from torch import Tensor, nn
 
-from nerfstudio_relight.errors import InputError
+from nerfstudio_relight.dataparsers.visual_hull import visual_hull_points
 from nerfstudio_relight.geometry.camera import View
-from nerfstudio_relight.methods.bigs.config import BigsModelConfig, BigsPaperModelConfig
-from nerfstudio_relight.methods.bigs.flash import constrain_for_flash
-from nerfstudio_relight.methods.bigs.initialization import capture_info_for, initial_parameters, initial_points_for
-from nerfstudio_relight.methods.bigs.plan import BigsPlan, make_plan, splat_budget
+from nerfstudio_relight.methods.bigs import priors
+from nerfstudio_relight.methods.bigs.base import OlatModel
+from nerfstudio_relight.methods.bigs.deferred_plan import DeferredPlan, initial_splat_count, make_plan, splat_budget
+from nerfstudio_relight.methods.bigs.initialization import (
+    capture_info_for,
+    finest_pixel_size,
+    initial_deferred_parameters,
+    initial_probes,
+)
 from nerfstudio_relight.methods.plan import check_splat_options
-from nerfstudio_relight.methods.splat_model import SplatModel
+from nerfstudio_relight.ops.adam import SparseAdam
 from nerfstudio_relight.ops.image import to_srgb
-from nerfstudio_relight.scenes.bigs.base import OlatScene, ShadingTerms
-from nerfstudio_relight.scenes.bigs.paper import BigsPaperScene
-from nerfstudio_relight.scenes.bigs.scene import BigsScene
-from nerfstudio_relight.scenes.splats.geometry import ProjectedSplats
-from nerfstudio_relight.training.calibration import Calibration
+from nerfstudio_relight.scenes.bigs.deferred import DeferredBigsScene
+from nerfstudio_relight.scenes.splats.raster import Projection, Raster
+from nerfstudio_relight.training.losses import coverage_prior, image_losses
+from nerfstudio_relight.training.sampling import PixelSample, downscaled
 
-_INITIAL_LOG_ROOM_RADIANCE = -4
+_SQUARED_ERROR_WEIGHT = 3.0  # L1 alone takes a highlight that it cannot yet place for an outlier
 
 
-class BigsModel(SplatModel[OlatScene, BigsPlan]):
-    """Trains a one-light-at-a-time (OLAT) scene: a `BigsScene` for `bigs`, or a `BigsPaperScene` for `bigs-paper`.
-
-    On request it also learns what is wrong with the capture: corrections to the lights and cameras, in `calibration`,
-    and the light of a room that was not dark, as each splat's log radiance in the parameter "room".
-    """
-
-    # For `bigs` it is a `BigsModelConfig`, the subclass that adds `refine_lights`.
-    config: BigsPaperModelConfig  # type: ignore[assignment]
+class DeferredBigsModel(OlatModel[DeferredBigsScene, DeferredPlan]):
+    """Trains a `DeferredBigsScene`: its splats, and the grid of probes that holds its indirect light."""
 
     # Setting up.
 
     def populate_modules(self) -> None:
-        """Creates a model with no splats. Raises InputError if the capture does not give each frame's light."""
         super().populate_modules()
-        if not all(frame.light for frame in self._frames):
-            raise InputError(
-                f"{self._frames[0].image.parent}: the dataparser gave no lights. Name none, or use ns-train prtgs."
-            )
-        self._shading_terms = ShadingTerms()  # all of them, except while training follows its schedule
-        refine_lights = isinstance(self.config, BigsModelConfig) and self.config.refine_lights
-        self.calibration = Calibration(self._frames)
-        self.calibration.lights.requires_grad_(refine_lights)
-        self.calibration.cameras.requires_grad_(self.config.refine_cameras)
+        self.probes = nn.Parameter(torch.zeros(0))
+        self.probe_box: Tensor
+        self.register_buffer("probe_box", torch.zeros(2, 3))
+        self._pixel_size = 1.0
+        self._absgrad = torch.zeros(0, 2)  # of the last step: what densification goes by
 
-    @property
-    def _scene_type(self) -> type[OlatScene]:
-        return BigsScene if self.config.kind == "bigs" else BigsPaperScene
+    def _scene_class(self) -> type[DeferredBigsScene]:
+        return DeferredBigsScene
 
-    def _parameter_shapes(self) -> dict[str, tuple[int, ...]]:
-        shapes = dict(self._scene_type.shapes)
-        if self.config.room_light:
-            shapes["room"] = (3,)
-        return shapes
+    def _probe_tensors(self) -> dict[str, Tensor]:
+        return {"probes": self.probes, "probe_box": self.probe_box}
+
+    def _resizable_tensors(self) -> dict[str, Tensor]:
+        return super()._resizable_tensors() | self._probe_tensors()
 
     def initialize(self) -> None:
-        """Places the first splats, in the visual hull or for a single view on its photometric stereo surface."""
+        """Fills the visual hull with faint splats, and its bounding box with probes."""
         check_splat_options(self.config)
-        budget = splat_budget(self.config, self._frames, on_gpu=self.means.is_cuda)
-        initial_points = initial_points_for(self._frames, budget)
-        self._set_capture_info(capture_info_for(self._scene_type, self._frames, initial_points))
-        parameters = initial_parameters(self._scene_type, initial_points, self._capture_info)
-        if self.config.room_light:
-            parameters["room"] = torch.full_like(initial_points.points, _INITIAL_LOG_ROOM_RADIANCE)
-        self._set_parameters(parameters)
+        count = initial_splat_count(splat_budget(self.config, self._frames, on_gpu=self.means.is_cuda))
+        points = visual_hull_points(self._frames, count)
+        self._set_capture_info(capture_info_for(DeferredBigsScene, self._frames, points))
+        self._pixel_size = finest_pixel_size(self._frames, self._capture_info)
+        self._set_first_splats(initial_deferred_parameters(points))
+        self._overwrite_tensors(initial_probes(points))
 
-    def _make_plan(self, steps: int | None) -> BigsPlan:
+    def adapt_optimizers(self, optimizers: Optimizers) -> None:
+        """A step sees only some of the splats and probes, and leaves the others as they are."""
+        for name in [*self.gauss_params, "probes"]:
+            config = optimizers.config[name]["optimizer"]
+            optimizers.optimizers[name] = SparseAdam(
+                optimizers.parameters[name], config.lr, config.eps, config.weight_decay
+            )
+
+    def _restore_options(self, options: dict[str, Any]) -> None:
+        self._pixel_size = options["pixel_size"]
+
+    def _make_plan(self, steps: int | None) -> DeferredPlan:
         return make_plan(self.config, self._frames, self._capture_info, steps=steps, on_gpu=self.means.is_cuda)
 
     # One training step, in the order in which it runs.
 
-    def step_cb(self, optimizers: Optimizers, step: int) -> None:
-        """Before the step: takes its shading terms and learning rates from the schedule."""
-        self._shading_terms = self.plan().schedule.shading_terms(step)
-        super().step_cb(optimizers, step)
-
     def _rate_factor(self, group: str) -> float:
-        return self.plan().schedule.rate_factor(group, self.step)
+        return self.plan().rate_factor(group, self.step)
 
     def _training_outputs(self, view: View, frame_index: int) -> dict[str, Any]:
-        """The step's forward pass: draws a training frame under its light, with gradients."""
-        scene = self._scene_type(dict(self.gauss_params), self._capture_info, self._shading_terms)
-        splats = scene.splats
-        if self.config.refine_cameras:
-            view = self.calibration.view_of(frame_index, view, splats.centre, splats.radius)
-        light = self.calibration.light_of(frame_index, splats.centre)
+        """The step's forward pass: draws a sample of a training frame's pixels under its light, with gradients."""
+        plan = self.plan()
+        downscale = plan.downscale(self.step)
+        parameters = dict(self.gauss_params) | self._probe_tensors()
+        scene = DeferredBigsScene(parameters, self._capture_info, downscale * self._pixel_size)
+        view, light = self._corrected_shot(view, frame_index)
+        light = light.scaled(self._capture_info.gain)
 
-        # Each splat's linear RGB towards the camera, and a penalty on unphysical (e.g. negative) reflectance.
-        radiance, penalty = scene.shade_for_training(light, view.eye.detach())
+        # Choose the pixels. Those that no splat reaches would give no gradient.
+        sample = PixelSample(downscaled(view, downscale)).thinned(plan.stride(self.step)).within_limit(self.means)
+        projection = Projection(scene.splats, sample.view, stride=sample.stride)
+        window = projection.bounds()
+        self._absgrad = torch.zeros_like(projection.gaussians.means2d)
+        wants_absgrad = plan.densifier.wants_gradients(self.step)
+        raster = Raster(projection, window, on_absgrad=self._absgrad.add_ if wants_absgrad else None)
+
+        # Light the splats, and then the pixels.
+        materials = scene.materials if plan.has_shadows(self.step) else priors.without_shadows(scene.materials)
+        bounce = scene.probes.light_at(self.means, light, plan.probe_degree(self.step))
+        pixels = scene.draw_sharp_light(raster, scene.sharp_light(light, raster.is_visible), bounce, materials)
+        linear = pixels.radiance
         if self.config.room_light:
-            radiance = radiance + self.gauss_params["room"].exp()
+            room_image, _ = raster.sorted.blend(self.gauss_params["room"].exp())
+            linear = linear + room_image
 
-        linear, alpha = self._rasterize_for_densification(splats, radiance, view)
-        losses = {"physical_loss": self.config.physical_weight * penalty}
-        return {"rgb": to_srgb(linear, clip=False), "accumulation": alpha, "losses": losses}
+        losses = {}
+        if plan.has_normal_loss(self.step):
+            losses["normal_loss"] = priors.normal_loss(pixels, raster)
+        return {
+            "rgb": to_srgb(linear, clip=False),
+            "accumulation": pixels.alpha,
+            "losses": losses,
+            "sample": sample.cropped(*window),
+            "drawn_share": window.width * window.height / (sample.view.width * sample.view.height),
+        }
+
+    def _targets(self, outputs: dict[str, Any], batch: dict[str, Any]) -> dict[str, Any]:
+        """The part of a photograph that `outputs` shows, which for a held-out one is all of it."""
+        sample = outputs.get("sample")
+        if sample is None:
+            return batch
+        if "targets" not in outputs:  # the metrics and the losses share one copy
+            images = {name: value for name, value in batch.items() if isinstance(value, Tensor)}
+            sampled = {name: sample.of(image).to(self.device).float() for name, image in images.items()}
+            outputs["targets"] = batch | sampled
+        return outputs["targets"]
+
+    def get_metrics_dict(self, outputs: dict[str, Any], batch: dict[str, Any]) -> dict[str, Any]:
+        return super().get_metrics_dict(outputs, self._targets(outputs, batch))
+
+    def get_loss_dict(
+        self, outputs: dict[str, Any], batch: dict[str, Any], metrics_dict: Any = None
+    ) -> dict[str, Tensor]:
+        """The weighted losses, scaled so that a pixel counts the same however few were drawn."""
+        targets = self._targets(outputs, batch)
+        coverage = outputs["accumulation"]
+        weights = (self.config.ssim_weight, self.config.mask_weight, _SQUARED_ERROR_WEIGHT)
+        losses = image_losses(outputs["rgb"], coverage, targets, *weights)
+        losses |= coverage_prior(coverage, targets) | outputs.get("losses", {})
+        return {name: outputs.get("drawn_share", 1) * loss for name, loss in losses.items()}
 
     def step_post_backward(self, step: int) -> None:
         """After the optimizers' step: densifies, and then applies the priors that act directly on the parameters."""
         plan = self.plan()
-        means_before = self.means
-        super().step_post_backward(step)
-        densified = self.means is not means_before  # densification replaces the parameter objects
-
-        if plan.schedule.flash:  # the light is on the camera, which leaves part of the shading undetermined
-            constrain_for_flash(self.gauss_params, progress=step / plan.steps)
-        if plan.smoothing is not None:
-            if densified:
+        if step in plan.opacity_resets:
+            priors.reset_opacities(self.opacities)
+        if plan.densifier.wants_gradients(step):
+            means_before = self.means
+            plan.densifier.after_step(step, self._absgrad, self.gauss_params, self.optimizers)
+            if self.means is not means_before:  # densification replaces the parameter objects
                 plan.smoothing.forget_neighbours()
-            # Neighbouring splats share some of their shading. That fades as the shading's learning rates do, so that
-            # the two stay in balance. The rate of "direct", the direct transfer, stands for them all.
-            plan.smoothing.after_step(step, self.gauss_params, strength=self._rate_factor("direct"))
+        plan.densifier.limit_sizes(step, self.scales)
+
+        # The priors fade as the learning rates do, so that the two stay in balance.
+        strength = plan.decay(step)
+        plan.smoothing.after_step(step, self.gauss_params, strength)
+        if step % priors.STEPS_BETWEEN_PASSES == 0:
+            priors.smooth_probes(self.probes, strength)
+            priors.constrain_materials(self.gauss_params, self.config.physical_weight * strength)
+        self._parameters_changed()
 
     def stage_name(self) -> str:
-        if self.step < self.plan().schedule.relighting_start:
-            return "Geometry (1/2)"
-        return "Relighting (2/2)"
+        return "Geometry (1/2)" if self.step < self.plan().detail_start else "Detail (2/2)"
 
     # Drawing without gradients: for the viewer, evaluation and saving.
 
-    def _build_scene(self) -> OlatScene:
+    def _build_scene(self) -> DeferredBigsScene:
         """The scene with the corrected training lights, and without the room's light."""
-        centre = self.means.new_tensor(self._capture_info.centre)
-        corrected_lights = self.calibration.corrected_lights(centre)
-        capture_info = dataclasses.replace(self._capture_info, lights=corrected_lights.rows())
-        parameters = {name: self.gauss_params[name].detach() for name in self._scene_type.shapes}
-        return self._scene_type(parameters, capture_info, self._shading_terms)
-
-    def get_outputs(self, camera: Cameras) -> dict[str, Any]:  # type: ignore[override]
-        """Draws one camera's image. For evaluation it adds the room's light, which held-out photographs have too."""
-        outputs = super().get_outputs(camera)
-        is_evaluation = "linear" in outputs  # the outputs of a training step and of the viewer have none
-        if self.config.room_light and is_evaluation:
-            projected = ProjectedSplats(self.scene().splats, View.of(camera))
-            room_image, _ = projected.draw(self.gauss_params["room"].detach().exp())
-            outputs["rgb"] = to_srgb(outputs["linear"] + room_image)
-        return outputs
+        probes = {name: tensor.detach() for name, tensor in self._probe_tensors().items()}
+        return DeferredBigsScene(self._detached_splats() | probes, self._corrected_capture_info(), self._pixel_size)

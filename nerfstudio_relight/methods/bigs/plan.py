@@ -9,7 +9,7 @@ from nerfstudio_relight.methods.bigs.flash import is_flash
 from nerfstudio_relight.methods.bigs.smoothing import NeighbourSmoothing
 from nerfstudio_relight.methods.plan import SplatPlan, divided_among_processes
 from nerfstudio_relight.methods.quality import QUALITY_FACTORS
-from nerfstudio_relight.scenes.bigs.base import ShadingTerms
+from nerfstudio_relight.scenes.bigs.per_splat import ShadingTerms
 from nerfstudio_relight.scenes.capture_info import CaptureInfo
 from nerfstudio_relight.training.densification import BudgetDensifier
 
@@ -30,6 +30,14 @@ _PAPER_GEOMETRY_FACTOR = 0.02  # all but frozen, as in the paper's second progra
 
 # A splat has one shadow value, so its size is the blur of a shadow's edge. `BudgetDensifier` gives the unit.
 _WIDEST_SPLAT = 1.5
+
+_SMOOTHING_RATES: dict[str, float | list[float]] = {
+    "direct": [0.002] * 4 + [0.04] * 12,  # SH bands 0 and 1 stand for the normal, which holds fine detail
+    "indirect": 0.04,
+    "highlight": 0.04,
+    "scattering": 0.04,
+    "shadowing": 0.04,
+}
 
 
 @dataclass(frozen=True)
@@ -122,7 +130,7 @@ def make_plan(
         radius=capture_info.radius,
         widest=math.inf if as_published else _WIDEST_SPLAT,
     )
-    smoothing = None if as_published else NeighbourSmoothing()
+    smoothing = None if as_published else NeighbourSmoothing(_SMOOTHING_RATES)
     return BigsPlan(steps=steps, densifier=densifier, schedule=schedule, smoothing=smoothing)
 
 

@@ -1,24 +1,27 @@
 """Smoothing between neighbouring splats, for the shading that a few photographs leave ambiguous in each alone."""
 
+from collections.abc import Mapping, Sequence
+
 import torch
 from jaxtyping import Int
 from torch import Tensor, nn
 
 from nerfstudio_relight.scenes.splats.normals import neighbours
 
-_SMOOTHED_PARAMETERS = ("direct", "indirect", "highlight", "scattering", "shadowing")
 _NEIGHBOUR_COUNT = 8
 _STEPS_BETWEEN_PASSES = 8
 _STEPS_BETWEEN_SEARCHES = 400
-# The share of the way to the neighbour's value that one pass moves.
-_RATE = 0.04
-_NORMAL_RATE = 0.002
 
 
 class NeighbourSmoothing:
-    """Moves each splat's shading a little towards a neighbour's, which costs far less than the same in the loss."""
+    """Moves each splat's shading a little towards a neighbour's, which costs far less than the same in the loss.
 
-    def __init__(self) -> None:
+    Args:
+        rates: For each parameter to smooth, the share of the way that one pass moves: one number, or one a column.
+    """
+
+    def __init__(self, rates: Mapping[str, float | Sequence[float]]) -> None:
+        self._rates = rates
         self._neighbours: Int[Tensor, "N K"] | None = None
 
     def forget_neighbours(self) -> None:
@@ -34,9 +37,6 @@ class NeighbourSmoothing:
         if self._neighbours is None or step % _STEPS_BETWEEN_SEARCHES == 0:
             self._neighbours = neighbours(parameters["means"], _NEIGHBOUR_COUNT)
         neighbour = self._neighbours[:, pass_index % _NEIGHBOUR_COUNT]  # each in turn
-        for name in _SMOOTHED_PARAMETERS:
+        for name, rates in self._rates.items():
             values = parameters[name]
-            rates = values.new_full(values.shape[-1:], _RATE)
-            if name == "direct":
-                rates[:4] = _NORMAL_RATE  # SH bands 0 and 1 stand for the normal, which holds fine detail
-            values.lerp_(values.index_select(0, neighbour), rates * strength)
+            values.lerp_(values.index_select(0, neighbour), values.new_tensor(rates) * strength)

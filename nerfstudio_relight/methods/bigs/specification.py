@@ -16,7 +16,7 @@ def _method(model: BigsPaperModelConfig, description: str, **rates: float) -> Me
 
 
 bigs = _method(
-    BigsModelConfig(),
+    BigsModelConfig(shading="auto"),
     "Relightable splats from one-light-at-a-time photographs, with cast shadows and highlights.",
     albedo=2e-2,
     direct=1e-2,
@@ -25,6 +25,8 @@ bigs = _method(
     scattering=3e-3,
     shadowing=2e-2,
     lights=1e-3,
+    normals=1.5e-2,
+    probes=2e-4,
 )
 bigs_paper = _method(
     BigsPaperModelConfig(),

@@ -28,6 +28,7 @@ from nerfstudio_relight.scenes.plenoctree.conversion import to_octree
 from nerfstudio_relight.scenes.plenoctree.field_scene import FieldScene
 from nerfstudio_relight.scenes.plenoctree.fields import FIELDS
 from nerfstudio_relight.scenes.plenoctree.octree_scene import OctreeScene
+from nerfstudio_relight.scenes.scene import Scene
 from nerfstudio_relight.training.metrics import psnr
 
 # Training the field.
@@ -113,8 +114,11 @@ class PlenOctreeModel(SceneModel[BakedScene, PlenOctreePlan], Model):
             {f"tables.{name}" if name in self.tables else name: values for name, values in tensors.items()}
         )
 
-    def _can_load(self, kind: str) -> bool:
-        return kind in ("nerf-sh", self.config.kind)  # a run of `plenoctree` holds a field until it converts
+    def _can_load(self, scene_class: type[Scene]) -> bool:
+        return scene_class.kind in (
+            "nerf-sh",
+            self.config.kind,
+        )  # a run of `plenoctree` holds a field until it converts
 
     def _restore_options(self, options: dict[str, Any]) -> None:
         self._sh_degree = options.get("degree", self._sh_degree)
