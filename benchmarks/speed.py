@@ -23,9 +23,15 @@ from nerfstudio_relight.geometry.points import InitialPoints
 from nerfstudio_relight.geometry.sphere import fibonacci_directions
 from nerfstudio_relight.lighting.environment import turn_about
 from nerfstudio_relight.lighting.lights import light_table
-from nerfstudio_relight.methods.bigs.initialization import initial_parameters
+from nerfstudio_relight.methods.bigs.initialization import (
+    initial_deferred_parameters,
+    initial_parameters,
+    initial_probes,
+)
 from nerfstudio_relight.scenes.bigs.base import OlatScene
+from nerfstudio_relight.scenes.bigs.deferred import DeferredBigsScene
 from nerfstudio_relight.scenes.bigs.paper import BigsPaperScene
+from nerfstudio_relight.scenes.bigs.per_splat import PerSplatScene
 from nerfstudio_relight.scenes.bigs.scene import BigsScene
 from nerfstudio_relight.scenes.capture_info import capture_info_around
 from nerfstudio_relight.scenes.io.composition import with_materials
@@ -140,18 +146,23 @@ def orbiting_light(frame: int) -> list[nr.PointLight]:
 
 
 def bigs() -> Figures:
-    """Both forms of BiGS, with 30k splats at 512 x 512."""
+    """Each form of BiGS, with 30k splats at 512 x 512."""
     geometry = stored_geometry(30_000)
     view = sphere_view(512, 512)
     sky = nr.EnvironmentLight.built_in("sunny")
     lights = light_table(nr.PointLight(4 * direction, 50) for direction in fibonacci_directions(40, lowest=0))
     capture_info = dataclasses.replace(capture_info_around(torch.zeros(3), 1.1, "+z"), lights=lights.rows())
     points = InitialPoints(geometry["means"], normals=geometry["means"], size=1, opacity=0.5)
+    probes = initial_probes(InitialPoints(points.points[::3], points.normals[::3], size=0.1, opacity=0.5))
+    deferred = DeferredBigsScene(
+        initial_deferred_parameters(points) | geometry | probes, capture_info, pixel_size=0.003
+    )
     figures = {}
     for scene_class in (BigsScene, BigsPaperScene):
         parameters = initial_parameters(scene_class, points, capture_info) | geometry
         scene = scene_class(parameters, capture_info)
         figures[scene_class.kind] = _relighting_times(scene, view, sky)
+    figures["bigs at pixels"] = _relighting_times(deferred, view, sky)
     figures["paper_shading"] = _shading_times(scene, view.eye)
     return figures
 
@@ -172,7 +183,7 @@ def _relighting_times(scene: OlatScene, view: View, sky: nr.EnvironmentLight) ->
     }
 
 
-def _shading_times(scene: OlatScene, eye: torch.Tensor) -> Figures:
+def _shading_times(scene: PerSplatScene, eye: torch.Tensor) -> Figures:
     """Shading alone, beside the time that it takes just to read the parameters, and beside the torch twin."""
     frames = itertools.count()
 

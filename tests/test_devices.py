@@ -6,6 +6,7 @@ from torch.overrides import TorchFunctionMode
 from torch.utils._pytree import tree_flatten, tree_map
 
 import nerfstudio_relight as nr
+from nerfstudio_relight.scenes.bigs.deferred import DeferredBigsScene
 from nerfstudio_relight.scenes.bigs.paper import BigsPaperScene
 from nerfstudio_relight.scenes.display import DisplaySettings, component_names, develop
 from nerfstudio_relight.scenes.plenoctree.conversion import to_octree
@@ -83,6 +84,7 @@ def test_the_fake_device_notices_a_mix():
     "make",
     [
         lambda: olat_scene(lowest_light=0.95),
+        lambda: olat_scene(DeferredBigsScene, lowest_light=0.95),
         lambda: olat_scene(BigsPaperScene, lowest_light=0.9),
         lambda: prt_scene(*ball_over_plate(), directions=32).edited(roughness=0.5),
         lambda: prt_scene(*ball_over_plate(), directions=32, glossy="matrix", sh_degree=2),
@@ -125,6 +127,7 @@ def test_fields_and_octrees():
     "method, options",
     [
         ("bigs", {"refine_lights": True, "refine_cameras": True, "room_light": True}),
+        ("bigs", {"shading": "splat"}),
         ("bigs-paper", {}),
         ("prtgs", {"directions": 32, "lend_materials": True}),
         ("plenoctree", {"grid_resolution": 8, "octree_resolution": 8}),

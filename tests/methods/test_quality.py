@@ -39,6 +39,8 @@ def default_run(method, quality, frames):
     """The image side, the plan and its modelled seconds, for 300 photographs of 1280 x 1280."""
     model = method_config(method, CAPTURE, None).pipeline.model
     model.quality = quality
+    if method == "bigs":
+        model.shading = "splat"  # deferred shading has its own plan and sizes
     side = model.image_side(frames, on_gpu=False)
     frames = [frame.downscaled(frame.size[0] / side) for frame in (frames * 300)[:300]]
     info = SimpleNamespace(centre=(0, 0, 0), radius=1)
@@ -80,6 +82,11 @@ def test_the_three_qualities(method, steps, budget, frames):
     assert draft < standard < high
     assert 0.15 < seconds[0] / seconds[1] < 0.33
     assert 3.8 < seconds[2] / seconds[1] < 7
+
+
+def test_deferred_shading_affords_larger_images(frames):
+    model = method_config("bigs", CAPTURE, None).pipeline.model
+    assert model.image_side(frames, on_gpu=False) == 1024
 
 
 def test_the_flag_parses(tmp_path):
@@ -140,7 +147,7 @@ def test_a_resumed_run_keeps_its_settings_unless_given_others(side, tmp_path, mo
 
     assert resumed() == resumed("high") == ("high", side, 200, 2)
     assert resumed(splats=300, factor=2) == ("high", side // 2, 300, 2)
-    assert resumed("draft") == ("draft", side // 2, 12_500, 480)
+    assert resumed("draft") == ("draft", side // 2, 8000, 800)
 
 
 def test_an_older_run_is_scored_at_the_size_in_its_config(side, tmp_path):

@@ -3,7 +3,7 @@
 import pytest
 import torch
 
-from nerfstudio_relight.ops import shadows
+from nerfstudio_relight.ops.agreement import transmittance
 from tests.support.assertions import assert_matches_twin
 
 COUNTS = [0, 1, 203]
@@ -15,6 +15,8 @@ def test_shadows_match_their_twin(backend, count):
     conics = (shape @ shape.mT + 0.01 * torch.eye(2)).flatten(1)[:, [0, 1, 3]]
     depths = torch.rand(count)
     inputs = {"means2d": torch.rand(count, 2) * 70 - 3, "conics": conics, "opacities": torch.rand(count)}
-    inputs |= {"radii": (torch.rand(count) > 0.1).int(), "cast_depths": depths + 0.05, "receive_depths": depths}
+    inputs |= {"radii": (torch.rand(count) > 0.1).int(), "cast_depths": depths + 0.05}
     inputs |= {"fade_lengths": 0.01 + 0.1 * torch.rand(count), "size": 64}
-    assert_matches_twin(shadows.transmittance, inputs, ["means2d", "conics", "opacities"], 1e-3)
+    receivers = 3 * count + 5
+    inputs |= {"points": torch.rand(receivers, 2) * 70 - 3, "depths": 1.2 * torch.rand(receivers) - 0.1}
+    assert_matches_twin(transmittance, inputs, ["means2d", "conics", "opacities", "points"], 1e-3)

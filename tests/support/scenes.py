@@ -8,8 +8,13 @@ from torch.nn.functional import normalize, pad
 from nerfstudio_relight.geometry.points import InitialPoints
 from nerfstudio_relight.geometry.sphere import fibonacci_directions
 from nerfstudio_relight.lighting.lights import DirectionalLight, light_table
-from nerfstudio_relight.methods.bigs.initialization import initial_parameters
+from nerfstudio_relight.methods.bigs.initialization import (
+    initial_deferred_parameters,
+    initial_parameters,
+    initial_probes,
+)
 from nerfstudio_relight.ops.octree import Octree
+from nerfstudio_relight.scenes.bigs.deferred import DeferredBigsScene
 from nerfstudio_relight.scenes.bigs.scene import BigsScene
 from nerfstudio_relight.scenes.capture_info import CaptureInfo, capture_info_around
 from nerfstudio_relight.scenes.io.composition import with_materials
@@ -42,10 +47,18 @@ def olat_scene(kind=BigsScene, lowest_light=-1.0, noise=0.03):
     directions = fibonacci_directions(100)
     lights = light_table(map(DirectionalLight, directions[directions[:, 2] >= lowest_light].tolist()))
     capture_info = CaptureInfo((0.0, 0.0, 0.0), 1.05, "+z", (VIEW.numbers(),), lights.rows(), 1.0)
-    parameters = initial_parameters(kind, InitialPoints(*ball_over_plate(), 0.021, 0.95), capture_info)
-    for name in parameters.keys() - {"means", "scales", "quats", "opacities"}:
+    points = InitialPoints(*ball_over_plate(), 0.021, 0.95)
+    is_deferred = kind is DeferredBigsScene
+    parameters = initial_deferred_parameters(points) if is_deferred else initial_parameters(kind, points, capture_info)
+    if is_deferred:
+        parameters["albedo"].zero_()
+    for name in sorted(parameters.keys() - {"means", "scales", "quats", "opacities"}):
         parameters[name] = parameters[name] + noise * torch.randn_like(parameters[name])
-    return kind(parameters, capture_info)
+    if not is_deferred:
+        return kind(parameters, capture_info)
+    probes = initial_probes(InitialPoints(points.points[::40], points.normals[::40], 0.1, 1))
+    probes["probes"] += noise / 10 * torch.randn_like(probes["probes"])
+    return kind(parameters | probes, capture_info, pixel_size=0.02)
 
 
 def prt_scene(points, normals, size=0.021, albedo=(0.8, 0.8, 0.8), roughness=0.6, metallic=0.0, **options):

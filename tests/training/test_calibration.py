@@ -1,11 +1,16 @@
 """Refining lights and cameras during training."""
 
+import shutil
+
+import numpy as np
 import torch
+from scipy.spatial.transform import Rotation
+from torch.nn.functional import normalize
 
 from nerfstudio_relight.dataparsers.detection import read_capture
 from nerfstudio_relight.ops.records import LightTable
 from tests.support.captures import edit_json
-from tests.support.commands import run_relight, trainer_for
+from tests.support.commands import held_out_psnr, run_relight, trainer_for
 
 
 def test_refinement_moves_disturbed_lights_back(tmp_path):
@@ -33,3 +38,26 @@ def test_refinement_moves_disturbed_lights_back(tmp_path):
     trainer.train()
     assert error() < 0.6 * before
     assert trainer.pipeline.model.calibration.cameras.abs().max() > 0
+
+
+def test_refinement_wins_back_half_of_what_turned_cameras_lose(capture, tmp_path):
+    def turn(content):
+        for frame in content["frames"]:
+            pose = np.array(frame["transform_matrix"])
+            axis = np.append(normalize(torch.randn(2), dim=0).numpy(), 0)
+            # One pixel at this size, as 0.3 degrees is at 120 pixels a side.
+            pose[:3, :3] = pose[:3, :3] @ Rotation.from_rotvec(0.55 * axis, degrees=True).as_matrix()
+            frame["transform_matrix"] = pose.tolist()
+
+    def score(data, name, refine):
+        torch.manual_seed(0)
+        trainer = trainer_for("bigs", data, tmp_path / name, 700, max_primitives=2000, refine_cameras=refine)
+        trainer.train()
+        return held_out_psnr(trainer)
+
+    turned = shutil.copytree(capture, tmp_path / "turned")
+    edit_json(turned / "transforms_train.json", turn)
+    exact = score(capture, "exact", refine=False)
+    disturbed = score(turned, "disturbed", refine=False)
+    assert exact - disturbed > 1
+    assert score(turned, "refined", refine=True) > (exact + disturbed) / 2

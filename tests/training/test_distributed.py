@@ -44,7 +44,7 @@ def test_two_processes_stay_identical_and_score_as_one(method, steps, capture, p
     assert done.returncode == 0, done.stderr[-3000:]
     first, second = (torch.load(tmp_path / f"{rank}.pt") for rank in (0, 1))
     assert all(torch.equal(*pair) for pair in zip(first, second, strict=True))
-    assert len(first[1]) > 100
+    assert max(len(parameter) for parameter in first) > 100
     if method == "bigs":
         alone = trainer_for(method, data, tmp_path / "alone", 2 * steps, max_primitives=1500)
         alone.train()

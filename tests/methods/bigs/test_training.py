@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 import torch
 from nerfstudio.cameras.cameras import Cameras
+from torch.nn.functional import max_pool2d
 
 import nerfstudio_relight as nr
 from nerfstudio_relight.dataparsers.capture import read_photograph
@@ -19,6 +20,7 @@ from nerfstudio_relight.synth.stage import material, photograph, still_life
 from tests.support.assertions import psnr
 from tests.support.captures import edit_json, nearest_training_image_psnr
 from tests.support.commands import held_out_psnr, run_relight, trainer_for
+from tests.support.paths import STORED
 from tests.support.scenes import VIEW
 
 
@@ -59,14 +61,21 @@ def test_one_view_of_a_ball_gives_its_relief_and_relights(layout, tmp_path):
     assert depth[8] - depth[20] == pytest.approx(0.55 - (0.55**2 - 0.407**2) ** 0.5, abs=0.08)
 
 
-def test_training_needs_no_masks(capture, tmp_path):
+@pytest.fixture(scope="module")
+def unmasked_trainer(capture, tmp_path_factory):
+    torch.manual_seed(0)
+    tmp_path = tmp_path_factory.mktemp("unmasked")
     shutil.copytree(capture, tmp_path / "capture")
     frames = read_capture(tmp_path / "capture")
     for frame in frames.train + frames.test:
         cv2.imwrite(str(frame.image), to_srgb(read_photograph(frame).linear).numpy()[..., ::-1] * 255)
     trainer = trainer_for("bigs", tmp_path / "capture", tmp_path, 600, max_primitives=3000)
     trainer.train()
-    assert held_out_psnr(trainer) > nearest_training_image_psnr(capture) + 4
+    return trainer
+
+
+def test_training_needs_no_masks(unmasked_trainer, capture):
+    assert held_out_psnr(unmasked_trainer) > nearest_training_image_psnr(capture) + 4
 
 
 def test_a_flash_capture_relights_from_elsewhere_with_or_without_room_light(tmp_path):
@@ -114,3 +123,22 @@ def test_millimetres_far_from_the_origin(capture, tmp_path):
     assert scores[1] == pytest.approx(scores[0], abs=0.6)
     assert psnr(*pictures) > 26
     assert pictures[0].mean() > 0.1
+
+
+def test_a_version_1_run_resumes_as_it_was_trained(tmp_path):
+    trainer = trainer_for("bigs", STORED / "v1/capture", tmp_path, 110, STORED / "v1/bigs", max_primitives=100)
+    trainer.train()
+    assert nr.load(trainer.base_dir).format_version == 1
+    assert psnr(*(nr.load(run).render(VIEW)["rgb"] for run in (trainer.base_dir, STORED / "v1/bigs"))) > 30
+    with pytest.raises(SystemExit, match="shaded in the other way"):
+        trainer_for("bigs", STORED / "v1/capture", tmp_path / "other", 110, STORED / "v1/bigs", shading="pixel")
+
+
+def test_a_capture_on_black_leaves_no_dark_floaters_on_white(unmasked_trainer, capture):
+    scene = nr.load(unmasked_trainer.base_dir)
+    for frame in read_capture(capture).test[:4]:
+        true_coverage = read_photograph(frame).coverage
+        is_background = max_pool2d(true_coverage.permute(2, 0, 1), 5, 1, 2)[0] == 0
+        coverage = scene.render(frame.view(), [])["accumulation"][..., 0]
+        assert coverage[is_background].mean() < 0.01
+        assert coverage[true_coverage[..., 0] == 1].mean() > 0.85

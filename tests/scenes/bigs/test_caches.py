@@ -3,10 +3,12 @@
 import dataclasses
 import sys
 
+import pytest
 import torch
 
 import nerfstudio_relight as nr
-from nerfstudio_relight.scenes.bigs import base as olat
+from nerfstudio_relight.scenes.bigs import deferred
+from nerfstudio_relight.scenes.bigs import per_splat as olat
 from nerfstudio_relight.scenes.bigs import scene as bigs
 from nerfstudio_relight.scenes.splats import geometry as splats
 from nerfstudio_relight.synth.stage import looking_at_origin
@@ -16,10 +18,11 @@ from tests.support.scenes import VIEW, linear_render, olat_scene
 LAMP = nr.PointLight((1, -3, 3), (30, 20, 10))
 SUN = nr.DirectionalLight((-1, 0.2, 1), (1, 2, 1))
 OTHER_VIEW = looking_at_origin((-3.0, 1.0, 2.0), 64)
+KINDS = pytest.mark.parametrize("kind", [deferred.DeferredBigsScene, bigs.BigsScene])
 
 
 def fresh(scene):
-    return type(scene)(scene.parameters, scene.capture_info)
+    return scene.restore(scene.parameters, scene.capture_info, scene.stored_options())
 
 
 def count_calls(monkeypatch, module, name):
@@ -42,8 +45,19 @@ def test_only_what_changed_is_worked_out_again(monkeypatch):
     assert (len(sorts), len(transfers), len(shadows)) == (1, 1, 1)
 
 
-def test_changing_a_result_does_not_change_the_next():
-    scene = olat_scene()
+def test_deferred_shading_draws_again_only_the_light_that_moved(monkeypatch):
+    scene = olat_scene(deferred.DeferredBigsScene)
+    linear_render(scene, LAMP, SUN)
+    work = [count_calls(monkeypatch, deferred, name) for name in ("Picture", "Shadows", "shade_pixels")]
+    linear_render(scene, LAMP, nr.PointLight((0, 0, 3)))
+    assert list(map(len, work)) == [0, 1, 1]
+    linear_render(scene, LAMP, nr.PointLight((0, 0, 3)), view=OTHER_VIEW)
+    assert list(map(len, work)) == [1, 1, 3]
+
+
+@KINDS
+def test_changing_a_result_does_not_change_the_next(kind):
+    scene = olat_scene(kind)
     for _ in range(2):
         for value in scene.render(VIEW, [LAMP]).values():
             value.zero_()
@@ -77,8 +91,9 @@ def cancelled_after(lines, work):
     return False
 
 
-def test_a_render_cancelled_at_any_line_leaves_the_caches_right():
-    scene = olat_scene().cropped(torch.rand(len(olat_scene().albedo)) < 0.1)
+@KINDS
+def test_a_render_cancelled_at_any_line_leaves_the_caches_right(kind):
+    scene = olat_scene(kind).cropped(torch.rand(len(olat_scene().albedo)) < 0.1)
     before = (VIEW, [LAMP])
     after = (OTHER_VIEW, [SUN, nr.EnvironmentLight.built_in("sunny")])
     expected = [scene.render(*shot) for shot in (before, after)]
@@ -87,5 +102,5 @@ def test_a_render_cancelled_at_any_line_leaves_the_caches_right():
         which = line % 2
         out = scene.render(*(before, after)[which])
         assert all(torch.allclose(out[name], expected[which][name], atol=1e-5) for name in out), line
-        line += 5
+        line += 5 if kind is bigs.BigsScene else 23
     assert line > 200

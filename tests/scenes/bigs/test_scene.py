@@ -11,6 +11,7 @@ from torch.nn.functional import normalize
 import nerfstudio_relight as nr
 from nerfstudio_relight.lighting.patches import map_directions, row_solid_angles
 from nerfstudio_relight.ops.records import LightTable
+from nerfstudio_relight.scenes.bigs.deferred import DeferredBigsScene
 from nerfstudio_relight.scenes.bigs.paper import BigsPaperScene
 from nerfstudio_relight.scenes.bigs.scene import BigsScene
 from tests.support.assertions import assert_near, psnr
@@ -20,10 +21,11 @@ LAMP = nr.PointLight((1, -3, 3), (30, 20, 10))
 SUN = nr.DirectionalLight((-1, 0.2, 1), (1, 2, 1))
 
 
-both_kinds = pytest.mark.parametrize("kind", [BigsScene, BigsPaperScene])
+per_splat_kinds = pytest.mark.parametrize("kind", [BigsScene, BigsPaperScene])
+all_kinds = pytest.mark.parametrize("kind", [DeferredBigsScene, BigsScene, BigsPaperScene])
 
 
-@both_kinds
+@all_kinds
 def test_rendering_is_linear_in_the_light(kind):
     scene = olat_scene(kind)
     sky = nr.EnvironmentLight.built_in("sunny")
@@ -35,7 +37,7 @@ def test_rendering_is_linear_in_the_light(kind):
     assert linear_render(scene).abs().max() == 0
 
 
-@both_kinds
+@all_kinds
 def test_a_far_point_light_is_a_directional_one(kind):
     scene = olat_scene(kind)
     far = 300 * normalize(torch.tensor(SUN.direction), dim=0)
@@ -43,7 +45,7 @@ def test_a_far_point_light_is_a_directional_one(kind):
     assert psnr(linear_render(scene, lamp), linear_render(scene, SUN)) > 45
 
 
-@both_kinds
+@per_splat_kinds
 def test_no_lights_means_the_mean_of_the_training_lights(kind):
     scene = olat_scene(kind, lowest_light=0.7)
     directions = LightTable(torch.tensor(scene.capture_info.lights)).vector.tolist()
@@ -51,7 +53,7 @@ def test_no_lights_means_the_mean_of_the_training_lights(kind):
     assert_near(scene.render(VIEW)["linear"], torch.stack(each).mean(0))
 
 
-@both_kinds
+@all_kinds
 def test_the_components_add_up(kind):
     out = olat_scene(kind).render(VIEW, [LAMP, SUN], components=["direct", "indirect", "scattering", "albedo"])
     grey = olat_scene(kind, noise=0).render(VIEW, [LAMP], components=["direct", "indirect", "scattering"])
@@ -59,9 +61,10 @@ def test_the_components_add_up(kind):
     assert (out["albedo"] <= out["accumulation"] + 1e-5).all()
 
 
-def test_outputs_from_a_nerfstudio_camera():
+@all_kinds
+def test_outputs_from_a_nerfstudio_camera(kind):
     camera = Cameras(VIEW.camera_to_world, VIEW.fx, VIEW.fy, 40.0, 32.0, 80, 64)
-    out = olat_scene().render(camera, [LAMP], background=(1, 0.5, 0))
+    out = olat_scene(kind).render(camera, [LAMP], background=(1, 0.5, 0))
     assert {name: list(value.shape) for name, value in out.items()} == {
         "linear": [64, 80, 3],
         "rgb": [64, 80, 3],
@@ -87,7 +90,7 @@ def exact_sum(scene, light):
     return linear_render(scene, *(nr.DirectionalLight(*pixel) for pixel in pixels))
 
 
-@both_kinds
+@all_kinds
 @pytest.mark.parametrize("name", ["sunny", "softboxes", "overcast"])
 def test_a_map_is_near_the_exact_sum_of_its_pixels(kind, name):
     full = nr.EnvironmentLight.built_in(name).radiance
@@ -97,7 +100,7 @@ def test_a_map_is_near_the_exact_sum_of_its_pixels(kind, name):
     assert (linear_render(scene, light) - exact).norm() < 0.05 * exact.norm()
 
 
-@both_kinds
+@all_kinds
 def test_a_sun_of_one_pixel_is_kept_and_turns_without_flicker(kind):
     radiance = torch.zeros(512, 1024, 3)
     scene = olat_scene(kind)
@@ -109,7 +112,7 @@ def test_a_sun_of_one_pixel_is_kept_and_turns_without_flicker(kind):
         assert (linear_render(scene, nr.EnvironmentLight(radiance, degrees)) - expected).norm() < 0.02 * expected.norm()
 
 
-@both_kinds
+@all_kinds
 def test_light_from_where_the_capture_had_none_fades_out(kind):
     scene = olat_scene(kind, lowest_light=0)
     assert linear_render(scene, nr.DirectionalLight((0.3, 0, -1)), nr.PointLight((0, 1, -4))).max() == 0
