@@ -30,7 +30,7 @@ def blend(
     radii: Tensor,
     width: int,
     height: int,
-    on_absgrad: Callable[[Tensor], None] | None = None,
+    on_absgrad: Callable[[Tensor], object] | None = None,
 ) -> tuple[Float[Tensor, "H W C"], Float[Tensor, "H W 1"]]:
     """The twin of `SortedSplats.blend`: the sum of colour * alpha * the transmittance in front, and the alpha."""
     order = depths.argsort(stable=True)
