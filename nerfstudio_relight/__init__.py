@@ -7,7 +7,7 @@ if TYPE_CHECKING:
     from nerfstudio_relight import ops
     from nerfstudio_relight.errors import InputError
     from nerfstudio_relight.lighting.environment import EnvironmentLight
-    from nerfstudio_relight.lighting.lights import DirectionalLight, PointLight
+    from nerfstudio_relight.lighting.lights import DirectionalLight, PointLight, SpotLight
     from nerfstudio_relight.lighting.storage import load_lights, save_lights
     from nerfstudio_relight.scenes.io.storage import load, save_scene
     from nerfstudio_relight.uncertainty.study import material_uncertainty
@@ -17,6 +17,7 @@ __all__ = [
     "EnvironmentLight",
     "InputError",
     "PointLight",
+    "SpotLight",
     "load",
     "load_lights",
     "material_uncertainty",
@@ -31,6 +32,7 @@ _MODULE_OF_NAME = {
     "EnvironmentLight": "lighting.environment",
     "InputError": "errors",
     "PointLight": "lighting.lights",
+    "SpotLight": "lighting.lights",
     "load": "scenes.io.storage",
     "load_lights": "lighting.storage",
     "material_uncertainty": "uncertainty.study",

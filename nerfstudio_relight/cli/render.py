@@ -25,6 +25,8 @@ _MAX_SIDE = 8192  # pixels
 _MIN_DEFAULT_SIDE = 512  # a smaller capture is enlarged until its longest side is this
 _DEFAULT_FPS = 30.0
 _MAX_EXPOSURE_STOPS = 60
+_GROUND_COLOUR = (0.5, 0.5, 0.5)  # no shadow would show on black
+_MAX_GROUND_OFFSET = 10
 
 
 @dataclass(kw_only=True)
@@ -53,7 +55,11 @@ class Command(LightOptions, SceneOptions):
     show_map: bool = False
     """Draw the environment map behind the object."""
     background: tuple[float, float, float] | None = None
-    """An sRGB colour, from 0 to 1; black by default. An .exr has alpha in its place."""
+    """An sRGB colour, from 0 to 1; black by default, and grey with --ground. An .exr has alpha in its place."""
+    ground: bool = False
+    """Add a floor that catches the object's shadow, over the map or the background."""
+    ground_offset: float = 0.0
+    """Raises that floor above the object's lowest point, in radii of the scene."""
 
     def run(self) -> None:
         """Checks the options before it loads the scene, and then draws the frames one at a time."""
@@ -65,12 +71,16 @@ class Command(LightOptions, SceneOptions):
         views, fps, crop, background = self._cameras(scene)
         if crop is not None:
             scene = cropped(scene, crop)
+        if self.ground and not any(background):
+            background = _GROUND_COLOUR
         settings = DisplaySettings(
             component=self.component,
             exposure=self.exposure,
             tone_curve=self.tone_curve,
             show_map=self.show_map,
             background=self.background or background,
+            ground=self.ground,
+            ground_offset=self.ground_offset,
         )
         shots = list(zip(views, self._lights_by_frame(scene, len(views))))
         progress = track(shots, "Rendering", transient=True)
@@ -102,6 +112,10 @@ class Command(LightOptions, SceneOptions):
             )
         if not all(0 <= value <= 1 for value in self.background or ()):
             raise InputError(f"expected --background from 0 to 1, got {self.background}")
+        if self.ground and self.component != "relit":
+            raise InputError(f"--ground shows only in the relit picture, not in {self.component}. Leave one out.")
+        if self.ground_offset and not (self.ground and abs(self.ground_offset) <= _MAX_GROUND_OFFSET):
+            raise InputError(f"expected --ground-offset within {_MAX_GROUND_OFFSET} radii, and together with --ground")
         if self.camera_path and self.motion == "turntable":
             raise InputError("--camera-path and --motion turntable both move the camera. Give one of them.")
 

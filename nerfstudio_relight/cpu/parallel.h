@@ -12,6 +12,9 @@
 
 namespace nr {
 
+// The most rows that one call of a kernel's body takes.
+constexpr int kRowsPerCall = kLanes;
+
 // Set by nr_set_threads before each call, from torch.get_num_threads().
 inline thread_local int thread_count = 1;
 

@@ -97,17 +97,24 @@ struct ReceiverVector {
     }
 };
 
+// With `Limited`, each shadow ends 1 / `inverse_reach` behind its start.
+template <bool Limited>
 NR_FN Floats transmittance_to(const ReceiverVector &receivers, const Caster *casters, const int32_t *ids, int count,
-                              float dark) {
+                              float dark, float inverse_reach) {
     constexpr int kBetweenTests = 4;
     Floats transmittance = filled<Floats>(1.f);
     for (int first = 0; first < count; first += kBetweenTests) {
         if (!any((receivers.depth > casters[ids[first]].depth) & (transmittance > dark))) break;
         for (int k = first; k < std::min(first + kBetweenTests, count); ++k) {
             const Caster &caster = casters[ids[k]];
+            Floats fade = caster.fade(receivers.depth);
+            if constexpr (Limited) {
+                fade *= fade_out(receivers.depth - caster.depth, inverse_reach);
+                if (!any(fade > 0.f)) continue;
+            }
             const Floats log2_alpha =
                 caster.splat.log2_alpha(receivers.x - caster.splat.x, receivers.y - caster.splat.y);
-            transmittance -= transmittance * (alpha_of(log2_alpha) * caster.fade(receivers.depth));
+            transmittance -= transmittance * (alpha_of(log2_alpha) * fade);
         }
     }
     return transmittance;
@@ -200,9 +207,10 @@ NR_API void nr_list_casters(int64_t count, const int64_t *ranges, const int32_t 
 
 // Writes `transmittance` [receivers] for `points` [receivers, 2] at `depths` [receivers]. It also writes the lists of
 // receivers that the backward pass takes: `receiver_starts` [cells + 1] and `receiver_entries` [receivers].
+// `inverse_reach` is 0 for shadows that never end, which are the only ones that have a backward pass.
 NR_API void nr_shadow(const float *packed, const int64_t *caster_starts, const int32_t *caster_entries, int size,
-                      int side, float dark, int64_t receivers, const float *points, const float *depths,
-                      int64_t *receiver_starts, int32_t *receiver_entries, float *transmittance) {
+                      int side, float dark, float inverse_reach, int64_t receivers, const float *points,
+                      const float *depths, int64_t *receiver_starts, int32_t *receiver_entries, float *transmittance) {
     const Caster *const casters = reinterpret_cast<const Caster *>(packed);
     const CellLists casting{caster_starts, caster_entries};
     const CellLists receiving{receiver_starts, receiver_entries};
@@ -215,7 +223,11 @@ NR_API void nr_shadow(const float *packed, const int64_t *caster_starts, const i
                 const int lanes = std::min(kLanes, receiving.length(cell) - first);
                 ReceiverVector vector;
                 for (int lane = 0; lane < lanes; ++lane) vector.set(lane, ids[lane], points, depths);
-                const Floats passed = transmittance_to(vector, casters, casting.of(cell), casting.length(cell), dark);
+                const int32_t *listed = casting.of(cell);
+                const int count = casting.length(cell);
+                const Floats passed = inverse_reach > 0.f
+                                          ? transmittance_to<true>(vector, casters, listed, count, dark, inverse_reach)
+                                          : transmittance_to<false>(vector, casters, listed, count, dark, 0.f);
                 for (int lane = 0; lane < lanes; ++lane) transmittance[ids[lane]] = passed[lane];
             }
     });

@@ -3,6 +3,7 @@
 
 #include "rows/adam.h"
 #include "rows/deferred.h"
+#include "rows/penumbra.h"
 #include "rows/project.h"
 #include "rows/shade.h"
 #include "rows/surface.h"

@@ -10,6 +10,9 @@ namespace nr {
 
 typedef float Floats;
 
+// The most rows that one call of a kernel's body takes.
+constexpr int kRowsPerCall = kBlock;
+
 // A block's rows. They pass through shared memory, so that neighbouring threads touch neighbouring addresses.
 // Every thread of the block must make the same calls; spare threads repeat the last row.
 struct Rows {

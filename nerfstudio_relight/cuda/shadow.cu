@@ -14,6 +14,7 @@ namespace {
 struct Cells {
     const int64_t *receiver_starts, *receivers, *caster_starts, *casters;
     const float *means2d, *conics, *opacities, *cast_depths, *fade_lengths, *points, *depths;
+    float inverse_reach;
 };
 
 // A splat that casts a shadow, as it is staged in shared memory.
@@ -60,7 +61,8 @@ template <bool Backward> __global__ void __launch_bounds__(kBlock) shadow(Cells 
                 const float dx = x - s.x;
                 const float dy = y - s.y;
                 const float unclamped = exp2f(s.log2_alpha(dx, dy));
-                const float fade = clamped((depth - staged[k].depth) * staged[k].fade_rate, 0.f, 1.f);
+                const float behind = depth - staged[k].depth;
+                const float fade = clamped(behind * staged[k].fade_rate, 0.f, 1.f) * fade_out(behind, in.inverse_reach);
                 const float alpha = unclamped >= kMinAlpha ? at_most(unclamped, kMaxAlpha) * fade : 0.f;
                 product -= product * alpha;
                 if constexpr (Backward) {
@@ -98,14 +100,15 @@ NR_API int64_t nr_shadow_backward_scratch_width() { return kMomentCount; }
 // nr_shadow of cpu/shadow.cpp, given the receivers and casters of each cell.
 //   In:  receivers and casters, their indices cell by cell; receiver_starts [cells + 1] and caster_starts [cells + 1],
 //        where each cell's begin; means2d [count, 2], conics [count, 3], opacities, cast_depths and fade_lengths
-//        [count]; points [R, 2] and depths [R].
+//        [count]; points [R, 2] and depths [R]; inverse_reach.
 //   Out: the entries of transmittance [R] that are listed.
 NR_API void nr_shadow_cells(int64_t cells, const int64_t *receiver_starts, const int64_t *receivers,
                             const int64_t *caster_starts, const int64_t *casters, const float *means2d,
                             const float *conics, const float *opacities, const float *cast_depths,
-                            const float *fade_lengths, const float *points, const float *depths, float *transmittance) {
+                            const float *fade_lengths, const float *points, const float *depths, float inverse_reach,
+                            float *transmittance) {
     const Cells in{receiver_starts, receivers,   caster_starts, casters, means2d, conics,
-                   opacities,       cast_depths, fade_lengths,  points,  depths};
+                   opacities,       cast_depths, fade_lengths,  points,  depths,  inverse_reach};
     launch(shadow<false>, cells, in, transmittance, Gradients{});
 }
 
@@ -120,7 +123,7 @@ NR_API void nr_shadow_cells_backward(int64_t cells, const int64_t *receiver_star
                                      float *transmittance, const float *v_transmittance, int64_t count, float *moments,
                                      float *v_means2d, float *v_conics, float *v_opacities, float *v_points) {
     const Cells in{receiver_starts, receivers,   caster_starts, casters, means2d, conics,
-                   opacities,       cast_depths, fade_lengths,  points,  depths};
+                   opacities,       cast_depths, fade_lengths,  points,  depths,  0.f};
     launch(shadow<true>, cells, in, transmittance, Gradients{v_transmittance, moments, v_points});
     launch_each(count, [=] __device__(int64_t i) {
         const Moments<float> &total = reinterpret_cast<const Moments<float> *>(moments)[i];

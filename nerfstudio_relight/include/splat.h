@@ -58,4 +58,9 @@ NR_FN void splat_backward(const Moments<float> &moments, const float *conic, flo
     *v_opacity = opacity > 0.f ? moments.one / opacity : 0.f;
 }
 
+// What is left of a shadow at `distance` behind its start. It fades over the last quarter of its reach.
+template <class Real> NR_FN Real fade_out(Real distance, float inverse_reach) {
+    return clamped(4.f - 4.f * inverse_reach * distance, 0.f, 1.f);
+}
+
 } // namespace nr

@@ -25,7 +25,7 @@ from nerfstudio_relight.ops.records import (
     SplatMaterials,
     Surface,
 )
-from nerfstudio_relight.ops.shadows import ShadowCasters
+from nerfstudio_relight.ops.shadows import ShadowCasters, sweep_slices
 from nerfstudio_relight.ops.tracing import Bvh
 
 _PACKED_RECORDS = (LightTable, Highlight, Scattering, ShadingChannels, DepthChannels)
@@ -133,6 +133,8 @@ def cases(count: int) -> Iterator[Case]:
     yield Case("photometric loss", image.photometric_loss, images | {"ssim_weight": 0.2}, ["predicted"])
     yield from _bigs_cases(means, normals, lights, eye)
     yield _shadow_case(count)
+    shifts = {name: torch.randint(-5, 6, (4, 3, 2)) for name in ("at_casters", "at_receivers")}
+    yield Case("soft shadows", sweep_slices, {"opacities": rand(4, 20, 20)} | shifts)
     yield from deferred_cases(count, lights)
     yield from _prtgs_cases(splats, normals, lights, eye)
     yield from _plenoctree_cases(origins=means, directions=normals)
@@ -173,9 +175,9 @@ def _bigs_cases(means: Tensor, normals: Tensor, lights: LightTable, eye: Tensor)
     yield Case("BiGS triangle for a map", shading.apply_triangle, fixed)
 
 
-def transmittance(points: Tensor, depths: Tensor, **casters: Any) -> Tensor:
+def transmittance(points: Tensor, depths: Tensor, reach: float = torch.inf, **casters: Any) -> Tensor:
     """`ShadowCasters` as one operation."""
-    return ShadowCasters(**casters).transmittance(points, depths)
+    return ShadowCasters(**casters).transmittance(points, depths, reach)
 
 
 def _shadow_case(count: int) -> Case:

@@ -147,6 +147,18 @@ def pixel_receivers(
     return _PixelReceivers.apply(kernels, orthographic, *contiguous(planes.packed, camera_to_light, K, light_K))
 
 
+@torch.no_grad()
+def pixel_positions(planes: DepthChannels, camera_to_world: Tensor, K: Tensor) -> Float[Tensor, "H W 3"]:
+    """Each pixel's surface point in the world frame, for a camera's pose [3, 4] and intrinsics [3, 3].
+
+    It means nothing for a pixel that shows no surface.
+    """
+    # An orthographic view whose intrinsics are the identity gives plain coordinates, where z is positive.
+    identity = torch.eye(4, dtype=K.dtype, device=K.device)
+    xy, z = pixel_receivers(planes, identity[:3], K, identity[:3, :3], orthographic=True)
+    return torch.cat([xy, z[..., None]], -1) @ camera_to_world[:, :3].T + camera_to_world[:, 3]
+
+
 def shade_pixels(
     shading: ShadingChannels,
     planes: DepthChannels,

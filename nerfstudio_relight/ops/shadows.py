@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import torch
 from jaxtyping import Float, Int
 from torch import Tensor
+from torch.nn.functional import pad
 
 from nerfstudio_relight.binding import Kernels
 from nerfstudio_relight.ops.dispatch import check_shapes, contiguous, kernels_for
@@ -89,24 +90,67 @@ class ShadowCasters:
         elif self._kernels is not None:
             self._packed, self._cells = _list_casters_on_cpu(self._kernels, self._casters)
 
-    def transmittance(self, points: Float[Tensor, "R 2"], depths: Float[Tensor, " R"]) -> Float[Tensor, " R"]:
+    def transmittance(
+        self, points: Float[Tensor, "R 2"], depths: Float[Tensor, " R"], reach: float = math.inf
+    ) -> Float[Tensor, " R"]:
         """The share of the light that reaches each point of its view. One at a depth of 0 or less is fully lit.
 
         It is differentiable in `points`, and in the casters' `means2d`, `conics` and `opacities`.
+        With a `reach`, each shadow ends that far behind its start, and there is no gradient.
         """
         check_shapes(points=(points, "R 2"), depths=(depths, "R"))
+        if not reach > 0:
+            raise ValueError(f"expected a positive reach, got {reach}")
         casters = self._casters
         device = casters.means2d.device
         receivers = contiguous(points.to(device), depths.detach().to(device))
         differentiable = (casters.means2d, casters.conics, casters.opacities)
         if self._kernels is None:
-            result = reference.transmittance(*casters, *receivers)
+            result = reference.transmittance(*casters, *receivers, reach)
         elif self._packed is None:
-            result = _CudaTransmittance.apply(self._kernels, casters, self._cells, *differentiable, *receivers)
+            result = _CudaTransmittance.apply(self._kernels, casters, self._cells, reach, *differentiable, *receivers)
         else:
-            lists = (self._packed, self._cells, casters.size, self._dark)
+            lists = (self._packed, self._cells, casters.size, self._dark, reach)
             result = _CpuTransmittance.apply(self._kernels, *lists, *differentiable, *receivers)
-        return result.to(points.device)
+        return result.to(points.device) if math.isinf(reach) else result.detach().to(points.device)
+
+
+@torch.no_grad()
+def sweep_slices(
+    opacities: Float[Tensor, "L S S"], at_casters: Int[Tensor, "L K 2"], at_receivers: Int[Tensor, "L K 2"]
+) -> Float[Tensor, "L S S"]:
+    """The mean transmittance from K points of a light to each cell of L layers, through slices of opacity.
+
+    Args:
+        opacities: The slices of the light's view, nearest first. Layer l lies behind slices 0 to l.
+        at_casters: How far the rays from each point have moved in x and y at each slice, in cells.
+        at_receivers: The same at each layer.
+    """
+    sizes = check_shapes(
+        opacities=(opacities, "L S S"), at_casters=(at_casters, "L K 2"), at_receivers=(at_receivers, "L K 2")
+    )
+    if not all(sizes.values()):
+        raise ValueError(f"expected at least one slice, cell and point of the light, got {sizes}")
+    kernels = kernels_for(opacities)
+    if kernels is None:
+        return reference.sweep_slices(opacities, at_casters, at_receivers)
+    spare = -sizes["S"] % kernels.sweep_side_multiple()
+    padded = pad(opacities, (0, spare, 0, spare)) if spare else opacities.contiguous()
+    side = sizes["S"] + spare
+    margin = int(torch.cat([at_casters, at_receivers]).abs().max())
+    pitch = side + 2 * margin
+    family_starts = pitch * pitch * torch.arange(sizes["K"], device=opacities.device)
+
+    def offsets(shifts: Tensor) -> Tensor:
+        left, top = (margin - shifts.long()).unbind(-1)
+        return family_starts + top * pitch + left
+
+    rays = opacities.new_ones(sizes["K"], pitch, pitch)
+    result = torch.empty_like(padded)
+    kernels.sweep_slices(
+        sizes["L"], sizes["K"], side, pitch, padded, offsets(at_casters), offsets(at_receivers), rays, result
+    )
+    return result[:, : sizes["S"], : sizes["S"]].contiguous()
 
 
 def _cells_per_side(count: int, splats_per_cell: int) -> int:
@@ -140,6 +184,7 @@ class _CpuTransmittance(torch.autograd.Function):
         cells: _CellLists,
         size: int,
         dark: float,
+        reach: float,
         _means2d: Tensor,
         conics: Tensor,
         opacities: Tensor,
@@ -148,7 +193,9 @@ class _CpuTransmittance(torch.autograd.Function):
     ) -> Tensor:
         result = torch.empty_like(depths)
         receivers = _CellLists(torch.empty_like(cells.starts), torch.empty(len(points), dtype=torch.int32))
-        kernels.shadow(packed, *cells, size, cells.side(), dark, len(points), points, depths, *receivers, result)
+        kernels.shadow(
+            packed, *cells, size, cells.side(), dark, 1 / reach, len(points), points, depths, *receivers, result
+        )
         ctx.kernels = kernels
         ctx.lists = (packed, cells, receivers)
         ctx.save_for_backward(conics, opacities, points, depths, result)
@@ -166,7 +213,7 @@ class _CpuTransmittance(torch.autograd.Function):
         ctx.kernels.shadow_backward(
             *forward, v_result.contiguous(), count, conics, opacities, threads, moments, *gradients
         )
-        return None, None, None, None, None, *gradients, None
+        return None, None, None, None, None, None, *gradients, None
 
 
 def _cell_of(pixels: Float[Tensor, "N 2"], size: int, side: int) -> Int[Tensor, "N 2"]:
@@ -213,6 +260,7 @@ class _CudaTransmittance(torch.autograd.Function):
         kernels: Kernels,
         casters: _Casters,
         cells: _CellLists,
+        reach: float,
         means2d: Tensor,
         conics: Tensor,
         opacities: Tensor,
@@ -227,7 +275,7 @@ class _CudaTransmittance(torch.autograd.Function):
         inputs = (means2d, conics, opacities, casters.cast_depths, casters.fade_lengths, points, depths)
         ctx.kernels = kernels
         ctx.lists = (side * side, *receivers, *cells)
-        kernels.shadow_cells(*ctx.lists, *inputs, result)
+        kernels.shadow_cells(*ctx.lists, *inputs, 1 / reach, result)
         ctx.save_for_backward(*inputs, result)
         return result
 
@@ -240,4 +288,4 @@ class _CudaTransmittance(torch.autograd.Function):
         ctx.kernels.shadow_cells_backward(
             *ctx.lists, *ctx.saved_tensors, v_result.contiguous(), count, moments, *gradients
         )
-        return None, None, None, *gradients, None
+        return None, None, None, None, *gradients, None

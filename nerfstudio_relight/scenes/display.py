@@ -12,6 +12,7 @@ from nerfstudio_relight.geometry.camera import View
 from nerfstudio_relight.lighting.environment import EnvironmentLight, Light, radiance_along
 from nerfstudio_relight.ops.image import from_srgb, to_srgb
 from nerfstudio_relight.scenes.capture_info import CaptureInfo
+from nerfstudio_relight.scenes.ground import ground_of
 from nerfstudio_relight.scenes.scene import Scene
 
 ToneCurve = Literal["clip", "reinhard", "filmic"]
@@ -33,6 +34,10 @@ class DisplaySettings:
     """Whether environment maps are drawn behind the object."""
     background: Sequence[float] = (0.0, 0.0, 0.0)
     """An sRGB colour."""
+    ground: bool = False
+    """Whether a floor catches the object's shadow, which darkens the map or the background."""
+    ground_offset: float = 0.0
+    """The floor's height above the object's lowest point, in scene radii."""
 
 
 def component_names(scene: Scene) -> tuple[str, ...]:
@@ -54,7 +59,7 @@ def develop(scene: Scene, view: View, lights: Sequence[Light] | None, settings: 
 
     Returns:
         The outputs of `Scene.render`, in which `linear` is the chosen component with the map and the exposure, and
-        `rgb` has the tone curve and the background too.
+        `rgb` has the tone curve and the background too. The floor's shadow is added to `accumulation`, as black.
     """
     component = settings.component
     extra_components = [] if component in ("relit", "depth") else [component]
@@ -67,23 +72,28 @@ def develop(scene: Scene, view: View, lights: Sequence[Light] | None, settings: 
     else:
         linear = outputs[component]
 
-    coverage_with_maps = coverage
+    seen_behind = 1 - coverage
+    if settings.ground and component == "relit":
+        seen_behind = seen_behind * ground_of(scene, settings.ground_offset).unshadowed_share(view, lights)
+        outputs["accumulation"] = 1 - seen_behind.mean(-1, keepdim=True)
+
+    maps = []
     if component in _NON_COLOUR_COMPONENTS:
         shown = from_srgb(displayed(component, linear, coverage))  # cancels the sRGB curve below
     elif component in _NON_RADIANCE_COMPONENTS:
         shown = linear
     else:
-        for environment in _visible_maps(lights, settings):
+        maps = _visible_maps(lights, settings)
+        for environment in maps:
             map_radiance = radiance_along(environment, view.to(linear.device).rays())
-            linear = torch.addcmul(linear, 1 - coverage, map_radiance)
-            coverage_with_maps = torch.ones_like(coverage)
+            linear = torch.addcmul(linear, seen_behind, map_radiance)
         if settings.exposure:
             linear = linear * 2**settings.exposure
         shown = _tone_mapped(linear, settings.tone_curve)
 
-    if any(settings.background):
+    if any(settings.background) and not maps:
         background = from_srgb(shown.new_tensor(settings.background))
-        shown = torch.addcmul(shown, 1 - coverage_with_maps, background)
+        shown = torch.addcmul(shown, seen_behind, background)
     # If no setting changed the image, the render has encoded it already.
     rgb = outputs["rgb"] if shown is outputs["linear"] else to_srgb(shown)
     return outputs | {"linear": linear, "rgb": rgb}

@@ -1,9 +1,12 @@
 """Lights that suit a scene's size, up axis and brightness, for the viewer and the commands to start from."""
 
+import dataclasses
+from collections.abc import Sequence
+
 import torch
 
 from nerfstudio_relight.lighting.environment import EnvironmentLight, Light, turn_about
-from nerfstudio_relight.lighting.lights import DirectionalLight, PointLight
+from nerfstudio_relight.lighting.lights import DirectionalLight, PointLight, SpotLight
 from nerfstudio_relight.ops.records import LightTable
 from nerfstudio_relight.scenes.capture_info import CaptureInfo
 
@@ -19,10 +22,15 @@ def turned_light(light: Light, capture_info: CaptureInfo, degrees: float) -> Lig
     rotation = turn_about(capture_info.up, degrees).double()
     if isinstance(light, DirectionalLight):
         direction = rotation @ rotation.new_tensor(light.direction)
-        return DirectionalLight(direction.tolist(), light.irradiance)
+        return dataclasses.replace(light, direction=direction.tolist())
     centre = rotation.new_tensor(capture_info.centre)
-    position = centre + rotation @ (rotation.new_tensor(light.position) - centre)
-    return PointLight(position.tolist(), light.intensity)
+
+    def turned(point: Sequence[float]) -> list[float]:
+        return (centre + rotation @ (rotation.new_tensor(point) - centre)).tolist()
+
+    if isinstance(light, SpotLight):
+        return dataclasses.replace(light, position=turned(light.position), target=turned(light.target))
+    return dataclasses.replace(light, position=turned(light.position))
 
 
 def key_light(capture_info: CaptureInfo) -> PointLight:

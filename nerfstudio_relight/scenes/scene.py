@@ -86,7 +86,7 @@ def checked_lights(lights: Iterable[Light] | None) -> tuple[Light, ...] | None:
     light_tuple = tuple(lights) if isinstance(lights, Iterable) else (lights,)
     for light in light_tuple:
         if not isinstance(light, Light):
-            raise InputError(f"expected a PointLight, DirectionalLight or EnvironmentLight, got {light!r}")
+            raise InputError(f"expected a PointLight, SpotLight, DirectionalLight or EnvironmentLight, got {light!r}")
     return light_tuple
 
 

@@ -24,6 +24,24 @@ def test_a_lighting_file_moves_with_its_maps(tmp_path):
     assert (sky.rotation_deg, sky.scale, sky.up, sky.radiance.mean()) == (30, 2, "+y", 2)
 
 
+@pytest.mark.parametrize(
+    "light, version",
+    [
+        (nr.PointLight((1, 2, 3)), 1),
+        (nr.DirectionalLight((1, 2, 3)), 1),
+        (nr.PointLight((1, 2, 3), radius=0.5), 2),
+        (nr.DirectionalLight((1, 2, 3), angle_deg=5), 2),
+        (nr.SpotLight((1, 2, 3), (0, 1, 0), 4, 30, 0.5), 2),
+    ],
+)
+def test_a_file_has_the_oldest_version_that_holds_its_lights(tmp_path, light, version):
+    nr.save_lights(tmp_path / "a.json", [light])
+    content = json.loads((tmp_path / "a.json").read_text())
+    assert content["format_version"] == version
+    assert (len(content["lights"][0]) > 3) == (version == 2)
+    assert nr.load_lights(tmp_path / "a.json") == [light]
+
+
 def test_a_built_in_map_may_be_in_capitals_and_a_stray_key_is_reported(tmp_path):
     content = {"format_version": 1, "lights": [{"type": "environment", "map": "SUNNY"}], "exposure": 2}
     (tmp_path / "a.json").write_text(json.dumps(content))
@@ -35,9 +53,10 @@ def test_a_built_in_map_may_be_in_capitals_and_a_stray_key_is_reported(tmp_path)
     "content, cause",
     [
         ({"lights": []}, "format_version"),
-        ({"format_version": 2, "lights": []}, "Upgrade"),
-        ({"format_version": 1, "lights": [{"type": "spot"}]}, r"lights\[0\]\.type.*spot"),
-        ({"format_version": "1", "lights": []}, 'format_version should be 1, not "1"'),
+        ({"format_version": 3, "lights": []}, "Upgrade"),
+        ({"format_version": 1, "lights": [{"type": "tube"}]}, r"lights\[0\]\.type.*tube"),
+        ({"format_version": 2, "lights": [{"type": "point", "position": [1, 2, 3], "radius": -1}]}, "radius"),
+        ({"format_version": "1", "lights": []}, 'format_version should be 1 or 2, not "1"'),
         ({"format_version": 1, "lights": [{"type": "environment", "map": None}]}, r"lights\[0\]\.map .* not null"),
         ({"format_version": 1, "lights": [{"type": "environment", "map": "suny"}]}, "one of sunny, dusk"),
         ({"format_version": 1, "lights": [{"type": "point", "position": [1, 2, 3], "colour": 1}]}, "colour"),

@@ -4,6 +4,7 @@ import pytest
 import torch
 
 from nerfstudio_relight.ops.agreement import transmittance
+from nerfstudio_relight.ops.shadows import sweep_slices
 from tests.support.assertions import assert_matches_twin
 
 COUNTS = [0, 1, 203]
@@ -20,3 +21,11 @@ def test_shadows_match_their_twin(backend, count):
     receivers = 3 * count + 5
     inputs |= {"points": torch.rand(receivers, 2) * 70 - 3, "depths": 1.2 * torch.rand(receivers) - 0.1}
     assert_matches_twin(transmittance, inputs, ["means2d", "conics", "opacities", "points"], 1e-3)
+    assert_matches_twin(transmittance, inputs | {"reach": 0.3}, [], 1e-3)
+
+
+@pytest.mark.parametrize("side", [1, 16, 37])
+def test_the_sweep_matches_its_twin(backend, side):
+    inputs = {name: torch.randint(-20, 21, (3, 5, 2)) for name in ("at_casters", "at_receivers")}
+    inputs["opacities"] = torch.rand(3, side, side) * (torch.rand(3, side, 1) > 0.3)
+    assert_matches_twin(sweep_slices, inputs, [], 1e-5)

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from nerfstudio_relight.lighting.coverage import Coverage
 from nerfstudio_relight.lighting.environment import EnvironmentLight, Light, world_patches
-from nerfstudio_relight.lighting.lights import light_table
+from nerfstudio_relight.lighting.lights import Lamp, light_table
 from nerfstudio_relight.lighting.patches import Patches, group_directions
 from nerfstudio_relight.ops.records import LightTable
 from nerfstudio_relight.scenes.cache import LastValueCache
@@ -37,8 +37,11 @@ class OlatScene(SplatScene[LightingT]):
         self._coverage_cache: LastValueCache[Coverage] = LastValueCache()
 
     @abc.abstractmethod
-    def _lamp_lighting(self, lights: LightTable) -> LightingT:
-        """The lighting from point and distant lights, to which the capture's gain has been applied."""
+    def _lamp_lighting(self, lights: LightTable, lamp: Lamp | None = None) -> LightingT:
+        """The lighting from point and distant lights, to which the capture's gain has been applied.
+
+        If the table is that of one `lamp`, the lamp gives its size and its cone.
+        """
 
     @abc.abstractmethod
     def _environment_lighting(self, patches: Patches) -> LightingT:
@@ -66,10 +69,10 @@ class OlatScene(SplatScene[LightingT]):
             patches = world_patches(light, centre.device)
             weights = gain * self.lit_share(patches.directions)[:, None]
             return self._environment_lighting(dataclasses.replace(patches, irradiance=patches.irradiance * weights))
-        table = light_table([light]).to(centre.device)
+        table = light_table([light], self.capture_info.centre).to(centre.device)
         directions, _ = table.seen_from(centre)
         weights = gain * self.lit_share(directions)[:, None]
-        return self._lamp_lighting(table.scaled(weights))
+        return self._lamp_lighting(table.scaled(weights), light)
 
     def _mean_of_training_lights(self) -> LightTable:
         """The capture's own light: all L training lights at once, each at 1 / L of its brightness."""

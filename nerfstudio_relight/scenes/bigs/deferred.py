@@ -11,11 +11,13 @@ from torch import Tensor
 
 from nerfstudio_relight.geometry.camera import View
 from nerfstudio_relight.lighting.environment import Light, up_frame
+from nerfstudio_relight.lighting.lights import Lamp, SpotLight, source_radius
 from nerfstudio_relight.lighting.patches import Patches
 from nerfstudio_relight.ops.deferred import (
     MATERIAL_WIDTHS,
     depth_confidence,
     gbuffer_channels,
+    pixel_positions,
     shade_pixels,
     shade_splats,
 )
@@ -49,6 +51,8 @@ class SharpLight(NamedTuple):
     light: LightTable
     shadows: Shadows
     visibility: Float[Tensor, " N"]
+    spot: SpotLight | None = None
+    """The lamp, if its light is limited to a cone."""
 
 
 class DeferredLighting(NamedTuple):
@@ -119,24 +123,30 @@ class DeferredBigsScene(OlatScene[DeferredLighting]):
 
     # The light that reaches the splats, which does not depend on the camera.
 
-    def sharp_light(self, light: LightTable, wanted: Bool[Tensor, " N"] | None = None) -> SharpLight:
-        """Casts the shadows of a table of one row, to which the capture's gain has been applied."""
-        shadows = self._shadows_from(light)
-        return SharpLight(light, shadows, _ramp(shadows.at_splats(wanted=wanted), _DARK, 1.0))
+    def sharp_light(
+        self, light: LightTable, wanted: Bool[Tensor, " N"] | None = None, lamp: Lamp | None = None
+    ) -> SharpLight:
+        """Casts the shadows of a table of one row, to which the capture's gain has been applied.
 
-    def _shadows_from(self, light: LightTable) -> Shadows:
+        `wanted` is as in `Shadows.at_splats`, and `lamp` gives the light's size and its cone.
+        """
+        shadows = self._shadows_from(light, source_radius(lamp))
+        visibility = _ramp(shadows.at_splats(wanted=wanted), _DARK, 1.0)
+        return SharpLight(light, shadows, visibility, lamp if isinstance(lamp, SpotLight) else None)
+
+    def _shadows_from(self, light: LightTable, radius: float) -> Shadows:
         smallest, largest = _SHADOW_VIEW_SIZES
         size = min(max(round(2 * self.splats.radius / self.pixel_size), smallest), largest)
         bias = _SHADOW_BIAS * self.pixel_size / self.splats.radius
-        return Shadows(self.splats, light, ShadowSettings(size, PIXEL_BLUR, bias, _SHADOW_CLEARANCE, _DARK))
+        return Shadows(self.splats, light, ShadowSettings(size, PIXEL_BLUR, bias, _SHADOW_CLEARANCE, _DARK), radius)
 
     def _visibilities(self, lights: LightTable) -> Float[Tensor, "L N"]:
         rows = [self.sharp_light(light).visibility for light in lights]
         return torch.stack(rows) if rows else self.splats.means.new_zeros(0, len(self.splats.means))
 
-    def _lamp_lighting(self, lights: LightTable) -> DeferredLighting:
+    def _lamp_lighting(self, lights: LightTable, lamp: Lamp | None = None) -> DeferredLighting:
         sharp_count = len(lights) if len(lights) <= _MAX_SHARP_LIGHTS else 0
-        sharp = [self.sharp_light(light) for light in lights[:sharp_count]]
+        sharp = [self.sharp_light(light, lamp=lamp) for light in lights[:sharp_count]]
         soft = lights[sharp_count:]
         return DeferredLighting(sharp, soft, self._visibilities(soft), self.probes.light_at(self.splats.means, lights))
 
@@ -170,8 +180,14 @@ class DeferredBigsScene(OlatScene[DeferredLighting]):
             raster.slopes,
             raster.eye,
         )
+        if sharp.spot is not None:
+            beam = sharp.spot.beam(self.splats.means)[:, None]
+            ShadingChannels(channels).radiance.mul_(beam)
+            ShadingChannels(channels).visibility.mul_(beam)
         shading, planes, alpha = raster.sorted.blend_gbuffer(channels, raster.on_absgrad)
-        transmittance = _ramp(sharp.shadows.at_pixels(planes, raster.camera_to_world, raster.K), _DARK, _LIT)
+        transmittance = sharp.shadows.at_pixels(planes, raster.camera_to_world, raster.K, _without_acne)
+        if sharp.spot is not None:
+            transmittance *= sharp.spot.beam(pixel_positions(planes, raster.camera_to_world, raster.K))
         confidence = depth_confidence(planes, raster.K)
         camera = (raster.camera_to_world, raster.K)
         radiance = shade_pixels(shading, planes, transmittance, confidence, *camera, sharp.light, self._up_frame)
@@ -199,7 +215,9 @@ class DeferredBigsScene(OlatScene[DeferredLighting]):
     def _radiance(self, lighting: DeferredLighting, eye: Tensor) -> Tensor:
         lights = LightTable(torch.cat([lighting.soft.packed, *(sharp.light.packed for sharp in lighting.sharp)]))
         visibility = torch.cat([lighting.soft_visibility, *(sharp.visibility[None] for sharp in lighting.sharp)])
-        return self._shade_splats(self.materials, lighting.bounce, visibility, lights, eye)
+        radiance = self._shade_splats(self.materials, lighting.bounce, visibility, lights, eye)
+        spot = lighting.sharp[0].spot if lighting.sharp else None  # a spot light is alone in its lighting
+        return radiance if spot is None else radiance * spot.beam(self.splats.means)[:, None]
 
     def _draw(
         self, view: View, lights: tuple[Light, ...] | None, backdrop: Tensor, components: Sequence[str]
@@ -243,6 +261,10 @@ class DeferredBigsScene(OlatScene[DeferredLighting]):
 def _ramp(transmittance: Tensor, dark: float, lit: float) -> Tensor:
     """0 up to `dark`, 1 from `lit` on, and linear between."""
     return torch.nn.functional.hardtanh((transmittance - dark) / (lit - dark), 0, 1)
+
+
+def _without_acne(transmittance: Tensor) -> Tensor:
+    return _ramp(transmittance, _DARK, _LIT)
 
 
 def _without_scattering(materials: SplatMaterials) -> SplatMaterials:

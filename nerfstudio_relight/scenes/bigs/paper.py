@@ -5,7 +5,11 @@ from typing import ClassVar
 import torch
 from jaxtyping import Float
 from torch import Tensor
+from torch.nn.functional import normalize
 
+from nerfstudio_relight.geometry.rotations import frame_around
+from nerfstudio_relight.geometry.sphere import disc_points
+from nerfstudio_relight.lighting.lights import Lamp, source_radius
 from nerfstudio_relight.lighting.patches import Patches
 from nerfstudio_relight.ops.records import LightTable
 from nerfstudio_relight.ops.sh import Y0, sh_basis
@@ -15,6 +19,7 @@ from nerfstudio_relight.scenes.splats.geometry import GEOMETRY_SHAPES
 
 _SH_DEGREE = 4
 _SH_FUNCTIONS = (_SH_DEGREE + 1) ** 2
+_DISC_LIGHTS = 8  # which is enough, since this model has no sharp shadow or highlight
 
 
 class BigsPaperScene(PerSplatScene):
@@ -57,9 +62,20 @@ class BigsPaperScene(PerSplatScene):
             scattering = self.parameters["scattering"]
         return reflect_triangle(self.splats.means, self.albedo, scattering, degree, direct, lights, eye, probes)
 
-    def _lamp_lighting(self, lights: LightTable) -> BigsLighting:
+    def _lamp_lighting(self, lights: LightTable, lamp: Lamp | None = None) -> BigsLighting:
+        if source_radius(lamp):
+            lights = self._over_disc(lights, source_radius(lamp))
         direct, indirect = self._transfer(lights)
-        return BigsLighting(lights, direct.clamp(min=0), indirect)
+        return self._in_beam(BigsLighting(lights, direct.clamp(min=0), indirect), lamp)
+
+    def _over_disc(self, light: LightTable, radius: float) -> LightTable:
+        """Small lights that stand for one of this `source_radius`."""
+        directions, _ = light.seen_from(self.splats.centre)
+        offsets = radius * disc_points(_DISC_LIGHTS).to(self.device) @ frame_around(directions[0])[:2]
+        vectors = light.vector + offsets
+        copies = light[[0] * _DISC_LIGHTS].scaled(1 / _DISC_LIGHTS)
+        vectors = vectors if light.is_point else normalize(vectors, dim=-1)
+        return LightTable.pack(vectors, copies.is_point, copies.colour, copies.spread)
 
     def _environment_lighting(self, patches: Patches) -> BigsLighting:
         """Sums the map in advance into SH of the view direction, which moves the clamp on albedo + s after the sum."""

@@ -9,6 +9,7 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 
+from nerfstudio_relight.lighting.lights import Lamp, SpotLight
 from nerfstudio_relight.ops.records import LightTable
 from nerfstudio_relight.ops.shading import transfer
 from nerfstudio_relight.scenes.bigs.base import OlatScene
@@ -76,6 +77,13 @@ class PerSplatScene(OlatScene[BigsLighting]):
         direct_used = _coefficients_used(direct, self.terms.direct_degree)
         indirect_used = _coefficients_used(indirect, self.terms.indirect_degree)
         return transfer(self.splats.means, direct, direct_used, indirect, indirect_used, lights)
+
+    def _in_beam(self, lighting: BigsLighting, lamp: Lamp | None) -> BigsLighting:
+        """The lighting without what lies outside a spot light's cone."""
+        if not isinstance(lamp, SpotLight):
+            return lighting
+        beam = lamp.beam(self.splats.means)
+        return lighting._replace(direct=lighting.direct * beam, indirect=lighting.indirect * beam[:, None])
 
     def _radiance(self, lighting: BigsLighting, eye: Tensor) -> Tensor:
         return self._reflected_radiance(lighting, eye) + lighting.indirect

@@ -9,6 +9,7 @@ from jaxtyping import Float
 from torch import Tensor
 from torch.nn.functional import pad
 
+from nerfstudio_relight.lighting.lights import Lamp, source_radius
 from nerfstudio_relight.lighting.patches import Patches
 from nerfstudio_relight.ops.records import Highlight, LightTable, Scattering
 from nerfstudio_relight.ops.shading import reflect_lobes
@@ -58,13 +59,14 @@ class BigsScene(PerSplatScene):
         radiance = reflected + lighting.indirect
         return radiance, penalties.mean() / 3  # each penalty is a sum over the channels
 
-    def _visibilities(self, lights: LightTable) -> Float[Tensor, "L N"]:
+    def _visibilities(self, lights: LightTable, radius: float = 0.0) -> Float[Tensor, "L N"]:
         if not self.terms.shadows or not len(lights):
             return self.albedo.new_ones(len(lights), len(self.albedo))
-        return torch.stack([visibility(self.splats, light) for light in lights])
+        return torch.stack([visibility(self.splats, light, radius=radius) for light in lights])
 
-    def _lamp_lighting(self, lights: LightTable) -> BigsLighting:
-        return self._shadowed_lighting(lights, self._visibilities(lights))
+    def _lamp_lighting(self, lights: LightTable, lamp: Lamp | None = None) -> BigsLighting:
+        visibilities = self._visibilities(lights, source_radius(lamp))
+        return self._in_beam(self._shadowed_lighting(lights, visibilities), lamp)
 
     def _environment_lighting(self, patches: Patches) -> BigsLighting:
         """Each sun casts its own shadow. The other patches blend shadows that were cast once, from fixed directions."""

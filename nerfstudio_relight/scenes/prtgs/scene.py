@@ -21,7 +21,7 @@ from nerfstudio_relight.lighting.environment import (
     world_patches,
 )
 from nerfstudio_relight.lighting.glossy import prefilter
-from nerfstudio_relight.lighting.lights import Lamp, light_table, triple
+from nerfstudio_relight.lighting.lights import Lamp, SpotLight, light_table, source_radius, triple
 from nerfstudio_relight.lighting.patches import BLOCKS, map_directions, row_solid_angles
 from nerfstudio_relight.ops.records import LightTable, Surface
 from nerfstudio_relight.ops.sh import sh_basis
@@ -274,13 +274,18 @@ class PrtScene(SplatScene[PrtLighting]):
 
     def _lamp_lighting(self, lamp: Lamp) -> PrtLighting:
         no_samples = self.splats.centre.new_empty(0, 3)
-        return self._lighting(
-            lamps=light_table([lamp]).to(self.device),
+        lighting = self._lighting(
+            lamps=light_table([lamp], self.capture_info.centre).to(self.device),
             sky_directions=no_samples,
             sky_irradiance=no_samples,
             prefiltered=self._black_prefiltered(),
             to_world=torch.eye(3),
+            lamp_radius=source_radius(lamp),
         )
+        if not isinstance(lamp, SpotLight):
+            return lighting
+        beam = lamp.beam(self.splats.means)
+        return lighting._replace(shadows=lighting.shadows * beam, indirect=lighting.indirect * beam[:, None])
 
     def _map_lighting(self, light: EnvironmentLight) -> PrtLighting:
         patches = world_patches(light, self.device)
@@ -330,6 +335,7 @@ class PrtScene(SplatScene[PrtLighting]):
         sky_irradiance: Float[Tensor, "S 3"],
         prefiltered: Float[Tensor, "levels side side 3"],
         to_world: Float[Tensor, "3 3"],
+        lamp_radius: float = 0.0,
     ) -> PrtLighting:
         """Takes lamps, and a sky of S samples in the world frame, through the transfer and the shadows."""
         sky_sh = self._project_to_sh(sky_directions, sky_irradiance)
@@ -346,12 +352,12 @@ class PrtScene(SplatScene[PrtLighting]):
 
         direct = apply_transfer(self.transfer().direct, sky_sh) if len(sky_directions) else torch.zeros_like(indirect)
         if len(lamps):
-            shadows = torch.stack([self._lamp_visibility(lamp) for lamp in lamps])
+            shadows = torch.stack([self._lamp_visibility(lamp, lamp_radius) for lamp in lamps])
         else:
             shadows = lamps.packed.new_empty(0, len(direct))
         return PrtLighting(lamps, shadows, direct, indirect, prefiltered, to_world.to(self.device))
 
-    def _lamp_visibility(self, lamp: LightTable) -> Float[Tensor, " N"]:
+    def _lamp_visibility(self, lamp: LightTable, radius: float) -> Float[Tensor, " N"]:
         """The transmittance from one lamp, with a slope-scaled bias so that a surface does not shadow itself."""
         casters = dataclasses.replace(self.splats, opacities=self.splats.opacities * self._blocks_light)
         directions, _ = lamp.seen_from(self.splats.centre)
@@ -360,7 +366,7 @@ class PrtScene(SplatScene[PrtLighting]):
         if not lamp.is_point:
             # A splat that faces away gets no light anyway. Lifted in front of every caster, it costs nothing.
             lift = lift.masked_fill(cosines < 0, 4 * self.splats.radius)
-        return visibility(casters, lamp, lift)
+        return visibility(casters, lamp, lift, radius)
 
     def _glossy_sh(self, light_sh: Float[Tensor, "K 3"]) -> Float[Tensor, "N 3 K"]:
         """The highlight as SH of the view direction: the light times the transfer matrices (eq. 41)."""
