@@ -1,8 +1,11 @@
 """`ns-relight export`."""
 
+import dataclasses
 import functools
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
+from typing import NamedTuple
 
 from rich.progress import track
 
@@ -13,7 +16,7 @@ from nerfstudio_relight.files.images import write_exr
 from nerfstudio_relight.files.ply import write_vertices
 from nerfstudio_relight.geometry.camera import View
 from nerfstudio_relight.scenes.io.plain_splats import splat_columns
-from nerfstudio_relight.scenes.io.storage import save_scene
+from nerfstudio_relight.scenes.io.storage import save_compressed_scene, save_scene
 from nerfstudio_relight.scenes.io.svox import write_npz
 from nerfstudio_relight.scenes.plenoctree.conversion import to_octree
 from nerfstudio_relight.scenes.plenoctree.field_scene import FieldScene
@@ -32,33 +35,46 @@ class Command(LightOptions, SceneOptions):
     normals and materials too. .exr: the light that PRTGS recovered. .npz: an octree in svox's format, to which a
     nerf-sh field is first converted."""
     compress: bool = False
-    """For .npz: svox's quantized form, which is several times smaller."""
+    """For .safetensors of splats, and for .npz: a quantized form, which is several times smaller."""
     octree_resolution: int | None = None
     """For converting a field: voxels along a side, a power of two. By default a voxel is about a pixel wide."""
     samples_per_voxel: int | None = None
     """For converting a field: how many samples a voxel averages."""
 
     def run(self) -> None:
-        """Raises InputError, before it loads the scene, for an unknown suffix or lights that the format cannot hold."""
-        suffix = self.output.suffix.lower()
-        writers = {
-            ".safetensors": self._write_scene,
-            ".ply": self._write_splats,
-            ".exr": self._write_environment_map,
-            ".npz": self._write_octree,
-        }
-        if suffix not in writers:
-            raise InputError(f"{self.output}: no format has that suffix. End the name in one of {', '.join(writers)}.")
-        if suffix != ".ply" and (self.lights or self.envmap):
-            raise InputError(f"{self.output}: that format holds no lighting. Leave the lights out, or write a .ply.")
+        """Raises InputError, before it loads the scene, for an unknown suffix or a flag of another format."""
+        output_format = _FORMATS.get(self.output.suffix.lower())
+        if output_format is None:
+            raise InputError(f"{self.output}: no format has that suffix. End the name in one of {', '.join(_FORMATS)}.")
+        self._refuse_flags_outside(output_format.flags)
         scene = self.load_scene()
-        writers[suffix](scene)
-        if any(scene.capture_info.origin) and suffix in (".ply", ".npz"):
+        output_format.write(self, scene)
+        if any(scene.capture_info.origin) and output_format.loses_origin:
             print(f"The capture is far from its origin, so positions are measured from {scene.capture_info.origin}.")
         print(f"Wrote {self.output} ({self.output.stat().st_size / 1e6:.1f} MB).")
 
+    def _refuse_flags_outside(self, accepted: tuple[str, ...]) -> None:
+        for field in dataclasses.fields(self):
+            suffixes = [suffix for suffix, each in _FORMATS.items() if field.name in each.flags]
+            # A field that no format lists, such as the scene, belongs to them all.
+            if not suffixes or field.name in accepted or getattr(self, field.name) == field.default:
+                continue
+            cause = "holds no lighting, so it takes no" if field.name in _LIGHT_FLAGS else "takes no"
+            raise InputError(
+                f"{self.output}: that format {cause} --{field.name.replace('_', '-')}. "
+                f"Leave it out, or write {' or '.join(suffixes)}."
+            )
+
     def _write_scene(self, scene: Scene) -> None:
-        save_scene(scene, self.output)
+        if not self.compress:
+            save_scene(scene, self.output)
+        elif isinstance(scene, SplatScene):
+            save_compressed_scene(scene, self.output)
+        else:
+            raise InputError(
+                f"{self.scene}: is a {scene.kind} scene, and --compress packs splats. "
+                "Leave it out, or write a field or an octree as .npz."
+            )
 
     def _write_splats(self, scene: Scene) -> None:
         if not isinstance(scene, SplatScene):
@@ -80,6 +96,11 @@ class Command(LightOptions, SceneOptions):
             views = [View.from_numbers(view) for view in scene.capture_info.views]
             progress_bar = functools.partial(track, transient=True)
             scene = to_octree(scene, views, self.octree_resolution, self.samples_per_voxel, progress_bar)
+        elif isinstance(scene, OctreeScene) and (self.octree_resolution, self.samples_per_voxel) != (None, None):
+            raise InputError(
+                f"{self.scene}: is an octree already. Leave out --octree-resolution and --samples-per-voxel, "
+                "which are for converting a field."
+            )
         if not isinstance(scene, OctreeScene):
             raise InputError(f"{self.scene}: is a {scene.kind} scene, not a field or an octree. Write another format.")
         write_npz(self.output, scene, self.compress)
@@ -90,3 +111,22 @@ class Command(LightOptions, SceneOptions):
                 f"{self.scene}: is a {scene.kind} scene, which recovers no map. For pictures, use ns-relight render."
             )
         write_exr(self.output, scene.environment().radiance.numpy())
+
+
+class _Format(NamedTuple):
+    """One kind of output."""
+
+    write: Callable[[Command, Scene], None]
+    flags: tuple[str, ...] = ()
+    """The fields of `Command` that apply to it. A field that only other formats list is refused."""
+    loses_origin: bool = False
+    """Whether it holds positions, but not the origin from which the scene measures them."""
+
+
+_LIGHT_FLAGS = tuple(field.name for field in dataclasses.fields(LightOptions))
+_FORMATS = {
+    ".safetensors": _Format(Command._write_scene, ("compress",)),
+    ".ply": _Format(Command._write_splats, _LIGHT_FLAGS, loses_origin=True),
+    ".exr": _Format(Command._write_environment_map),
+    ".npz": _Format(Command._write_octree, ("compress", "octree_resolution", "samples_per_voxel"), loses_origin=True),
+}

@@ -14,6 +14,7 @@ from torch import Tensor
 
 from nerfstudio_relight.errors import InputError
 from nerfstudio_relight.files.atomic import write_bytes
+from nerfstudio_relight.files.packing import unpack_tensors
 from nerfstudio_relight.files.schema import Number, Positive, Schema, Triple, check_version, validate
 from nerfstudio_relight.files.text import fields_of
 from nerfstudio_relight.lighting.environment import UpAxis
@@ -23,12 +24,14 @@ from nerfstudio_relight.scenes.bigs.deferred import DeferredBigsScene
 from nerfstudio_relight.scenes.bigs.paper import BigsPaperScene
 from nerfstudio_relight.scenes.bigs.scene import BigsScene
 from nerfstudio_relight.scenes.capture_info import CaptureInfo
+from nerfstudio_relight.scenes.io.compression import pack_scene
 from nerfstudio_relight.scenes.io.splat_formats import SPLAT_SUFFIXES, refuse_unread_format
 from nerfstudio_relight.scenes.io.svox import read_npz
 from nerfstudio_relight.scenes.plenoctree.field_scene import FieldScene
 from nerfstudio_relight.scenes.plenoctree.octree_scene import OctreeScene
 from nerfstudio_relight.scenes.prtgs.scene import PrtScene
 from nerfstudio_relight.scenes.scene import Scene
+from nerfstudio_relight.scenes.splats.scene import SplatScene
 
 FORMAT_VERSION = 2
 """The latest. A scene is written in its own class's version, so that older releases open all that they can draw."""
@@ -38,6 +41,11 @@ _SCENE_CLASSES: dict[tuple[str, int], type[Scene]] = {
     for scene in (DeferredBigsScene, BigsScene, BigsPaperScene, PrtScene, FieldScene, OctreeScene)
 }
 _REMEDY = "Export or copy it again."
+
+# A compressed scene is stored as a kind of its own, so that a release that cannot unpack it asks for an upgrade.
+_COMPRESSED_KIND = "compressed"
+_COMPRESSED_VERSION = 1
+_PACKED_TENSOR = "packed"
 
 # The layout of `View.numbers`.
 _VIEW_COLUMNS = 18
@@ -72,6 +80,14 @@ class _StoredHeader(Schema, extra="ignore"):
         return views
 
 
+class _PackedScene(Schema):
+    """The options of a compressed scene: the fields of the header that it would have had otherwise."""
+
+    format_version: int = Field(ge=1)
+    kind: str
+    options: dict[str, Any]
+
+
 class SceneHeader(NamedTuple):
     """All that a stored scene holds besides its tensors."""
 
@@ -79,6 +95,7 @@ class SceneHeader(NamedTuple):
     capture_info: CaptureInfo
     options: dict[str, Any]
     """What `Scene.stored_options` gave."""
+    is_compressed: bool = False
 
 
 class _Record(NamedTuple):
@@ -90,15 +107,12 @@ class _Record(NamedTuple):
     """The path of the capture, in a checkpoint that has one."""
 
 
-def header_of(scene: Scene) -> str:
+def header_of(scene: Scene, *, compressed: bool = False) -> str:
     """The JSON text that is stored with a scene's tensors. docs/formats.md describes it."""
-    header = {
-        "format_version": scene.format_version,
-        "kind": scene.kind,
-        **dataclasses.asdict(scene.capture_info),
-        "options": scene.stored_options(),
-    }
-    return json.dumps(header, separators=(",", ":"))
+    header = {"format_version": scene.format_version, "kind": scene.kind, "options": scene.stored_options()}
+    if compressed:
+        header = {"format_version": _COMPRESSED_VERSION, "kind": _COMPRESSED_KIND, "options": header}
+    return json.dumps(header | dataclasses.asdict(scene.capture_info), separators=(",", ":"))
 
 
 def read_header(text: str, source: object) -> SceneHeader:
@@ -109,14 +123,16 @@ def read_header(text: str, source: object) -> SceneHeader:
         raise InputError(f"{source}: its header is not valid JSON. {_REMEDY}") from error
     check_version(content, "format_version", FORMAT_VERSION, source)
     header = validate(_StoredHeader, content, source, _REMEDY)
-    scene_class = _SCENE_CLASSES.get((header.kind, header.format_version))
+    is_compressed = (header.kind, header.format_version) == (_COMPRESSED_KIND, _COMPRESSED_VERSION)
+    stored = validate(_PackedScene, header.options, source, _REMEDY) if is_compressed else header
+    scene_class = _SCENE_CLASSES.get((stored.kind, stored.format_version))
     if scene_class is None:
         known = ", ".join(f"{kind} {version}" for kind, version in _SCENE_CLASSES)
         raise InputError(
-            f"{source}: is a {header.kind!r} scene of format version {header.format_version}, and this release reads "
+            f"{source}: is a {stored.kind!r} scene of format version {stored.format_version}, and this release reads "
             f"{known}. Upgrade nerfstudio-relight."
         )
-    return SceneHeader(scene_class, _capture_info_in(header), header.options)
+    return SceneHeader(scene_class, _capture_info_in(header), stored.options, is_compressed)
 
 
 def _capture_info_in(header: _StoredHeader) -> CaptureInfo:
@@ -157,6 +173,14 @@ def save_scene(scene: Scene, path: str | PathLike[str]) -> None:
     write_bytes(Path(path), scene_bytes(scene))
 
 
+def save_compressed_scene(scene: SplatScene, path: Path) -> None:
+    """Writes a .safetensors file with the parameters rounded and deflated, and the splats in another order."""
+    check_scene_path(path)
+    packed = torch.frombuffer(bytearray(pack_scene(scene)), dtype=torch.uint8)
+    metadata = {RECORD_KEY: header_of(scene, compressed=True)}
+    write_bytes(path, safetensors.torch.save({_PACKED_TENSOR: packed}, metadata=metadata))
+
+
 def load(path: str | PathLike[str], device: str | torch.device = "cpu") -> Scene:
     """Opens a run folder, its config.yml, one of its checkpoints, a scene from `ns-relight export`, or an svox .npz."""
     path = Path(path)
@@ -177,8 +201,16 @@ def load(path: str | PathLike[str], device: str | torch.device = "cpu") -> Scene
         # With strides of zero, a few stored bytes could claim to be a tensor of any size.
         if not all(values.is_contiguous() for values in record.tensors.values()):
             raise ValueError("a tensor is not stored whole")
-        tensors = {name: values.to(device, copy=True) for name, values in record.tensors.items()}
+        stored = _unpacked(record.tensors[_PACKED_TENSOR], source) if header.is_compressed else record.tensors
+        tensors = {name: values.to(device, copy=True) for name, values in stored.items()}
         return header.scene_class.restore(tensors, header.capture_info, header.options)
+
+
+def _unpacked(packed: Tensor, source: Path) -> dict[str, Tensor]:
+    if packed.dtype != torch.uint8:
+        raise ValueError(f"expected {_PACKED_TENSOR} to hold bytes, got {packed.dtype}")
+    arrays = unpack_tensors(packed.numpy().tobytes(), source)
+    return {name: torch.from_numpy(values) for name, values in arrays.items()}
 
 
 def latest_checkpoint(run: Path) -> Path:
