@@ -1,5 +1,6 @@
 """The report that `ns-relight check FOLDER` prints."""
 
+import io
 import math
 import statistics
 import warnings
@@ -8,8 +9,10 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import NamedTuple
 
+from matplotlib.figure import Figure
 from rich.progress import track
 
+from nerfstudio_relight.checking.ball_plot import ball_plot_height, plot_balls
 from nerfstudio_relight.checking.conventions import camera_fault, light_fault
 from nerfstudio_relight.checking.rig_plot import plot_rig
 from nerfstudio_relight.dataparsers.account import account_of
@@ -22,6 +25,8 @@ from nerfstudio_relight.files.faults import some_of
 from nerfstudio_relight.files.images import image_size
 
 _NAMES_SHOWN = 200  # of the files that have a fault, or are left out for one reason
+_FIGURE_WIDTH = 13  # in inches
+_RIG_HEIGHT = 4.6
 _BLACK_LEVEL = 1e-3  # linear
 _MAX_CLIPPED_SHARE = 0.3  # of the pixels that are not black
 
@@ -67,14 +72,33 @@ def check_capture(read: Callable[[], Capture], picture: Path) -> bool:
         if convention_fault is not None:
             faults.append(convention_fault)
 
-    write_bytes(picture, plot_rig(frames))
-    print(f"The cameras and lights are drawn in {picture}.")
+    _draw(capture, picture)
     for fault in faults:
         print(f"Fault: {fault}")
     if not faults:
         method = "bigs" if frames[0].light else "prtgs"
         print(f"No fault found. Next: ns-train {method} --data FOLDER")
     return not faults
+
+
+def _draw(capture: Capture, picture: Path) -> None:
+    frames = capture.train + capture.test
+    figure = Figure(layout="constrained")
+    if not capture.ball_sightings:
+        figure.set_size_inches(_FIGURE_WIDTH, _RIG_HEIGHT)
+        plot_rig(figure, frames)
+        subject = "The cameras and lights"
+    else:
+        ball_height = ball_plot_height(capture.ball_sightings, _FIGURE_WIDTH)
+        figure.set_size_inches(_FIGURE_WIDTH, ball_height + _RIG_HEIGHT)
+        upper, lower = figure.subfigures(2, 1, height_ratios=[ball_height, _RIG_HEIGHT])
+        plot_balls(upper, capture.ball_sightings)
+        plot_rig(lower, frames)
+        subject = "The mirror ball, its highlights, the cameras and the lights"
+    png = io.BytesIO()
+    figure.savefig(png, format="png", dpi=100)
+    write_bytes(picture, png.getvalue())
+    print(f"{subject} are drawn in {picture}.")
 
 
 def _convention_fault(frames: list[Frame]) -> str | None:

@@ -1,10 +1,8 @@
 """A picture of where a capture's cameras and lights stand."""
 
-import io
-
 import numpy as np
 import torch
-from matplotlib.figure import Figure
+from matplotlib.figure import FigureBase
 
 from nerfstudio_relight.dataparsers.capture import Frame, evenly_spaced, is_single_view
 from nerfstudio_relight.geometry.camera import look_at_point
@@ -15,8 +13,8 @@ _ARROW_LENGTH = 0.2  # in camera distances
 _PLANES = ([0, 1], [0, 2], [1, 2])
 
 
-def plot_rig(frames: list[Frame]) -> bytes:
-    """A .png of the cameras and lights, projected onto the world's xy, xz and yz planes."""
+def plot_rig(figure: FigureBase, frames: list[Frame]) -> None:
+    """Draws the cameras and lights, projected onto the world's xy, xz and yz planes."""
     frame_by_pose = {frame.camera_to_world: frame for frame in frames}
     views = [frame.view() for frame in evenly_spaced(list(frame_by_pose.values()), _MAX_CAMERAS)]
     centre, _ = look_at_point(views)
@@ -30,7 +28,6 @@ def plot_rig(frames: list[Frame]) -> bytes:
     on_sphere = centre + lights.vector * camera_distance * relative_distance
     light_positions = torch.where(lights.is_point > 0, lights.vector, on_sphere)
 
-    figure = Figure(figsize=(13, 4.6), layout="constrained")
     for axes, plane in zip(figure.subplots(1, 3), _PLANES):
         x, y, arrow_x, arrow_y = np.hstack([eyes[:, plane], arrows[:, plane]]).T
         axes.quiver(x, y, arrow_x, arrow_y, angles="xy", scale_units="xy", scale=1, width=0.003, color="C0")
@@ -43,6 +40,3 @@ def plot_rig(frames: list[Frame]) -> bytes:
             axes.plot(x, y, style, markersize=4, label=label)
         axes.set(xlabel="xyz"[plane[0]], ylabel="xyz"[plane[1]], aspect="equal", adjustable="datalim")
     figure.legend(*axes.get_legend_handles_labels(), loc="outside upper center", ncols=3)
-    png = io.BytesIO()
-    figure.savefig(png, format="png", dpi=100)
-    return png.getvalue()

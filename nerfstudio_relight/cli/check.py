@@ -21,11 +21,13 @@ class Command:
     capture: Positional[Path | None] = None
     """The folder of a capture, in any layout; or of a run, with --repair."""
     picture: Path | None = None
-    """A .png to draw the cameras and lights in. By default, check.png in the working directory."""
+    """A .png to draw the cameras and lights in, or the mirror ball and its highlights. By default, check.png in
+    the working directory."""
     masks: Literal["auto", "object", "ignore", "none"] = "auto"
     """What black in a mask means, as for training."""
     mirror_ball: tuple[float, float, float] | None = None
-    """For a plain folder of photographs from one view: x, y and radius, in pixels, of a mirror ball."""
+    """For a plain folder of photographs from one view: x, y and radius, in pixels, of a mirror ball. By default the
+    ball is found."""
     light_on_camera: bool = False
     """The light is a flash."""
     devices: bool = False
