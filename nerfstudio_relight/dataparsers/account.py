@@ -72,6 +72,7 @@ def _unused_images(capture: Capture) -> list[LeftOut]:
 
     frames = [*capture.train, *capture.test, *(each.frame for each in capture.relit)]
     accounted = {identity(path) for frame in frames for path in frame.files()}
+    accounted |= {identity(each.frame.image) for each in capture.ball_sightings}
     accounted |= {identity(each.path) for each in capture.left_out}
     images = (path for folder in folders_under(capture.root) for path in images_in(folder))
     return [LeftOut(path, _reason_unused(path, capture)) for path in images if identity(path) not in accounted]

@@ -12,6 +12,7 @@ import numpy as np
 import torch
 from jaxtyping import Float
 
+from nerfstudio_relight.dataparsers.ball import BallSighting
 from nerfstudio_relight.dataparsers.camera import Intrinsics
 from nerfstudio_relight.dataparsers.photograph import read_photograph as read_photograph  # comes with `Frame`
 from nerfstudio_relight.errors import InputError
@@ -58,6 +59,8 @@ class Frame:
     """Black on pixels that are neither trained on nor scored."""
     ignores_white: bool = False
     """Whether `ignore_mask` is the other way round."""
+    ignored_discs: tuple[tuple[float, float, float], ...] = ()
+    """More pixels to ignore, such as a mirror ball's: x, y and radius, in units of the image's width."""
     orientation: int | None = None
     """The EXIF orientation that turns the stored pixels into those that the camera describes. None for the file's."""
     unapplied_orientation: int = AS_STORED
@@ -135,6 +138,8 @@ class Capture:
     notes: tuple[str, ...] = ()
     """What was assumed, as sentences for the user."""
     left_out: tuple[LeftOut, ...] = ()
+    ball_sightings: tuple[BallSighting, ...] = ()
+    """Where the lights were measured on a mirror ball."""
     unlisted_reason: str = "since no training or test frame lists them"
     """The `LeftOut.reason` for any other image in the folder."""
 

@@ -60,13 +60,16 @@ class CaptureDataParserConfig(DataParserConfig):
 class OlatDataParserConfig(CaptureDataParserConfig):
     """One-light-at-a-time photographs, in whichever layout the folder has."""
 
-    layouts = ("bigs", "nrhints", "gs3", "diligent", "rti", "diligent-mv", "psnerf", "openillumination", "lamp")
+    layouts = (
+        *("bigs", "nrhints", "gs3", "diligent", "rti", "diligent-mv", "psnerf", "openillumination", "lamp"),
+        "mirror-ball",
+    )
 
     light_on_camera: bool = False
     """The light is a flash, so a transforms.json from ns-process-data trains as it is."""
     mirror_ball: tuple[float, float, float] | None = None
     """For a plain folder of photographs from one view: x, y and radius, in pixels, of a mirror ball that shows the
-    lights."""
+    lights. By default the ball is found."""
 
     def read(self) -> Capture:
         from nerfstudio_relight.dataparsers.detection import read_unlisted_lights

@@ -67,6 +67,7 @@ LAYOUTS = {
         "nerfstudio, instant-ngp or Blender", nerfstudio.LOOKED_FOR, nerfstudio.matches, nerfstudio.read
     ),
     "colmap": Layout("COLMAP", colmap.LOOKED_FOR, colmap.matches, colmap.read),
+    "mirror-ball": Layout(mirror_ball.TITLE, mirror_ball.LOOKED_FOR, mirror_ball.matches, mirror_ball.read),
 }
 
 

@@ -71,6 +71,9 @@ def read_photograph(frame: "Frame") -> Photograph:
         valid = read_mask_of(frame, frame.ignore_mask)
         valid = 1 - valid if frame.ignores_white else valid
         linear *= valid[..., None]
+    if frame.ignored_discs:
+        valid = np.ones(linear.shape[:2], np.float32) if valid is None else valid
+        _black_out(frame.ignored_discs, linear, valid)
 
     return Photograph(
         linear=_resampled(linear, frame),
@@ -80,6 +83,13 @@ def read_photograph(frame: "Frame") -> Photograph:
         white=math.inf if is_rescaled else image.white,
         clipped=None if clipped is None else _resampled(clipped, frame),
     )
+
+
+def _black_out(discs: tuple[tuple[float, float, float], ...], *images: np.ndarray) -> None:
+    for image in images:
+        for disc in discs:
+            x, y, radius = (value * image.shape[1] for value in disc)
+            cv2.circle(image, (int(x), int(y)), math.ceil(radius), (0, 0, 0), cv2.FILLED)
 
 
 def _clipped_values(image: LinearImage) -> np.ndarray | None:
