@@ -14,7 +14,8 @@ pip install build
 venv/bin/python -m build --outdir dist source >build.log # builds the wheel from the sdist
 rm -rf source
 venv/bin/python -m zipfile --list dist/*.whl >listing
-for file in py.typed cuda/rows.cu include/rows/shade.h cpu/libkernels_baseline.so; do
+for file in py.typed cuda/rows.cu include/rows/shade.h cpu/libkernels_baseline.so \
+    export/web/app/{index.html,style.css,main.js,data/unpack.js,shaders/common/maths.glsl}; do
     grep -q "nerfstudio_relight/$file" listing || { echo "The wheel lacks $file."; exit 1; }
 done
 
@@ -24,6 +25,7 @@ trains() {
     venv/bin/ns-train bigs --data capture --output-dir "$1" --max-num-iterations 100 \
         --pipeline.model.max-primitives 1000 >train.log 2>&1 || { cat train.log; exit 1; }
     venv/bin/ns-relight render "$1"/capture/bigs/* --output "$1.png"
+    venv/bin/ns-relight export "$1"/capture/bigs/* --output "$1.html"
 }
 
 pip install "$(ls dist/*.whl)[synth]"
@@ -31,4 +33,4 @@ trains from-wheel
 pip uninstall --yes nerfstudio-relight
 pip install "git+file://$repository"
 trains from-git
-echo "Both installs train."
+echo "Both installs train, render and export a page."

@@ -7,17 +7,17 @@ from dataclasses import dataclass
 from datetime import datetime
 from pathlib import Path
 
-from nerfstudio_relight.cli import render, synth
+from nerfstudio_relight.cli import export, render, synth
 from nerfstudio_relight.errors import InputError
 from nerfstudio_relight.files.text import read_json
 
 
 @dataclass(kw_only=True)
 class Command:
-    """Runs synth, ns-train, ns-eval and render in turn, and prints each command line as it goes."""
+    """Runs synth, ns-train, ns-eval, render and export in turn, and prints each command line as it goes."""
 
     output: Path = Path("outputs/demo")
-    """Where the capture, the run and the pictures go. A capture that is there already is used again."""
+    """Where the capture, the run, the pictures and the page go. A capture that is there already is used again."""
     steps: int = 4000
     """Training steps."""
 
@@ -41,12 +41,16 @@ class Command:
         video = self.output / "orbit.mp4"
         _print_command("ns-relight", "render", run, "--motion", "light-orbit", "--output", video)
         render.Command(scene=run, motion="light-orbit", output=video).run()
+        page = self.output / "demo.html"
+        _print_command("ns-relight", "export", run, "--output", page)
+        export.Command(scene=run, output=page).run()
 
         scores = read_json(run / "scores.json")["results"]
         print(f"\nUnder held-out lights: PSNR {scores['psnr']:.1f} dB, SSIM {scores['ssim']:.3f}.")
         program = Path(sys.executable).with_name("ns-relight")
         view_command = shlex.join([str(program), "view", str(run)])
-        print(f"Open {picture} and {video}, or relight it live:\n  {view_command}")
+        print(f"See {picture} and {video}, or the full viewer:\n  {view_command}")
+        print(f"To relight it in a browser, or to send it to someone:\n  {page.resolve().as_uri()}")
 
 
 def _print_command(*words: object) -> None:

@@ -1,0 +1,1 @@
+"""A scene as one web page that relights it. The page's own sources are in app/."""

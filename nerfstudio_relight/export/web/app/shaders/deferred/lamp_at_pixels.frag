@@ -1,0 +1,61 @@
+// Adds one sharp light to the picture: each pixel's own shadow and highlight.
+
+#include "deferred/material.glsl"
+#include "deferred/planes.glsl"
+
+const float EDGE_START = 4.0; // in pixel widths
+const ivec2 NEIGHBOURS[4] = ivec2[](ivec2(-1, 0), ivec2(1, 0), ivec2(0, -1), ivec2(0, 1));
+
+uniform Light light;
+uniform sampler2D planes;
+uniform sampler2D slopes;
+uniform sampler2D normals;
+uniform sampler2D speculars;
+uniform sampler2D finished;
+uniform sampler2D unshadowed;
+uniform sampler2D surfaces;
+uniform sampler2D pixelShadows;
+uniform bool addsCoverage; // as only one pass of a picture may
+
+out vec4 colour;
+
+// 1 where the four neighbours lie near the pixel's plane, and 0 on the edge between two surfaces.
+float depthConfidence(ivec2 pixel, float depth, vec2 slope) {
+  float largestStep = 0.0;
+  for (int index = 0; index < 4; index++) {
+    ivec2 neighbour = pixel + NEIGHBOURS[index];
+    if (neighbour != clamp(neighbour, ivec2(0), ivec2(camera.size) - 1)) continue;
+    vec2 plane = texelFetch(planes, neighbour, 0).xy;
+    if (plane.x < MIN_SURFACE_SHARE) continue;
+    largestStep = max(largestStep, abs(depthOf(plane) - depth - dot(slope, vec2(NEIGHBOURS[index]))));
+  }
+  float inPixelWidths = largestStep * camera.focal.x / max(depth, 1e-12);
+  return clamp(2.0 - inPixelWidths / EDGE_START, 0.0, 1.0);
+}
+
+void main() {
+  ivec2 pixel = ivec2(gl_FragCoord.xy);
+  vec4 plane = texelFetch(planes, pixel, 0);
+  vec3 surface = texelFetch(surfaces, pixel, 0).xyz;
+  float share = plane.x;
+  float visibility = surface.x / max(share, 1e-6);
+  vec3 reflected = texelFetch(unshadowed, pixel, 0).rgb;
+
+  if (share >= MIN_SURFACE_SHARE) {
+    float depth = depthOf(plane.xy);
+    vec3 ray = rayThrough(gl_FragCoord.xy);
+    vec3 point = camera.eye + ray * depth;
+    vec2 slope = texelFetch(slopes, pixel, 0).xy * slopeUnit() / share;
+    float ownVisibility = beamAt(point, light) * max(1.0 - texelFetch(pixelShadows, pixel, 0).r, 0.0);
+    visibility = mix(visibility, ownVisibility, depthConfidence(pixel, depth, slope));
+
+    Incidence incidence = incidenceAt(point, light);
+    vec3 normal = unit(texelFetch(normals, pixel, 0).xyz);
+    vec3 specular = texelFetch(speculars, pixel, 0).rgb;
+    Microfacets facets = Microfacets(normal, specular, share, plane.z / share, surface.yz / share);
+    vec3 highlight = highlightLobe(facets, incidence.toLight, -unit(ray), light.spread);
+    reflected += incidence.irradiance * highlight;
+  }
+  vec3 radiance = texelFetch(finished, pixel, 0).rgb + visibility * reflected;
+  colour = vec4(storable(radiance), addsCoverage ? plane.a : 0.0);
+}
