@@ -12,6 +12,7 @@ from rich.progress import track
 from nerfstudio_relight.cli.options import LightOptions, SceneOptions
 from nerfstudio_relight.errors import InputError
 from nerfstudio_relight.export.baked_splats import bake
+from nerfstudio_relight.export.web.page import write_page
 from nerfstudio_relight.files.images import write_exr
 from nerfstudio_relight.files.ply import write_vertices
 from nerfstudio_relight.geometry.camera import View
@@ -33,7 +34,10 @@ class Command(LightOptions, SceneOptions):
     output: Path
     """.safetensors: the scene itself. .ply: for any splat viewer, with the lighting baked in, and from PRTGS with
     normals and materials too. .exr: the light that PRTGS recovered. .npz: an octree in svox's format, to which a
-    nerf-sh field is first converted."""
+    nerf-sh field is first converted. .html: one web page that relights the scene. It opens with the lighting that is
+    given, or else BiGS with a lamp and PRTGS with its own light."""
+    title: str | None = None
+    """For .html: the page's heading. By default, the output's name."""
     compress: bool = False
     """For .safetensors of splats, and for .npz: a quantized form, which is several times smaller."""
     octree_resolution: int | None = None
@@ -75,6 +79,10 @@ class Command(LightOptions, SceneOptions):
                 f"{self.scene}: is a {scene.kind} scene, and --compress packs splats. "
                 "Leave it out, or write a field or an octree as .npz."
             )
+
+    def _write_page(self, scene: Scene) -> None:
+        title = self.output.stem if self.title is None else self.title
+        write_page(scene, self.load_lights(scene), self.output, title=title)
 
     def _write_splats(self, scene: Scene) -> None:
         if not isinstance(scene, SplatScene):
@@ -126,6 +134,7 @@ class _Format(NamedTuple):
 _LIGHT_FLAGS = tuple(field.name for field in dataclasses.fields(LightOptions))
 _FORMATS = {
     ".safetensors": _Format(Command._write_scene, ("compress",)),
+    ".html": _Format(Command._write_page, (*_LIGHT_FLAGS, "title")),
     ".ply": _Format(Command._write_splats, _LIGHT_FLAGS, loses_origin=True),
     ".exr": _Format(Command._write_environment_map),
     ".npz": _Format(Command._write_octree, ("compress", "octree_resolution", "samples_per_voxel"), loses_origin=True),
