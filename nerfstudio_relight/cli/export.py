@@ -12,10 +12,12 @@ from rich.progress import track
 from nerfstudio_relight.cli.options import LightOptions, SceneOptions
 from nerfstudio_relight.errors import InputError
 from nerfstudio_relight.export.baked_splats import bake
+from nerfstudio_relight.export.rti_fit import HshTerms, PtmFormat, export_ptm, export_rti
 from nerfstudio_relight.export.web.page import write_page
 from nerfstudio_relight.files.images import write_exr
 from nerfstudio_relight.files.ply import write_vertices
 from nerfstudio_relight.geometry.camera import View
+from nerfstudio_relight.scenes.flat import FlatView, is_relightable
 from nerfstudio_relight.scenes.io.plain_splats import splat_columns
 from nerfstudio_relight.scenes.io.storage import save_compressed_scene, save_scene
 from nerfstudio_relight.scenes.io.svox import write_npz
@@ -35,7 +37,8 @@ class Command(LightOptions, SceneOptions):
     """.safetensors: the scene itself. .ply: for any splat viewer, with the lighting baked in, and from PRTGS with
     normals and materials too. .exr: the light that PRTGS recovered. .npz: an octree in svox's format, to which a
     nerf-sh field is first converted. .html: one web page that relights the scene. It opens with the lighting that is
-    given, or else BiGS with a lamp and PRTGS with its own light."""
+    given, or else BiGS with a lamp and PRTGS with its own light. .ptm and .rti: one view at its full size, for RTI
+    viewers."""
     title: str | None = None
     """For .html: the page's heading. By default, the output's name."""
     compress: bool = False
@@ -44,6 +47,10 @@ class Command(LightOptions, SceneOptions):
     """For converting a field: voxels along a side, a power of two. By default a voxel is about a pixel wide."""
     samples_per_voxel: int | None = None
     """For converting a field: how many samples a voxel averages."""
+    ptm_format: PtmFormat = "rgb"
+    """For .ptm: a polynomial for each colour, or in half the bytes one for luminance."""
+    rti_terms: HshTerms = 9
+    """For .rti: how many hemispherical harmonics a colour has."""
 
     def run(self) -> None:
         """Raises InputError, before it loads the scene, for an unknown suffix or a flag of another format."""
@@ -113,6 +120,15 @@ class Command(LightOptions, SceneOptions):
             raise InputError(f"{self.scene}: is a {scene.kind} scene, not a field or an octree. Write another format.")
         write_npz(self.output, scene, self.compress)
 
+    def _write_for_rti_viewers(self, scene: Scene) -> None:
+        if not is_relightable(scene):
+            raise InputError(f"{self.scene}: is a {scene.kind} scene, which cannot be relit. Write another format.")
+        progress_bar = functools.partial(track, description="Fitting", transient=True)
+        if self.output.suffix.lower() == ".ptm":
+            export_ptm(FlatView(scene), self.output, self.ptm_format, progress_bar)
+        else:
+            export_rti(FlatView(scene), self.output, self.rti_terms, progress_bar)
+
     def _write_environment_map(self, scene: Scene) -> None:
         if not isinstance(scene, PrtScene):
             raise InputError(
@@ -136,6 +152,8 @@ _FORMATS = {
     ".safetensors": _Format(Command._write_scene, ("compress",)),
     ".html": _Format(Command._write_page, (*_LIGHT_FLAGS, "title")),
     ".ply": _Format(Command._write_splats, _LIGHT_FLAGS, loses_origin=True),
+    ".ptm": _Format(Command._write_for_rti_viewers, ("ptm_format",)),
+    ".rti": _Format(Command._write_for_rti_viewers, ("rti_terms",)),
     ".exr": _Format(Command._write_environment_map),
     ".npz": _Format(Command._write_octree, ("compress", "octree_resolution", "samples_per_voxel"), loses_origin=True),
 }

@@ -10,12 +10,14 @@ from torch import Tensor
 
 from nerfstudio_relight.cli.options import LightOptions, SceneOptions
 from nerfstudio_relight.errors import InputError
+from nerfstudio_relight.export.flat_pictures import write_map, write_picture
 from nerfstudio_relight.files.images import write_exr, write_png
 from nerfstudio_relight.files.video import VIDEO_SUFFIXES, write_video
 from nerfstudio_relight.geometry.camera import View
 from nerfstudio_relight.lighting.environment import EnvironmentLight, Light, turn_about
 from nerfstudio_relight.scenes.cropping import cropped
 from nerfstudio_relight.scenes.display import DisplaySettings, ToneCurve, component_names, develop
+from nerfstudio_relight.scenes.flat import MAPS, FlatView, is_flat
 from nerfstudio_relight.scenes.io.camera_path import MAX_FPS, MIN_FPS, CameraPath, read_camera_path
 from nerfstudio_relight.scenes.light_placement import key_light, turned_light
 from nerfstudio_relight.scenes.scene import Scene
@@ -47,7 +49,8 @@ class Command(LightOptions, SceneOptions):
     size: tuple[int, int] | None = None
     """Width and height. By default the capture's, enlarged to a longest side of 512."""
     component: str = "relit"
-    """What to show: relit, depth, or a component of the scene, such as albedo."""
+    """What to show: relit, depth, or a component of the scene, such as albedo. A still of a scene from one view also
+    has normal and height; those and albedo get the capture's own size, and 16 bits in a .png."""
     exposure: float = 0.0
     """In stops."""
     tone_curve: ToneCurve = "clip"
@@ -66,8 +69,11 @@ class Command(LightOptions, SceneOptions):
         suffix = self.output.suffix.lower()
         self._check_options(suffix)
         scene = self.load_scene()
-        if self.component not in component_names(scene):
-            raise InputError(f"expected --component among {', '.join(component_names(scene))}, got {self.component!r}")
+        is_still = self.motion == "still" and not self.camera_path and suffix not in VIDEO_SUFFIXES
+        is_flat_still = is_still and is_flat(scene)
+        components = dict.fromkeys([*component_names(scene), *(MAPS if is_flat_still else ())])
+        if self.component not in components:
+            raise InputError(f"expected --component among {', '.join(components)}, got {self.component!r}")
         views, fps, crop, background = self._cameras(scene)
         if crop is not None:
             scene = cropped(scene, crop)
@@ -82,6 +88,9 @@ class Command(LightOptions, SceneOptions):
             ground=self.ground,
             ground_offset=self.ground_offset,
         )
+        if is_flat_still:
+            self._write_flat(FlatView(scene), (views[0].width, views[0].height), settings)
+            return
         shots = list(zip(views, self._lights_by_frame(scene, len(views))))
         progress = track(shots, "Rendering", transient=True)
         pictures = (develop(scene, view, lights, settings) for view, lights in progress)
@@ -119,6 +128,16 @@ class Command(LightOptions, SceneOptions):
         if self.camera_path and self.motion == "turntable":
             raise InputError("--camera-path and --motion turntable both move the camera. Give one of them.")
 
+    def _write_flat(self, flat: FlatView, size: tuple[int, int], settings: DisplaySettings) -> None:
+        """A picture from one view may be very large, so it is written in strips."""
+        lights = self.load_lights(flat.scene)
+        if self.component in MAPS:
+            note = write_map(flat, flat.fitted(self.size), self.output, self.component, settings.background)
+            print(f"Wrote {self.output}. {note}".rstrip())
+        else:
+            write_picture(flat, flat.fitted(size), self.output, lights, settings)
+            print(f"Wrote {self.output}.")
+
     def _write_picture(self, path: Path, picture: dict[str, Tensor]) -> None:
         if path.suffix.lower() == ".png":
             write_png(path, picture["rgb"].cpu().numpy())
@@ -137,8 +156,9 @@ class Command(LightOptions, SceneOptions):
             zoom = max(1, _MIN_DEFAULT_SIDE / max(home.width, home.height))
             default_size = (round(home.width * zoom), round(home.height * zoom))
         width, height = self.size or default_size
-        if min(width, height) < 1 or max(width, height) > _MAX_SIDE:
-            raise InputError(f"expected a --size from 1 to {_MAX_SIDE} each way, got {width} x {height}")
+        longest_side = _MAX_SIDE if self.camera_path else max(_MAX_SIDE, *default_size)
+        if min(width, height) < 1 or max(width, height) > longest_side:
+            raise InputError(f"expected a --size from 1 to {longest_side} each way, got {width} x {height}")
         return path._replace(views=[view.resized(width, height) for view in path.views])
 
     def _views_from(self, home: View, scene: Scene) -> list[View]:

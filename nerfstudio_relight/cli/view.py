@@ -4,13 +4,16 @@ import socket
 import warnings
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Literal
 
 from nerfstudio_relight.cli.options import SceneOptions
 from nerfstudio_relight.dataparsers.capture import Frame
 from nerfstudio_relight.errors import InputError
+from nerfstudio_relight.scenes.flat import is_flat, is_relightable
 from nerfstudio_relight.scenes.io.run_capture import training_frames
 from nerfstudio_relight.scenes.io.storage import capture_of
 from nerfstudio_relight.scenes.scene import Scene
+from nerfstudio_relight.viewer.flat_server import FlatViewer
 from nerfstudio_relight.viewer.standalone import SceneViewer
 
 _MAX_PHOTOGRAPH_SIDE = 640  # pixels
@@ -20,6 +23,9 @@ _MAX_PHOTOGRAPH_SIDE = 640  # pixels
 class Command(SceneOptions):
     """Serves the relighting viewer for one scene, until it is interrupted."""
 
+    mode: Literal["auto", "flat", "orbit"] = "auto"
+    """A flat picture to pan and zoom, or the 3D viewer. By default a scene from one view is flat, unless an option is
+    given that only the 3D viewer has."""
     maps: Path | None = None
     """A folder of environment maps to offer."""
     data: Path | None = None
@@ -40,9 +46,25 @@ class Command(SceneOptions):
             raise InputError("expected a --port from 1 to 65535, and sizes from 16 to 8192")
         self._check_host()
         scene = self.load_scene()
+        if self._shows_flat(scene):
+            flat_viewer = FlatViewer(scene, str(self.scene), self.host, self.port)
+            print(f"Open http://{self.host}:{flat_viewer.port} in a browser. Ctrl-C stops the viewer.", flush=True)
+            flat_viewer.run()
+            return
         viewer = SceneViewer(scene, self.host, self.port, self.maps, sides, self._training_frames(scene))
         print(f"Open http://{self.host}:{viewer.server.get_port()} in a browser. Ctrl-C stops the viewer.", flush=True)
         viewer.run()
+
+    def _shows_flat(self, scene: Scene) -> bool:
+        orbit_options = ("maps", "data", "moving_size", "still_size")
+        given = [name for name in orbit_options if getattr(self, name) != getattr(Command, name)]
+        if self.mode != "flat":
+            return self.mode == "auto" and is_flat(scene) and not given
+        if given:
+            raise InputError(f"--{given[0].replace('_', '-')} is for the 3D viewer. Leave it out, or --mode flat.")
+        if not is_relightable(scene):
+            raise InputError(f"{self.scene}: is a {scene.kind} scene, which cannot be relit. Leave out --mode flat.")
+        return True
 
     def _check_host(self) -> None:
         """viser would wait for ever on an address that it cannot listen on."""
