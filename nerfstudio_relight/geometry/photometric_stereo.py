@@ -66,3 +66,48 @@ def integrate_slopes(across: Float[np.ndarray, "H W"], down: Float[np.ndarray, "
 
 def _laplacian_eigenvalues(size: int) -> np.ndarray:
     return 2 * np.cos(np.pi * np.arange(size) / size) - 2
+
+
+def lambertian_fit(
+    grey: Float[Tensor, "L P"], directions: Float[Tensor, "L 3"], trust: Float[Tensor, "L P"]
+) -> tuple[Float[Tensor, "3 P"], Float[Tensor, "L P"]]:
+    """As `photometric_stereo`, for millions of pixels seen from +z, and with what is known of their shadows.
+
+    Args:
+        grey: Each pixel's linear value under each light of irradiance 1.
+        directions: Unit vectors towards the lights.
+        trust: A weight for each value, such as 0 where it is missing and nearly 0 in a shadow.
+
+    Returns:
+        Each normal times its reflectance, and the weights that gave them.
+    """
+    pixel_means = (grey * trust).sum(0) / (trust.sum(0) + 1e-6) + 1e-5
+    grey = grey / pixel_means
+    weights = trust / (0.3 + grey)  # noise and highlights both grow with brightness
+    scaled_normals = _weighted_solve(grey, directions, weights)
+    for _ in range(2):
+        predicted = (directions @ scaled_normals).clamp_(min=0)
+        misfit = (predicted - grey).div_(0.1 + 0.25 * predicted)
+        weights = (trust * predicted.sign()).div_(misfit.square_().add_(1).mul_(0.3 + predicted))
+        scaled_normals = _weighted_solve(grey, directions, weights)
+    return scaled_normals * pixel_means, weights
+
+
+def _weighted_solve(grey: Tensor, directions: Tensor, weights: Tensor) -> Float[Tensor, "3 P"]:
+    """The 3 x 3 normal equations by their adjugate, which is many times quicker than a batch of LAPACK calls."""
+    x, y, z = directions.T
+    xx, yy, zz, xy, xz, yz = torch.stack([x * x, y * y, z * z, x * y, x * z, y * z]) @ weights
+    for diagonal in (xx, yy, zz):
+        diagonal += _PRIOR_WEIGHT
+    right_side = directions.T @ (weights * grey)
+    right_side[2] += _PRIOR_WEIGHT
+    first = torch.stack([yy * zz - yz * yz, xz * yz - xy * zz, xy * yz - xz * yy])
+    second = torch.stack([first[1], xx * zz - xz * xz, xy * xz - xx * yz])
+    third = torch.stack([first[2], second[2], xx * yy - xy * xy])
+    determinant = xx * first[0] + xy * first[1] + xz * first[2]
+    return (first * right_side[0] + second * right_side[1] + third * right_side[2]) / determinant.clamp(min=1e-12)
+
+
+def slopes_of(normals: Float[Tensor, "3 *batch"]) -> Float[Tensor, "2 *batch"]:
+    """The rise to the right and downwards of a surface whose unit normals have y up."""
+    return torch.stack([-normals[0], normals[1]]) / normals[2].clamp(min=MIN_NORMAL_Z)

@@ -2,7 +2,8 @@
 
 import abc
 import dataclasses
-from typing import Any, Generic, TypeVar
+from pathlib import Path
+from typing import Any, ClassVar, Generic, TypeVar
 
 import torch
 from nerfstudio.data.scene_box import OrientedBox
@@ -45,10 +46,13 @@ class SceneModel(nn.Module, abc.ABC, Generic[SceneT, PlanT]):
 
     config: Any
     kwargs: dict[str, Any]
+    takes_own_steps: ClassVar[bool] = False
+    """Whether the trainer calls `take_step`, in place of handing over a photograph and stepping the optimizers."""
 
     def populate_modules(self) -> None:
         """Creates the attributes that all methods have. A subclass calls this first, and then adds its own."""
         self.step = 0
+        self.scratch_folder: Path | None = None  # for large temporary files; the trainer gives the run's folder
         self._frames: list[Frame] = self.kwargs["metadata"]["frames"]
         self._capture_info = _EMPTY_CAPTURE_INFO
         self._plan: PlanT | None = None
@@ -67,6 +71,14 @@ class SceneModel(nn.Module, abc.ABC, Generic[SceneT, PlanT]):
 
     def adapt_optimizers(self, optimizers: Optimizers) -> None:
         """Lets a model replace the optimizers that its method's config has made."""
+
+    def take_step(self, step: int) -> dict[str, Tensor]:
+        """A whole step of a model that `takes_own_steps`. Gives its losses by name."""
+        raise NotImplementedError
+
+    def note_on_stopping(self) -> str:
+        """What a user who stops training now should know: nothing, or a space and a sentence."""
+        return ""
 
     def plan_training(self, requested_steps: int | None, *, keep_steps: bool = True) -> int:
         """Plans the training of the scene that the model now holds, and gives the number of steps.

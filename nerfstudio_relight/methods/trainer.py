@@ -159,7 +159,11 @@ class RelightTrainer(Trainer):
                 _check_checkpoint(self.config.load_checkpoint)
             self._settle_quality()
             CONSOLE.print("Reading the capture.")
+            earlier_warnings = check_flags(self.config)
             super().setup(test_mode)
+            for warning in check_flags(self.config):  # the capture has now settled the model
+                if warning not in earlier_warnings:
+                    CONSOLE.print(f"warning: {warning}", markup=False)
 
     def _settle_quality(self) -> None:
         """Gives the model the user's quality, or else a resumed run's, with that run's size and budget."""
@@ -179,6 +183,7 @@ class RelightTrainer(Trainer):
         trains_splats = hasattr(self._model, "gauss_params")
         if distributed.world_size() > 1 and not trains_splats:
             raise InputError(f"{self.config.method_name} trains in one process. Start it without torchrun.")
+        self._model.scratch_folder = self.base_dir if self.base_dir.is_dir() else None
         self._model.initialize()
         distributed.broadcast_parameters(self._model.parameters())
         optimizers = super().setup_optimizers()
@@ -250,11 +255,23 @@ class RelightTrainer(Trainer):
 
     @profiler.time_function
     def train_iteration(self, step: int) -> tuple[Tensor, dict[str, Any], dict[str, Any]]:
-        """One gradient step, which is skipped if the loss is not finite.
+        """One step of training.
 
         Returns:
             The total loss, averaged over the processes; this process's losses by name; and its metrics.
         """
+        results = self._models_own_step(step) if self._model.takes_own_steps else self._gradient_step(step)
+        if self._progress is not None and distributed.rank() == 0:
+            self._progress.stepped(step, self._model.stage_name(), self._model.size_in_words())
+        return results
+
+    def _models_own_step(self, step: int) -> tuple[Tensor, dict[str, Any], dict[str, Any]]:
+        losses = self._model.take_step(step)
+        self._stop_requested = self._signal_received
+        return torch.stack(list(losses.values())).sum(), losses, {}
+
+    def _gradient_step(self, step: int) -> tuple[Tensor, dict[str, Any], dict[str, Any]]:
+        """A step on the next photograph, which is skipped if the loss is not finite."""
         parameters = list(self._model.parameters())
         for parameter in parameters:
             parameter.grad = None
@@ -280,9 +297,6 @@ class RelightTrainer(Trainer):
             self._skipped_steps_in_a_row += 1
             if self._skipped_steps_in_a_row > _MOST_SKIPPED_STEPS_IN_A_ROW:
                 raise InputError(f"{self.base_dir}: the loss is not finite at step {step}. Lower the learning rates.")
-
-        if self._progress is not None and distributed.rank() == 0:
-            self._progress.stepped(step, self._model.stage_name(), self._model.size_in_words())
         return mean_loss, {name: value.detach() for name, value in losses.items()}, metrics
 
     def _step_optimizers(self) -> None:
@@ -301,7 +315,8 @@ class RelightTrainer(Trainer):
             self._progress.pause()
         if self._stop_requested:
             self.save_checkpoint(step)
-            raise SystemExit(f"Stopped and saved. To go on, add --load-dir {self.checkpoint_dir}")
+            note = self._model.note_on_stopping()
+            raise SystemExit(f"Stopped and saved.{note} To go on, add --load-dir {self.checkpoint_dir}")
         if time.monotonic() - self._last_save_time > _SECONDS_BETWEEN_SAVES:
             try:
                 self.save_checkpoint(step)

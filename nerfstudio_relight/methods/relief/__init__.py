@@ -1,0 +1,1 @@
+"""How `ns-train bigs` fits a relief to a single view."""

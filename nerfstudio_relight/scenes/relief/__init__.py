@@ -1,0 +1,1 @@
+"""A single view at every pixel: a height field, and how each pixel answers to light."""
