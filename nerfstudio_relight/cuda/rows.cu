@@ -3,8 +3,10 @@
 
 #include "rows/adam.h"
 #include "rows/deferred.h"
+#include "rows/horizon.h"
 #include "rows/penumbra.h"
 #include "rows/project.h"
+#include "rows/relief.h"
 #include "rows/shade.h"
 #include "rows/surface.h"
 

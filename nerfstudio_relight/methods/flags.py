@@ -133,6 +133,11 @@ IDLE = [
         lambda flag: _has_no_logger(flag) and flag.owner.profiler != "pytorch",
     ),
     Rule("logging.local_writer.*", "--logging.local-writer.enable is True", lambda flag: not flag.owner.enable),
+    Rule(
+        "optimizers.* log_gradients *.cache_megabytes",
+        "--pipeline.model.shading is splat. A relief sets its own rates, and keeps its photographs on disk",
+        lambda flag: getattr(flag.run.pipeline.model, "shading", None) == "relief",
+    ),
     Rule("optimizers.cameras.*", "--pipeline.model.refine-cameras is True", _model_lacks("refine_cameras")),
     Rule("optimizers.lights.*", "--pipeline.model.refine-lights is True", _model_lacks("refine_lights")),
     Rule(

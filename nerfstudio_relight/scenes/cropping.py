@@ -9,6 +9,7 @@ from torch import Tensor
 
 from nerfstudio_relight.scenes.plenoctree.field_scene import FieldScene
 from nerfstudio_relight.scenes.plenoctree.octree_scene import OctreeScene
+from nerfstudio_relight.scenes.relief.scene import ReliefScene
 from nerfstudio_relight.scenes.scene import Scene
 from nerfstudio_relight.scenes.splats.scene import SplatScene
 
@@ -41,11 +42,13 @@ class CropBox:
 
 
 def cropped(scene: SceneT, box: CropBox) -> SceneT:
-    """A copy with only the splats, leaves or cells whose centres are in the box."""
+    """A copy with only the splats, pixels, leaves or cells whose centres are in the box."""
     if isinstance(scene, OctreeScene):
         return cast(SceneT, _cropped_octree(scene, box))
     if isinstance(scene, FieldScene):
         return cast(SceneT, _cropped_field(scene, box))
+    if isinstance(scene, ReliefScene):
+        return cast(SceneT, scene.cropped(box.contains))
     assert isinstance(scene, SplatScene)
     return cast(SceneT, _cropped_splats(scene, box))
 

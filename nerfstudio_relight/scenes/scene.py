@@ -64,10 +64,7 @@ class Scene(abc.ABC):
         `background`; `accumulation`, the coverage; `depth` along the camera's axis, 0 where nothing is drawn; and
         each of `components`, linear and premultiplied.
         """
-        for name in components:
-            if name not in self.components:
-                raise InputError(f"expected components among {', '.join(self.components)}, got {name!r}")
-        backdrop = torch.tensor(triple("the background", background, signed=False), device=self.device)
+        backdrop = self._checked_backdrop(background, components)
         with torch.no_grad():
             light_tuple = checked_lights(lights)
             origin = self.capture_info.origin
@@ -77,6 +74,13 @@ class Scene(abc.ABC):
                 light_tuple = tuple(shifted(light, offset) for light in light_tuple)
             view = View.of(camera, origin).to(self.device)
             return self._draw(view, light_tuple, backdrop, components)
+
+    def _checked_backdrop(self, background: Sequence[float], components: Sequence[str]) -> Tensor:
+        """The background as a tensor. Raises InputError if it is no colour, or for a component that is not known."""
+        for name in components:
+            if name not in self.components:
+                raise InputError(f"expected components among {', '.join(self.components)}, got {name!r}")
+        return torch.tensor(triple("the background", background, signed=False), device=self.device)
 
 
 def checked_lights(lights: Iterable[Light] | None) -> tuple[Light, ...] | None:

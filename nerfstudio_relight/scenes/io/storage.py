@@ -30,15 +30,16 @@ from nerfstudio_relight.scenes.io.svox import read_npz
 from nerfstudio_relight.scenes.plenoctree.field_scene import FieldScene
 from nerfstudio_relight.scenes.plenoctree.octree_scene import OctreeScene
 from nerfstudio_relight.scenes.prtgs.scene import PrtScene
+from nerfstudio_relight.scenes.relief.scene import ReliefScene
 from nerfstudio_relight.scenes.scene import Scene
 from nerfstudio_relight.scenes.splats.scene import SplatScene
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 """The latest. A scene is written in its own class's version, so that older releases open all that they can draw."""
 RECORD_KEY = "nerfstudio_relight"
 _SCENE_CLASSES: dict[tuple[str, int], type[Scene]] = {
     (scene.kind, scene.format_version): scene
-    for scene in (DeferredBigsScene, BigsScene, BigsPaperScene, PrtScene, FieldScene, OctreeScene)
+    for scene in (ReliefScene, DeferredBigsScene, BigsScene, BigsPaperScene, PrtScene, FieldScene, OctreeScene)
 }
 _REMEDY = "Export or copy it again."
 
