@@ -10,13 +10,12 @@ from nerfstudio_relight.cli.options import SceneOptions
 from nerfstudio_relight.dataparsers.capture import Frame
 from nerfstudio_relight.errors import InputError
 from nerfstudio_relight.scenes.flat import is_flat, is_relightable
-from nerfstudio_relight.scenes.io.run_capture import training_frames
+from nerfstudio_relight.scenes.io.run_capture import held_out_frames, training_frames
 from nerfstudio_relight.scenes.io.storage import capture_of
 from nerfstudio_relight.scenes.scene import Scene
 from nerfstudio_relight.viewer.flat_server import FlatViewer
+from nerfstudio_relight.viewer.render_loop import FrameOptions
 from nerfstudio_relight.viewer.standalone import SceneViewer
-
-_MAX_PHOTOGRAPH_SIDE = 640  # pixels
 
 
 @dataclass(kw_only=True)
@@ -29,15 +28,15 @@ class Command(SceneOptions):
     maps: Path | None = None
     """A folder of environment maps to offer."""
     data: Path | None = None
-    """The capture, if it has moved since training. Replay and the uncertainty analysis use its photographs."""
+    """The capture, if it has moved since training. The comparison and the uncertainty analysis use its photographs."""
     host: str = "127.0.0.1"
     """The address to listen on. The viewer has no password."""
     port: int = 7007
     """If it is taken, the next free one is used."""
-    moving_size: int = 640
-    """The picture's longest side while anything moves."""
-    still_size: int = 1280
-    """The picture's longest side at rest."""
+    moving_size: int = FrameOptions.draft_side
+    """A limit on the picture's longest side while anything moves. Below it, the size follows the frame rate."""
+    still_size: int = FrameOptions.sharp_side
+    """A limit on the picture's longest side at rest. Below it, the size is the window's."""
 
     def run(self) -> None:
         """Prints the address, and blocks. Raises InputError for a host, port or size that cannot be used."""
@@ -51,7 +50,15 @@ class Command(SceneOptions):
             print(f"Open http://{self.host}:{flat_viewer.port} in a browser. Ctrl-C stops the viewer.", flush=True)
             flat_viewer.run()
             return
-        viewer = SceneViewer(scene, self.host, self.port, self.maps, sides, self._training_frames(scene))
+        viewer = SceneViewer(
+            scene,
+            address=self.host,
+            port=self.port,
+            map_folder=self.maps,
+            options=FrameOptions(draft_side=self.moving_size, sharp_side=self.still_size),
+            frames=self._training_frames(scene),
+            held_out_frames=lambda: held_out_frames(self.scene, self.data),
+        )
         print(f"Open http://{self.host}:{viewer.server.get_port()} in a browser. Ctrl-C stops the viewer.", flush=True)
         viewer.run()
 
@@ -77,14 +84,13 @@ class Command(SceneOptions):
             ) from error
 
     def _training_frames(self, scene: Scene) -> list[Frame]:
-        """A run's photographs, reduced in size; or none, if its capture cannot be read and was not asked for."""
+        """A run's photographs; or none, if its capture cannot be read and was not asked for."""
         if self.data is None and capture_of(self.scene) is None:
             return []
         try:
-            frames = training_frames(self.scene, scene.capture_info, self.data)
+            return training_frames(self.scene, scene.capture_info, self.data)
         except InputError as error:
             if self.data is not None:
                 raise
             warnings.warn(f"{error} The viewer opens without photographs.", stacklevel=2)
             return []
-        return [frame.downscaled(max(1, max(frame.size) / _MAX_PHOTOGRAPH_SIDE)) for frame in frames]

@@ -1,6 +1,7 @@
 """What the panels need from the viewer that shows them: stock `ns-viewer`, or ours."""
 
 import contextlib
+import itertools
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, field
@@ -14,24 +15,14 @@ from viser.transforms import SO3
 
 from nerfstudio_relight.dataparsers.capture import Frame
 from nerfstudio_relight.geometry.camera import View
-from nerfstudio_relight.lighting.environment import up_frame
 from nerfstudio_relight.scenes.capture_info import CaptureInfo
 from nerfstudio_relight.scenes.scene import Scene
+from nerfstudio_relight.viewer.pages import Pages
 
 FLIP_CAMERA_AXES = (1, -1, -1)  # times a rotation's columns: from viser's OpenCV axes to our OpenGL ones, or back
-_MAX_HOME_DISTANCE = 5.0  # in scene radii
-_HOME_HALF_HEIGHT = 1.4  # in scene radii: how much the picture takes in above the centre
-_MAX_HOME_FOV = 1.2  # radians
-_MIN_UPRIGHT_COSINE = 0.3  # a view that is rolled further from the scene's up axis keeps its own
+_ORDER_STEP = 0.01  # viser numbers its controls 1, 2, 3, so all of ours fit between two of those
 
 SceneT = TypeVar("SceneT", bound=Scene)
-
-
-def home_distance(capture_info: CaptureInfo, view: View) -> float:
-    """How far from the scene's centre the viewer's camera goes, to look from the direction of `view`."""
-    view_distance = float(np.linalg.norm(view.eye.numpy() - capture_info.centre))
-    # A little in front of a training camera, whose photograph would fill the picture.
-    return min(0.92 * view_distance, _MAX_HOME_DISTANCE * capture_info.radius)
 
 
 @dataclass(kw_only=True)
@@ -49,16 +40,25 @@ class Host(Generic[SceneT]):
     """The point of the scene that is viser's origin."""
     frames: Sequence[Frame] = ()
     """The training photographs, where the capture is at hand."""
+    held_out_frames: Callable[[], Sequence[Frame]] = tuple
+    """Gives the held-out photographs, when they are first asked for. It may raise InputError."""
     map_folder: Path | None = None
     """A folder of environment maps to offer besides the built-in ones."""
     scene_lock: AbstractContextManager[Any] = field(default_factory=contextlib.nullcontext)
     """Held while a panel renders, which keeps a trainer from changing the scene meanwhile."""
     viewer_unit: float = 1.0
     """The scene's length that counts as 1 in the viewer's own tabs, and in the depth that it is given."""
+    first_order: float = -1.0
+    """Where the panels go among the viewer's own controls, as viser's `order`."""
+    is_animating: bool = False
+    """Set by a panel while it changes the picture by itself. Training waits for a user's drag, but not for that."""
     capture_info: CaptureInfo = field(init=False)
+    pages: Pages = field(init=False)
 
     def __post_init__(self) -> None:
         self.capture_info = self.scene().capture_info
+        self.pages = Pages(self.server)
+        self._controls_added = itertools.count(1)
 
     def to_viser(self, point: ArrayLike) -> np.ndarray:
         """A point of the scene in viser's frame."""
@@ -68,32 +68,18 @@ class Host(Generic[SceneT]):
         """A point of viser's in the scene's frame."""
         return np.asarray(point, np.float64) / self.scale + self.origin
 
-    def view_of(self, client: viser.ClientHandle, longest_side: int) -> View:
-        """The client's camera in the scene's frame, for a picture whose longer side has `longest_side` pixels."""
+    def view_of(self, client: viser.ClientHandle, width: int, height: int) -> View:
+        """The client's camera in the scene's frame, for a picture of this size."""
         camera = client.camera
-        aspect = camera.aspect
-        width = max(1, round(longest_side * min(1, aspect)))
-        height = max(1, round(longest_side * min(1, 1 / aspect)))
         rotation = SO3(camera.wxyz).as_matrix() * FLIP_CAMERA_AXES
         pose = np.column_stack([rotation, self.from_viser(camera.position)])
         focal = height / 2 / np.tan(camera.fov / 2)
         return View.from_numbers([*pose.flatten(), focal, focal, width / 2, height / 2, width, height])
 
-    def go_home(self, client: viser.ClientHandle) -> None:
-        """Moves the client's camera to the view that shows the object well."""
-        self.look_from(client, self.capture_info.home_view())
+    def next_order(self) -> float:
+        """The `order` that puts a control at the top level of the page, after the panels' earlier ones."""
+        return self.first_order + _ORDER_STEP * next(self._controls_added)
 
-    def look_from(self, client: viser.ClientHandle, view: View) -> None:
-        """Aims the client's camera at the centre from the direction of `view`, with room for a lamp's gizmo."""
-        centre = np.array(self.capture_info.centre)
-        radius = self.capture_info.radius
-        offset = view.eye.numpy() - centre
-        view_distance = np.linalg.norm(offset)
-        distance = home_distance(self.capture_info, view)
-        scene_up = up_frame(self.capture_info.up)[2].numpy()
-        view_up = view.camera_to_world[:, 1].numpy()
-        with client.atomic():
-            client.camera.position = self.to_viser(centre + offset / view_distance * distance)
-            client.camera.look_at = self.to_viser(centre)
-            client.camera.up_direction = scene_up if scene_up @ view_up > _MIN_UPRIGHT_COSINE else view_up
-            client.camera.fov = float(min(2 * np.arctan(_HOME_HALF_HEIGHT * radius / distance), _MAX_HOME_FOV))
+    def add_folder(self, label: str, *, is_open: bool = False, visible: bool = True) -> viser.GuiFolderHandle:
+        """A folder for one panel. Folders are not nested in one of ours, since each level narrows the controls."""
+        return self.server.gui.add_folder(label, order=self.next_order(), expand_by_default=is_open, visible=visible)

@@ -2,13 +2,11 @@
 
 import dataclasses
 import functools
-import tempfile
 from collections.abc import Callable
-from pathlib import Path, PurePosixPath
+from pathlib import Path
 from typing import Any
 
 import torch
-from viser import _messages
 
 from nerfstudio_relight.errors import InputError
 from nerfstudio_relight.lighting.environment import BUILT_IN_MAPS, EnvironmentLight, map_to_world, radiance_along
@@ -17,16 +15,17 @@ from nerfstudio_relight.ops.image import to_srgb
 from nerfstudio_relight.scenes.light_placement import white_irradiance
 from nerfstudio_relight.scenes.splats.scene import SplatScene
 from nerfstudio_relight.viewer.host import Host
-from nerfstudio_relight.viewer.widgets import PanelImage, add_stops_slider, notify_failure, with_notifications
+from nerfstudio_relight.viewer.lamp_settings import stops_of
+from nerfstudio_relight.viewer.uploads import base_name, uploaded_file
+from nerfstudio_relight.viewer.widgets import PanelImage, Slider, on_user_input, stops_slider, with_notifications
 
-MAX_UPLOAD_BYTES = 128 * 2**20
-_MAX_NAME_LENGTH = 80  # how much of the end of an upload's name is shown
 _SUFFIXES = (".exr", ".hdr", ".png", ".jpg", ".jpeg")
 _NO_MAP = "none"
 _TYPICAL_MAP_IRRADIANCE = 3.0
 _PREVIEW_HEIGHT = 64  # pixels
 _PREVIEW_WIDTH = 128
 _UNCAPTURED_TINT = (0.45, 0, 0)  # sRGB, over directions from which the capture had no light
+_UNCAPTURED_CAPTION = "The capture had no light in the red part, so light from there fades out."
 
 MapLoader = Callable[[], EnvironmentLight | None]
 
@@ -37,71 +36,97 @@ class MapPanel:
     def __init__(self, host: Host[SplatScene]) -> None:
         self._host = host
         self._map: EnvironmentLight | None = None
+        self._unit_scale = white_irradiance(host.capture_info) / _TYPICAL_MAP_IRRADIANCE  # the map's scale at 0 EV
+        self._previewed: tuple[EnvironmentLight | None, float] | None = None  # the map and its turn
         # The page sends only a key of this table, never a path.
         self._listed_loaders = _map_loaders(host.map_folder)
         self._loaders = self._listed_loaders  # and later the latest upload too
         gui = host.server.gui
-        with gui.add_folder("Environment"):
+        with host.add_folder("Environment"):
             self._choice = gui.add_dropdown("Map", tuple(self._loaders))
             upload = gui.add_upload_button("Upload a map", mime_type=",".join(_SUFFIXES))
-            self._rotation = gui.add_slider("Turn", min=-180.0, max=180.0, step=1.0, initial_value=0.0, hint="Degrees")
-            self._stops = add_stops_slider(gui, "Map brightness")
-            self.show_map = gui.add_checkbox("Show as background", True)
+            self._rotation = Slider(gui, "Turn (°)", limits=(-180, 180), step=1, value=0, on_change=self._changed)
+            self._stops = stops_slider(gui, "Strength", self._changed)
+            self.show_map = gui.add_checkbox("Show behind", True, hint="Draw the map behind the object")
             self._preview = PanelImage(gui)
-            self._caption = gui.add_markdown("The capture had no light in the red part, so light from there fades out.")
-        self._choice.on_update(with_notifications(self._load_choice))
-        upload.on_upload(with_notifications(self._receive_upload))
-        for control in (self._rotation, self._stops, self.show_map):
-            control.on_update(lambda _: self._changed())
-        _limit_uploads(host)
-        self._draw_preview()
+            self._caption = gui.add_markdown(_UNCAPTURED_CAPTION, visible=False)
+        on_user_input(self._choice, with_notifications(self._load_choice, "Reading the map"))
+        upload.on_upload(with_notifications(self._receive_upload, "Reading the map"))
+        self.show_map.on_update(self._changed)
 
     def lights(self) -> list[EnvironmentLight]:
         """The chosen map, turned and scaled to the capture's unit of light, in a list of one or none."""
         chosen = self._map  # read once, since another thread may change it
         if chosen is None:
             return []
-        capture_info = self._host.capture_info
-        scale = 2**self._stops.value * white_irradiance(capture_info) / _TYPICAL_MAP_IRRADIANCE
-        return [dataclasses.replace(chosen, rotation_deg=self._rotation.value, scale=scale, up=capture_info.up)]
+        scale = 2**self._stops.value * self._unit_scale
+        return [dataclasses.replace(chosen, rotation_deg=self._rotation.value, scale=scale)]
 
-    def _load_choice(self, event: Any) -> None:
+    def find(self, name: str) -> EnvironmentLight:
+        """The map on offer that a lighting file means by `name`. Only the file's name counts, never its folder."""
+        file_name = base_name(name)
+        labels = (_upload_label(file_name), file_name, name.lower())
+        loader = next((self._loaders[label] for label in labels if label in self._loaders), None)
+        found = loader and loader()
+        if found is None:
+            raise InputError(f"there is no map {file_name} here. Upload it under Environment, and load the file again.")
+        return found
+
+    def set_light(self, light: EnvironmentLight | None) -> None:
+        """Sets the controls to a map from `find`, with the turn, scale and up axis that it has now; or to no map."""
+        self._map = light
+        if light is None:
+            self._choice.value = _NO_MAP
+        else:
+            name = base_name(str(light.source))
+            self._choice.value = _upload_label(name) if _upload_label(name) in self._loaders else name
+            self._rotation.show((light.rotation_deg + 180) % 360 - 180)
+            self._stops.show(stops_of(light.scale / self._unit_scale))
+        self._changed()
+
+    def update_preview(self, scene: SplatScene) -> None:
+        """Shows the map, or grey for none, tinted red in the directions that the scene cannot be lit from."""
+        shown = (self._map, self._rotation.value)
+        if shown == self._previewed:
+            return
+        grey = EnvironmentLight(torch.full((1, 2, 3), 0.3), up=self._host.capture_info.up)
+        directions = map_directions(_PREVIEW_HEIGHT, _PREVIEW_WIDTH) @ map_to_world(grey).T
+        lit_share = scene.lit_share(directions.flatten(0, 1)).view(_PREVIEW_HEIGHT, _PREVIEW_WIDTH, 1)
+        lights = self.lights()
+        light = dataclasses.replace(lights[0] if lights else grey, scale=1.0)
+        colours = to_srgb(radiance_along(light, directions))
+        tinted = 0.25 * colours + torch.tensor(_UNCAPTURED_TINT)
+        has_gaps = bool(lit_share.min() < 1)
+        self._preview.show(torch.lerp(tinted, colours, lit_share).numpy() if lights or has_gaps else None)
+        self._caption.visible = has_gaps
+        self._previewed = shown
+
+    def _load_choice(self, _: Any) -> None:
         load_map = self._loaders.get(self._choice.value)
         try:
-            self._map = None if load_map is None else load_map()
+            loaded = load_map and load_map()
         except InputError:
-            self._choice.value = _NO_MAP
+            self.set_light(None)
             raise
+        self._map = loaded and dataclasses.replace(loaded, up=self._host.capture_info.up)
         self._changed()
 
     def _receive_upload(self, event: Any) -> None:
         upload = event.target.value
-        base_name = PurePosixPath(upload.name.replace("\\", "/")).name
-        name = base_name[-_MAX_NAME_LENGTH:]
+        name = base_name(upload.name)
         uploaded = _read_upload(name, upload.content)
-        label = f"{name} (uploaded)"
+        label = _upload_label(name)
         self._loaders = self._listed_loaders | {label: lambda: uploaded}
         self._choice.options = tuple(self._loaders)
         self._choice.value = label
         self._load_choice(event)
 
-    def _changed(self) -> None:
+    def _changed(self, _: object = None) -> None:
         self._host.rerender()
-        self._draw_preview()
 
-    def _draw_preview(self) -> None:
-        """Shows the map, or grey for none, tinted red in the directions that the scene cannot be lit from."""
-        grey = EnvironmentLight(torch.full((1, 2, 3), 0.3), up=self._host.capture_info.up)
-        directions = map_directions(_PREVIEW_HEIGHT, _PREVIEW_WIDTH) @ map_to_world(grey).T
-        with self._host.scene_lock:
-            lit_share = self._host.scene().lit_share(directions.flatten(0, 1))
-        lit_share = lit_share.view(_PREVIEW_HEIGHT, _PREVIEW_WIDTH, 1)
-        lights = self.lights()
-        light = dataclasses.replace(lights[0] if lights else grey, scale=1.0)
-        colours = to_srgb(radiance_along(light, directions))
-        tinted = 0.25 * colours + torch.tensor(_UNCAPTURED_TINT)
-        self._preview.show(torch.lerp(tinted, colours, lit_share).numpy())
-        self._caption.visible = bool(lit_share.min() < 1)
+
+def _upload_label(name: str) -> str:
+    return f"{name} (uploaded)"
 
 
 def _map_loaders(folder: Path | None) -> dict[str, MapLoader]:
@@ -123,30 +148,8 @@ def _maps_in(folder: Path | None) -> list[Path]:
 
 
 def _read_upload(name: str, content: bytes) -> EnvironmentLight:
-    """Reads a map through a temporary file. `name` comes from the page, so it is never used as a path."""
     suffix = next((suffix for suffix in _SUFFIXES if name.lower().endswith(suffix)), None)
     if suffix is None:
         raise InputError(f"{name}: is not a map. Upload one of {', '.join(_SUFFIXES)}.")
-    with tempfile.TemporaryDirectory() as folder:
-        path = Path(folder) / f"upload{suffix}"
-        path.write_bytes(content)
-        try:
-            return dataclasses.replace(EnvironmentLight.from_file(path), source=name)
-        except InputError as error:
-            raise InputError(str(error).replace(str(path), name)) from error
-
-
-def _limit_uploads(host: Host) -> None:
-    """viser gathers an upload of any size in memory and has no option against it, so we drop its record early."""
-    gui = host.server.gui
-
-    def refuse_if_large(client_id: Any, message: Any) -> None:
-        state = gui._current_file_upload_states.get(message.transfer_uuid)
-        if state and max(state["total_bytes"], state["transferred_bytes"]) > MAX_UPLOAD_BYTES:
-            gui._current_file_upload_states.pop(message.transfer_uuid, None)
-            name = state["filename"][-_MAX_NAME_LENGTH:]
-            client = host.server.get_clients().get(client_id)
-            notify_failure(client, f"{name}: is over {MAX_UPLOAD_BYTES // 2**20} MB. Upload a smaller map.")
-
-    for message_type in (_messages.FileTransferStart, _messages.FileTransferPart):
-        gui._websock_interface.register_handler(message_type, refuse_if_large)
+    with uploaded_file(name, content, suffix) as path:
+        return dataclasses.replace(EnvironmentLight.from_file(path), source=name)

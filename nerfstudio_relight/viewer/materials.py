@@ -9,7 +9,7 @@ from nerfstudio_relight.scenes.cache import LastValueCache
 from nerfstudio_relight.scenes.io.storage import scene_bytes
 from nerfstudio_relight.scenes.prtgs.scene import PrtScene
 from nerfstudio_relight.viewer.host import Host
-from nerfstudio_relight.viewer.widgets import PanelImage, with_notifications
+from nerfstudio_relight.viewer.widgets import PanelImage, Slider, add_button_row, with_notifications
 
 _GIZMO_SIZE = 0.4  # in scene radii
 _PREVIEW_WHITE = 3  # the radiance that the light's preview shows as white, in multiples of the mean
@@ -51,20 +51,24 @@ class MaterialPanel:
         self._kept_edits: tuple[_MaterialEdit, ...] = ()
         self._edited_cache: LastValueCache[PrtScene] = LastValueCache()
         gui = host.server.gui
-        with gui.add_folder("Materials", expand_by_default=False):
-            self._only_part = gui.add_checkbox("Only a part", False, hint="What is near the gizmo")
-            self._part_radius = gui.add_slider(
-                "Part's radius", min=0.02, max=1.0, step=0.01, initial_value=0.25, hint="In scene radii"
+
+        def slider(label: str, value: float, lowest: float = 0.0, hint: str | None = None) -> Slider:
+            return Slider(
+                gui, label, limits=(lowest, 1), step=0.01, value=value, on_change=lambda _: host.rerender(), hint=hint
             )
+
+        with host.add_folder("Materials"):
+            self._only_part = gui.add_checkbox("Only a part", False, hint="What is near the gizmo")
+            self._part_radius = slider("Part (radii)", 0.25, lowest=0.02, hint="Its radius, in the object's radii")
             self._set_albedo = gui.add_checkbox("Set albedo", False)
             self._albedo = gui.add_rgb("Albedo", (200, 60, 50))
             self._set_roughness = gui.add_checkbox("Set roughness", False)
-            self._roughness = gui.add_slider("Roughness", min=0.0, max=1.0, step=0.01, initial_value=0.3)
+            self._roughness = slider("Roughness", 0.3)
             self._set_metallic = gui.add_checkbox("Set metallic", False)
-            self._metallic = gui.add_slider("Metallic", min=0.0, max=1.0, step=0.01, initial_value=1.0)
-            gui.add_button_group("Edit", ("Keep", "Undo")).on_click(self._keep_or_undo)
-            gui.add_button("Save edited scene").on_click(with_notifications(self._save))
-        with gui.add_folder("Recovered light", expand_by_default=False):
+            self._metallic = slider("Metallic", 1.0)
+            add_button_row(gui, "Edit", {"Keep": self._keep, "Undo": self._undo})
+            gui.add_button("Save edited scene").on_click(with_notifications(self._save, "Saving the scene"))
+        with host.add_folder("Recovered light"):
             self._light_preview = PanelImage(gui)
             gui.add_button("Refresh", hint="While training goes on").on_click(lambda _: self._show_light())
         self._gizmo = host.server.scene.add_transform_controls(
@@ -78,8 +82,8 @@ class MaterialPanel:
 
         self._only_part.on_update(lambda _: self._show_or_hide_gizmo())
         self._checkboxes = (self._set_albedo, self._set_roughness, self._set_metallic)
-        selection_controls: list[Any] = [self._gizmo, self._only_part, self._part_radius]
-        for control in (*selection_controls, *self._checkboxes, self._albedo, self._roughness, self._metallic):
+        controls: list[Any] = [self._gizmo, self._only_part, *self._checkboxes, self._albedo]
+        for control in controls:
             control.on_update(lambda _: host.rerender())
         self._show_light()
 
@@ -111,13 +115,19 @@ class MaterialPanel:
             metallic=self._metallic.value if self._set_metallic.value else None,
         )
 
-    def _keep_or_undo(self, event: Any) -> None:
-        """Either button clears the current edit. Undo drops the last kept edit only if there was none to clear."""
+    def _keep(self, _: Any) -> None:
         current = self._current_edit()
-        if event.target.value == "Keep" and not current.is_empty():
+        if not current.is_empty():
             self._kept_edits += (current,)
-        elif event.target.value == "Undo" and current.is_empty():
+        self._clear_current_edit()
+
+    def _undo(self, _: Any) -> None:
+        """Clears the current edit, or if there is none, drops the last that was kept."""
+        if self._current_edit().is_empty():
             self._kept_edits = self._kept_edits[:-1]
+        self._clear_current_edit()
+
+    def _clear_current_edit(self) -> None:
         for checkbox in self._checkboxes:
             checkbox.value = False
         self._host.rerender()

@@ -40,18 +40,18 @@ class UncertaintyPanel:
         self._maps = maps
         self._heat_map: _HeatMap | None = None
         gui = host.server.gui
-        with gui.add_folder("Uncertainty", expand_by_default=False):
+        with host.add_folder("Uncertainty"):
             self._shot_under_map = gui.add_checkbox(
-                "Shot under the map", False, hint="The photographs were taken under the map chosen above"
+                "Shot under map", False, hint="The photographs were taken under the map chosen in Environment"
             )
             self._button = gui.add_button("Analyse", disabled=not host.frames, hint="Needs the run's photographs")
             self._show = gui.add_checkbox(
-                "Show uncertainty", False, disabled=True, hint="Purple is certain, yellow a guess, grey unknown"
+                "Heat map", False, disabled=True, hint="Purple is certain, yellow a guess, grey unknown"
             )
             self._advice = gui.add_markdown("")
         self._next_views = host.server.scene.add_frame(_NEXT_VIEWS_NODE, show_axes=False)
         self._suggestions: list[SceneNodeHandle] = []  # the cameras and labels of the last analysis
-        self._button.on_click(with_notifications(self._analyse))
+        self._button.on_click(with_notifications(self._analyse, "Analysing the photographs"))
         self._show.on_update(lambda _: self._changed())
 
     def outputs(self, view: View) -> dict[str, Tensor] | None:

@@ -1,7 +1,7 @@
 """Fitting a scene of any size into stock `ns-viewer`, which is made for scenes about one unit across.
 
 Its camera orbits at 20 units or less, and it hides gizmos by a depth that ends at 16.8. So a scene in millimetres is
-shown in metres. What the viewer draws and saves by itself is converted here.
+shown in metres. The camera paths that the viewer saves by itself are converted here.
 """
 
 import json
@@ -11,7 +11,7 @@ from typing import Any
 from nerfstudio_relight.files.atomic import write_bytes
 from nerfstudio_relight.files.text import read_json
 from nerfstudio_relight.scenes.capture_info import CaptureInfo
-from nerfstudio_relight.viewer.host import Host, home_distance
+from nerfstudio_relight.viewer.framing import home_distance
 
 _MAX_DEPTH = 16.7  # in the viewer's units
 _MIN_DEPTH = 0.1  # any nearer, its near plane and its camera markers are too coarse
@@ -27,31 +27,19 @@ def viewer_unit(capture_info: CaptureInfo) -> float:
     return 10.0 ** math.ceil(math.log10(farthest_depth / _SUITABLE_DEPTH))
 
 
-class CameraMarkers:
-    """The frustums of the training cameras, which the viewer places as if its unit were the scene's."""
-
-    def __init__(self, viewer: Any, host: Host) -> None:
-        self._viewer = viewer
-        self._host = host
-        self._placed: set[int] = set()
-
-    def place(self) -> None:
-        """Moves those that have appeared since the last call. The viewer adds them after it has set up our panel."""
-        for index, camera_to_world in list(getattr(self._viewer, "original_c2w", {}).items()):
-            if index not in self._placed:
-                self._viewer.camera_handles[index].position = self._host.to_viser(camera_to_world[:, 3])
-                self._placed.add(index)
+def controls_labelled(viewer: Any, label: str) -> list[Any]:
+    """viser's handles of the viewer's own controls with this label, to which nerfstudio keeps no public ones."""
+    controls = viewer.viser_server.gui._gui_input_handle_from_id.values()
+    return [control for control in controls if control._impl.label == label]
 
 
 def convert_saved_camera_paths(viewer: Any, unit: float) -> None:
     """Has the Render tab's camera paths rewritten in the scene's units, as soon as it has saved them."""
-    # The tab keeps no handles to its controls. A button's callbacks run in the order in which they were added.
-    controls = list(viewer.viser_server.gui._gui_input_handle_from_id.values())
-    name = next(control for control in controls if control._impl.label == "Render name")
-    render_tab = [
-        control for control in controls if control._impl.parent_container_id == name._impl.parent_container_id
-    ]
-    render_button = next(control for control in render_tab if control._impl.label == "Generate Command")
+    # A button's callbacks run in the order in which they were added.
+    name = controls_labelled(viewer, "Render name")[0]
+    render_tab = name._impl.parent_container_id
+    buttons = controls_labelled(viewer, "Generate Command")
+    render_button = next(button for button in buttons if button._impl.parent_container_id == render_tab)
 
     def convert(_: Any) -> None:
         path = viewer.datapath / "camera_paths" / f"{name.value}.json"

@@ -1,199 +1,440 @@
-"""The real viewers, driven in headless Chromium."""
+"""The real viewers in headless Chromium: every control is worked, and its effect is checked in the picture."""
 
-import base64
-import contextlib
+import json
 import shutil
-import socket
-import subprocess
-import time
+from dataclasses import replace
 
-import cv2
 import numpy as np
 import pytest
-from playwright.sync_api import expect, sync_playwright
+import torch
+from playwright.sync_api import expect
 
 import nerfstudio_relight as nr
-from nerfstudio_relight.files.images import read_image, write_exr
+from nerfstudio_relight.dataparsers.detection import read_capture
+from nerfstudio_relight.files.images import read_image, resized, write_exr, write_png
+from nerfstudio_relight.geometry.camera import View
+from nerfstudio_relight.lighting.temperature import temperature_colour
+from nerfstudio_relight.scenes.bigs.deferred import DeferredBigsScene
+from nerfstudio_relight.scenes.display import DisplaySettings, develop
+from nerfstudio_relight.scenes.io.camera_path import read_camera_path
 from nerfstudio_relight.scenes.io.storage import save_scene
-from nerfstudio_relight.scenes.io.svox import write_npz
-from nerfstudio_relight.viewer.maps import MAX_UPLOAD_BYTES
-from tests.support.commands import offline_environment, program
-from tests.support.scenes import ball_over_plate, octree_scene, olat_scene, prt_scene
+from tests.support.commands import run_relight
+from tests.support.paths import STORED
+from tests.support.scenes import VIEW, ball_over_plate, octree_scene, olat_scene, prt_scene
+from tests.viewer.browser import CHROMIUM, browsing, command_serving, eventually, serving
 
-CHROMIUM = next(filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))), None)
 pytestmark = pytest.mark.skipif(CHROMIUM is None, reason="Chromium is not installed")
-FLAGS = """--use-angle=swiftshader --enable-unsafe-swiftshader --disable-quic --no-first-run --disable-sync
-    --disable-background-networking --disable-component-update"""
 RED, GREEN, BLUE = range(3)
-TIMEOUT_SECONDS = 90
-expect.set_options(timeout=1000 * TIMEOUT_SECONDS)
+SAME_DB = 45
 
 
-def eventually(check):
-    deadline = time.monotonic() + TIMEOUT_SECONDS
-    while not check():
-        assert time.monotonic() < deadline, "it never happened"
-        time.sleep(0.2)
+def psnr(picture, expected):
+    if picture.shape != expected.shape:
+        return 0
+    return -10 * np.log10(np.square(picture - expected).mean() + 1e-10)
 
 
-class Viewer:
-    """A viewer's page, operated through its labels as a user would."""
-
-    def __init__(self, page):
-        self.page = page
-
-    def row(self, label):
-        """The controls beside a label."""
-        return self.page.locator("label", has_text=label).locator("visible=true").first.locator("xpath=../../..")
-
-    def type(self, label, *values):
-        for box, value in zip(self.row(label).locator("input:visible").all(), values, strict=True):
-            box.fill(str(value))
-
-    def choose(self, label, option):
-        self.page.get_by_label(label, exact=True).first.click()
-        self.page.get_by_role("option", name=option, exact=True).click()
-
-    def upload(self, path):
-        self.page.locator("input[type=file]").first.set_input_files(path)
-
-    def download(self, button, path):
-        with self.page.expect_download() as started:
-            self.page.get_by_role("button", name=button).click()
-        started.value.save_as(path)
-        return path
-
-    def picture(self):
-        """RGB of the middle of the canvas, as the page shows it."""
-        box = self.page.locator("canvas[data-engine]").first.bounding_box()
-        side = 0.6 * box["height"]
-        clip = {"x": box["x"] + (box["width"] - side) / 2, "y": box["y"] + (box["height"] - side) / 2}
-        png = self.page.screenshot(clip=clip | {"width": side, "height": side})
-        return cv2.imdecode(np.frombuffer(png, np.uint8), cv2.IMREAD_COLOR)[..., ::-1] / 255
-
-    def channel_exceeds(self, channel, other, factor):
-        """Whether one colour channel's mean is over `factor` times another's."""
-        means = self.picture().mean((0, 1))
-        return means[channel] > factor * means[other]
-
-    def left_minus_right(self):
-        left, right = np.array_split(self.picture(), 2, axis=1)
-        return left.mean() - right.mean()
+def same_as(expected):
+    return lambda picture: psnr(picture, expected) > SAME_DB
 
 
-@contextlib.contextmanager
-def opened(command, port_flag, folder, viewport=(1000, 620), **environment):
-    """Starts a viewer on a free local port, and gives its page. Its log must show no traceback of ours."""
-    with socket.create_server(("127.0.0.1", 0)) as probe:
-        port = probe.getsockname()[1]
-    line = [program(command[0]), *map(str, command[1:]), port_flag, str(port)]
-    log = folder / "viewer.log"
-    with log.open("w") as output, sync_playwright() as playwright:
-        process = subprocess.Popen(
-            line, cwd=folder, env=offline_environment() | environment, stdout=output, stderr=output
-        )
-
-        def listening():
-            assert process.poll() is None, log.read_text()
-            with socket.socket() as probe:
-                return probe.connect_ex(("127.0.0.1", port)) == 0
-
-        try:
-            eventually(listening)
-            browser = playwright.chromium.launch(executable_path=CHROMIUM, args=FLAGS.split())
-            page = browser.new_page(viewport=dict(zip(("width", "height"), viewport)))
-            page.set_default_timeout(1000 * TIMEOUT_SECONDS)
-            page.route(lambda url: not url.startswith(f"http://127.0.0.1:{port}"), lambda route: route.abort())
-            page.goto(f"http://127.0.0.1:{port}")
-            expect(page.get_by_text("Save picture")).to_be_visible()
-            yield Viewer(page)
-            assert process.poll() is None, log.read_text()
-            assert "nerfstudio_relight/" not in log.read_text(), log.read_text()
-        finally:
-            process.kill()
-            process.wait()
+def unlike(earlier):
+    return lambda picture: psnr(picture, earlier) < 35
 
 
-def beside(scene, side):
-    """A place for a lamp to the left (-1) or right (1) of the home view, above the plate."""
-    right = scene.capture_info.home_view().camera_to_world[:, 0].numpy()
-    return np.round(1.3 * side * right + (0, 0, 0.5), 2).tolist()
+def mostly(channel, other, factor):
+    return lambda picture: picture[..., channel].mean() > factor * picture[..., other].mean()
 
 
-def test_ns_viewer_relights_live(bigs_run, tmp_path):
+def left_minus_right(picture):
+    left, right = np.array_split(picture, 2, axis=1)
+    return left.mean() - right.mean()
+
+
+def is_framed(picture):
+    """Whether the object is whole, in the middle, and fills three quarters of the width or the height."""
+    rows, columns = np.nonzero(picture.max(-1) > 0.02)
+    if not len(rows):
+        return False
+    size = np.array(picture.shape[:2])
+    low = np.array([rows.min(), columns.min()]) / size
+    high = np.array([rows.max(), columns.max()]) / size
+    return 0.75 < (high - low).max() < 0.98 and np.abs(low + high - 1).max() < 0.15
+
+
+def is_square_and_framed(picture):
+    return picture.shape == (400, 400, 3) and is_framed(picture)
+
+
+def saved_view(viewer, folder):
+    return read_camera_path(viewer.download("Save view", folder / "view.json")).views[0]
+
+
+class Twin:
+    """The picture that the viewer should show, drawn here from lights and settings that the test works out."""
+
+    def __init__(self, viewer, scene, folder):
+        self.viewer = viewer
+        self.scene = scene
+        self.folder = folder
+        self.view = saved_view(viewer, folder)
+        self.lights = self.saved_lights()
+        self.settings = DisplaySettings(show_map=True)
+        self.picture = viewer.until(same_as(self.draw()))
+
+    def draw(self):
+        return develop(self.scene, self.view, self.lights, self.settings)["rgb"].numpy()
+
+    def saved_lights(self):
+        return nr.load_lights(self.viewer.download("Save lighting", self.folder / "saved.json"))
+
+    def expect(self, *lights, **settings):
+        """The viewer comes to show these lights, if any are given, and settings; and that is a visible change."""
+        self.lights = list(lights) or self.lights
+        self.settings = replace(self.settings, **settings)
+        expected = self.draw()
+        assert psnr(expected, self.picture) < SAME_DB - 3, "the change is too small to tell"
+        self.picture = self.viewer.until(same_as(expected))
+
+    def follow(self):
+        """Waits for a change whose lights the test does not predict, and gives the lights that the viewer saves."""
+        self.viewer.until(unlike(self.picture))
+
+        def agrees():
+            self.lights = self.saved_lights()
+            self.picture = self.viewer.picture()
+            return same_as(self.draw())(self.picture)
+
+        eventually(agrees)
+        return self.lights
+
+
+def at(azimuth_deg, elevation_deg, distance):
+    azimuth, elevation = np.radians([azimuth_deg, elevation_deg])
+    level = np.cos(elevation)
+    return distance * np.array([level * np.cos(azimuth), level * np.sin(azimuth), np.sin(elevation)])
+
+
+def work_one_lamp(viewer, twin):
+    radius = twin.scene.capture_info.radius
+    [lamp] = twin.lights
+    distance = np.linalg.norm(lamp.position)
+    viewer.type("Azimuth (°)", -120)
+    viewer.type("Elevation (°)", 60)
+    twin.expect(lamp := replace(lamp, position=at(-120, 60, distance)))
+    viewer.type("Brightness (EV)", 1)
+    twin.expect(lamp := replace(lamp, intensity=np.multiply(lamp.intensity, 2)))
+    viewer.type("Colour (K)", 3000)
+    twin.expect(lamp := replace(lamp, intensity=np.multiply(lamp.intensity, temperature_colour(3000))))
+    viewer.type("Tint", "#00ffff")
+    twin.expect(lamp := replace(lamp, intensity=np.multiply(lamp.intensity, (0, 1, 1))))
+    viewer.type("Distance (radii)", 2)
+    twin.expect(lamp := replace(lamp, position=at(-120, 60, 2 * radius)))
+    for axis, coordinate in zip("xyz", (1, 0.5, 2)):
+        viewer.type(f"Position {axis}", coordinate)
+    twin.expect(lamp := replace(lamp, position=(1, 0.5, 2)))
+    viewer.type("Size (°)", 40)
+    twin.expect(replace(lamp, radius=distance * np.tan(np.radians(20))))
+
+    viewer.choose("Kind", "Directional")
+    twin.expect(nr.DirectionalLight(lamp.position, np.divide(lamp.intensity, distance**2), angle_deg=40))
+    assert not viewer.cut_off()
+    viewer.choose("Kind", "Spot")
+    twin.expect(spot := nr.SpotLight(lamp.position, (0, 0, 0), lamp.intensity, angle_deg=30, blend=0.3))
+    viewer.type("Cone (°)", 45)
+    twin.expect(spot := replace(spot, angle_deg=45))
+    viewer.type("Edge blend", 1)
+    twin.expect(replace(spot, blend=1))
+
+
+def work_several_lamps(viewer, twin):
+    viewer.choose("Preset", "Three-point")
+    key, fill, back = twin.follow()
+    right, _, towards_camera = twin.view.rotation.T.numpy()
+    assert right @ key.position > 0 > right @ fill.position
+    assert towards_camera[:2] @ back.position[:2] < 0
+    viewer.choose("Lamp", "2 of 3")
+    expect(viewer.input("Brightness (EV)")).to_have_value("-2")
+    viewer.click("Remove")
+    twin.expect(key, back)
+    viewer.click("Remove")
+    twin.expect(back)
+    for count in (2, 3):
+        viewer.click("Add")
+        assert len(twin.follow()) == count
+    viewer.choose("Preset", "One light")
+    [lamp] = twin.follow()
+
+    viewer.type("Speed (°/s)", 180)
+    viewer.tick("Orbit")
+    expect(viewer.input("Preset")).to_have_value("Custom")
+    eventually(lambda: unlike(twin.picture)(viewer.screenshot()))
+    viewer.tick("Orbit", False)
+    viewer.choose("Preset", "One light")
+    viewer.until(same_as(twin.picture))
+    return lamp
+
+
+def work_the_pointer(viewer, twin, lamp):
+    right = twin.view.rotation[:, 0].numpy()
+    viewer.drag((0.6, 0.5), (0.25, 0.5), shift=True)
+    [swung] = twin.follow()  # which also shows that the camera has not moved
+    assert right @ swung.position < 0 < right @ lamp.position
+
+    viewer.choose("Drag moves", "the light")
+    expect(viewer.canvas).to_have_css("cursor", "crosshair")
+    on_plate = torch.tensor([[0.5, 0.1, -0.4]])
+    pixel = twin.view.to_pixels(on_plate)[0][0].numpy() / (twin.view.width, twin.view.height)
+    viewer.drag(pixel, pixel)
+    [mirrored] = twin.follow()
+    to_eye = (twin.view.eye - on_plate[0]).numpy()
+    to_lamp = mirrored.position - on_plate[0].numpy()
+    assert to_lamp / np.linalg.norm(to_lamp) == pytest.approx(to_eye * (-1, -1, 1) / np.linalg.norm(to_eye), abs=0.1)
+    viewer.choose("Drag moves", "the camera")
+    expect(viewer.canvas).not_to_have_css("cursor", "crosshair")
+
+    viewer.drag((0.3, 0.9), (0.5, 0.8))
+    viewer.until(unlike(twin.picture))
+    viewer.click("Frame the object")
+    viewer.until(same_as(twin.picture))
+
+    # The lamp goes where the gizmo is in view. Its red arrow is the x axis's.
+    for axis, coordinate in zip("xyz", (0, 0.4, 0.2)):
+        viewer.type(f"Position {axis}", coordinate)
+    twin.expect(lamp := replace(mirrored, position=(0, 0.4, 0.2)))
+    viewer.tick("Gizmo")
+
+    def red_arrow(picture):
+        return np.argwhere((picture[..., RED] > 0.8) & (picture[..., GREEN] < 0.3))
+
+    picture = viewer.until(lambda picture: len(red_arrow(picture)) > 20)
+    grip = np.median(red_arrow(picture), axis=0)[::-1] / picture.shape[1::-1]
+    viewer.drag(grip, grip + 0.1)
+    viewer.tick("Gizmo", False)
+    [dragged] = twin.follow()
+    assert dragged.position[0] > 0.1
+
+
+def work_the_surroundings(viewer, twin, folder):
+    viewer.choose("Preset", "One light")
+    [lamp] = twin.follow()
+    viewer.tick("Floor")
+    twin.expect(ground=True, background=np.divide((150, 150, 154), 255).tolist())
+    viewer.type("Height (radii)", -0.3)
+    twin.expect(ground_offset=-0.3)
+    viewer.type("Background", "#0000ff")
+    twin.expect(background=(0, 0, 1))
+    viewer.tick("Floor", False)
+    twin.expect(ground=False)
+
+    viewer.choose("Map", "sunny")
+    _, sky = twin.follow()
+    assert sky.source == "sunny"
+    viewer.type("Turn (°)", 90)
+    twin.expect(lamp, sky := replace(sky, rotation_deg=90))
+    viewer.type("Strength (EV)", 1)
+    twin.expect(lamp, replace(sky, scale=2 * sky.scale))
+    viewer.tick("Show behind", False)
+    twin.expect(show_map=False)
+
+    # A lighting file finds a map by its name among those on offer, and never on the disk.
+    write_exr(folder / "green.exr", np.ones((8, 16, 3)) * (0.02, 2, 0.02))
+    green = nr.EnvironmentLight.from_file(folder / "green.exr", rotation_deg=10, scale=0.123)
+    lights = [nr.DirectionalLight((1, -2, 2), (0.7, 0.3, 0.11)), nr.PointLight((-1, -1, 1), (0.5, 1, 2), 0.1), green]
+    nr.save_lights(folder / "mine.json", lights)
+    viewer.upload("Load lighting", folder / "mine.json")
+    viewer.expect_text("mine.json, lights[2]: there is no map green.exr here")
+    viewer.upload("Upload a map", folder / "green.exr")
+    twin.expect(lamp, replace(green, rotation_deg=90, scale=2 * sky.scale))
+    viewer.upload("Load lighting", folder / "mine.json")
+    twin.expect(*lights)
+
+    viewer.type("Exposure (EV)", 2)
+    twin.expect(exposure=2)
+    viewer.choose("Tone curve", "filmic")
+    twin.expect(tone_curve="filmic")
+    viewer.choose("Show", "albedo")
+    twin.expect(component="albedo")
+    viewer.choose("Show", "relit")
+    viewer.tick("Capture's light")
+    twin.lights = None
+    twin.expect(component="relit")
+    saved = read_image(viewer.download("Save picture", folder / "picture.png"))
+    assert saved.shape[1] == 1920
+    assert psnr(resized(saved, twin.view.width, twin.view.height), twin.picture) > 28
+
+
+def write_capture(folder):
+    """Nine plain photographs from one camera, each under its own lamp. No two have one colour."""
+    frames = []
+    for index in range(9):
+        colour = (1, index / 10, 0)
+        write_png(folder / f"{index}.png", np.ones((64, 64, 3)) * colour)
+        pose = [*VIEW.camera_to_world.tolist(), [0, 0, 0, 1]]
+        light = {"direction": at(40 * index, 50, 1).tolist(), "intensity": 2}
+        frames.append({"file_path": f"{index}.png", "transform_matrix": pose, "light": light})
+    content = {"light_format_version": 1, "fl_x": VIEW.fx, "fl_y": VIEW.fy, "frames": frames}
+    (folder / "transforms.json").write_text(json.dumps(content))
+    return read_capture(folder)
+
+
+def work_the_comparison(viewer, twin, capture):
+    def wiped(frame, share):
+        photograph = read_image(frame.image)[0, 0]
+        model = twin.scene.render(frame.view(), [frame.light])["rgb"].numpy()
+        width = twin.view.width
+        enlarged = resized(model, width, width)
+
+        def check(picture):
+            column = round(share * width)
+            is_photograph = np.allclose(picture[:, : column - 3], photograph, atol=0.01)
+            return is_photograph and psnr(picture[:, column + 3 :], enlarged[:, column + 3 :]) > 35
+
+        return check
+
+    viewer.choose("Mode", "Wipe")
+    viewer.until(wiped(capture.train[0], 0.5))
+    viewer.type("Wipe (%)", 20)
+    viewer.until(wiped(capture.train[0], 0.2))
+    viewer.drag((0.2, 0.9), (0.4, 0.9))
+    viewer.until(wiped(capture.train[0], 0.4))
+    viewer.choose("Photograph", f"3: {capture.train[2].image.name}")
+    viewer.until(wiped(capture.train[2], 0.4))
+    for button, index in (("Next", 3), ("Back", 2)):
+        viewer.click(button)
+        viewer.until(wiped(capture.train[index], 0.4))
+    viewer.choose("Set", "Held-out")
+    viewer.until(wiped(capture.test[0], 0.4))
+    viewer.choose("Mode", "Its light")
+    twin.expect(capture.test[0].light)
+
+
+def test_every_control_of_ns_relight_view_changes_the_picture(tmp_path):
+    scene = olat_scene(DeferredBigsScene)
+    save_scene(scene, tmp_path / "scene.safetensors")
+    capture = write_capture(tmp_path / "capture")
+    command = "ns-relight", "view", "scene.safetensors", "--data", "capture"
+    with command_serving(command, "--port", tmp_path) as port, browsing(port) as viewer:
+        viewer.until(is_square_and_framed)
+        viewer.open("More light controls", "Environment", "Ground", "Picture", "Compare", "Files")
+        twin = Twin(viewer, scene, tmp_path)
+        work_one_lamp(viewer, twin)
+        work_the_pointer(viewer, twin, work_several_lamps(viewer, twin))
+        work_the_surroundings(viewer, twin, tmp_path)
+        work_the_comparison(viewer, twin, capture)
+        assert not viewer.cut_off()
+        assert viewer.unused_controls() == {"Lamps", "Go to"}  # the labels of rows of buttons
+
+        hostile = tmp_path / "{1+1}<b>bad.exr"
+        hostile.write_bytes(b"not a map")
+        viewer.upload("Upload a map", hostile)
+        viewer.expect_text("{1+1}<b>bad.exr: is damaged")
+
+
+def test_ns_viewer_at_rest_is_the_picture_of_ns_relight_render(tmp_path):
+    run = shutil.copytree(STORED / "v2/bigs", tmp_path / "run")
+    run_relight("check", run, "--repair", "--data", STORED / "v2/capture")
     write_exr(tmp_path / "maps/green.exr", np.ones((8, 16, 3)) * (0.02, 1, 0.02))
-    command = "ns-viewer", "--load-config", bigs_run / "config.yml", "--viewer.websocket-host", "127.0.0.1"
-    with opened(command, "--viewer.websocket-port", tmp_path, NERFSTUDIO_RELIGHT_MAPS="maps") as viewer:
-        page = viewer.page
-        scene = nr.load(bigs_run)
-        page.get_by_role("button", name="Hide Train Cams").click()
-        viewer.type("Position", *beside(scene, -1))
-        eventually(lambda: viewer.left_minus_right() > 0.05)
-        viewer.type("Position", *beside(scene, 1))
-        eventually(lambda: viewer.left_minus_right() < -0.05)
-        (lamp,) = nr.load_lights(viewer.download("Save lighting", tmp_path / "lighting.json"))
-        assert lamp.position == pytest.approx(beside(scene, 1))
-
-        page.get_by_role("button", name="Remove").click()
+    command = "ns-viewer", "--load-config", run / "config.yml", "--viewer.websocket-host", "127.0.0.1"
+    with (
+        command_serving(command, "--viewer.websocket-port", tmp_path, NERFSTUDIO_RELIGHT_MAPS="maps") as port,
+        browsing(port, window=(1000, 500)) as viewer,
+    ):
+        first = viewer.until(lambda picture: picture.max() > 0.2)
+        viewer.open("Environment", "Files")
         viewer.choose("Map", "green.exr")
-        eventually(lambda: viewer.channel_exceeds(GREEN, RED, factor=2.5))
-        expect(page.get_by_text("open to the network")).to_have_count(0)
-
-        page.get_by_text("Captured lights").click()
-        page.get_by_label("Replay").check()
-        expect(page.get_by_text("Left: the photograph")).to_be_visible()
-        source = page.locator("img[src^='data:image/png']").last.get_attribute("src")
-        pair = cv2.imdecode(np.frombuffer(base64.b64decode(source.split(",")[1]), np.uint8), cv2.IMREAD_COLOR) / 255
-        assert pair.mean() > 0.03
-        assert np.abs(pair[:, :64] - pair[:, 64:]).mean() < 0.03
-
-
-def test_ns_relight_view_survives_bad_uploads(tmp_path):
-    save_scene(olat_scene(), tmp_path / "scene.safetensors")
-    hostile = tmp_path / "{1+1}<b>bad.exr"
-    hostile.write_bytes(b"not a map")
-    with (tmp_path / "huge.exr").open("wb") as file:
-        file.truncate(MAX_UPLOAD_BYTES + 1)
-    write_exr(tmp_path / "blue.exr", np.ones((8, 16, 3)) * (0.02, 0.02, 1))
-    with opened(("ns-relight", "view", "scene.safetensors", "--still-size", 400), "--port", tmp_path) as viewer:
-        page = viewer.page
-        eventually(lambda: 0.1 < viewer.picture().mean() < 0.8)
-        viewer.upload(hostile)
-        expect(page.get_by_text("{1+1}<b>bad.exr: is damaged")).to_be_visible()
-        viewer.upload(tmp_path / "blue.exr")
-        eventually(lambda: viewer.channel_exceeds(BLUE, RED, factor=1.3))
-        assert read_image(viewer.download("Save picture", tmp_path / "saved.png"))[0, 0, 2] > 0.5
-
-        page.get_by_role("button", name="Directional").click()
-        expect(page.get_by_text("Directional light 2")).to_be_visible()
-        before = viewer.picture()
-        page.get_by_label("Orbit", exact=True).check()
-        eventually(lambda: np.abs(viewer.picture() - before).mean() > 0.02)
-        page.get_by_label("Orbit", exact=True).uncheck()
-        viewer.choose("Show", "albedo")
-        eventually(lambda: np.ptp(viewer.picture().mean((0, 1))) < 0.02)
-        viewer.upload(tmp_path / "huge.exr")
-        expect(page.get_by_text("huge.exr: is over")).to_be_visible()
+        viewer.until(unlike(first))
+        lighting = viewer.download("Save lighting", tmp_path / "maps/lighting.json")
+        view = viewer.download("Save view", tmp_path / "view.json")
+        output = tmp_path / "render.png"
+        run_relight("render", run, "--lights", lighting, "--camera-path", view, "--show-map", "--output", output)
+        rendered = read_image(output)
+        assert rendered.shape[1] == 680
+        logo = np.s_[:-70]  # viser's lies over the bottom left corner
+        eventually(lambda: psnr(viewer.screenshot()[logo], rendered[logo]) > 50)
+        expect(viewer.page.get_by_text("open to the network")).to_have_count(0)
 
 
-def test_materials_are_edited_live(tmp_path):
-    save_scene(prt_scene(*ball_over_plate()), tmp_path / "scene.safetensors")
-    with opened(("ns-relight", "view", "scene.safetensors", "--still-size", 400), "--port", tmp_path) as viewer:
-        eventually(lambda: 0.1 < viewer.picture().mean() < 0.8)
-        viewer.page.get_by_text("Materials", exact=True).click()
-        viewer.page.get_by_label("Set albedo").check()
-        eventually(lambda: viewer.channel_exceeds(RED, BLUE, factor=1.6))
-        viewer.page.get_by_label("Only a part").check()
+def photographs_under_the_sun(scene, folder):
+    """Frames of the scene's own pictures, from above its plate."""
+    views = [View.from_numbers(numbers).resized(40, 40) for numbers in scene.capture_info.views]
+    frames = []
+    for index, view in enumerate(view for view in views if view.eye[2] > 0):
+        write_exr(
+            folder / f"{index}.exr", scene.render(view, [nr.EnvironmentLight.built_in("sunny")])["linear"].numpy()
+        )
+        pose = [*view.camera_to_world.tolist(), [0, 0, 0, 1]]
+        frames.append({"file_path": f"{index}.exr", "transform_matrix": pose, "fl_x": view.fx})
+    (folder / "transforms.json").write_text(json.dumps({"frames": frames}))
+    return read_capture(folder).train
+
+
+def test_materials_and_their_uncertainty(tmp_path):
+    scene = prt_scene(*ball_over_plate(0.05), size=0.035)
+    frames = photographs_under_the_sun(scene, tmp_path / "capture")
+    with serving(scene, frames) as port, browsing(port) as viewer:
+        viewer.until(is_square_and_framed)
+        viewer.open("Materials", "Recovered light", "Uncertainty", "Environment", "Files")
+        twin = Twin(viewer, scene, tmp_path)
+
+        def expect_edit(**edit):
+            twin.scene = scene.edited(**edit)
+            twin.expect()
+
+        viewer.type("Albedo", "#ff0000")
+        viewer.tick("Set albedo")
+        expect_edit(albedo=(1, 0, 0))
+        viewer.click("Keep")
+        expect(viewer.input("Set albedo")).not_to_be_checked()
+        viewer.type("Metallic", 0.9)
+        viewer.tick("Set metallic")
+        expect_edit(albedo=(1, 0, 0), metallic=0.9)
+        viewer.type("Roughness", 0.2)
+        viewer.tick("Set roughness")
+        expect_edit(albedo=(1, 0, 0), metallic=0.9, roughness=0.2)
+        viewer.click("Undo")
+        expect_edit(albedo=(1, 0, 0))
+        viewer.click("Undo")
+        twin.scene = scene
+        twin.expect()
+
+        viewer.tick("Set albedo")
+        viewer.type("Part (radii)", 0.6)
+        viewer.tick("Only a part")
+        is_near = scene.positions().norm(dim=-1) < 0.6 * scene.capture_info.radius
+        with_part = develop(scene.edited(albedo=(1, 0, 0), where=is_near), twin.view, twin.lights, twin.settings)
+        viewer.until(lambda picture: np.isclose(picture, with_part["rgb"], atol=0.01).mean() > 0.97)  # less the gizmo
         edited = nr.load(viewer.download("Save edited scene", tmp_path / "edited.safetensors"))
-        assert 0.02 < (edited.surface.albedo[:, 2] < 0.1).float().mean() < 0.3
+        assert torch.equal(edited.surface.albedo[:, BLUE] < 0.1, is_near)
+        viewer.tick("Only a part", False)
+        viewer.tick("Set albedo", False)
+        viewer.until(same_as(twin.picture))
+
+        viewer.click("Refresh")
+        expect(viewer.page.locator("img[alt=picture]:visible")).to_have_count(1)
+        viewer.click("Analyse")
+        viewer.expect_text("next 1")
+        heat_map = viewer.until(unlike(twin.picture))
+        viewer.choose("Map", "sunny")
+        viewer.tick("Shot under map")
+        viewer.click("Analyse")
+        viewer.until(lambda picture: psnr(picture, heat_map) < SAME_DB)
+        viewer.choose("Map", "none")
+        viewer.tick("Heat map", False)
+        viewer.until(same_as(twin.picture))
 
 
-def test_an_octree_shows_its_cells_and_fewer_bands(tmp_path):
-    write_npz(tmp_path / "tree.npz", octree_scene(density=100.0))
-    with opened(("ns-relight", "view", "tree.npz", "--still-size", 300), "--port", tmp_path) as viewer:
-        eventually(lambda: 0.1 < viewer.picture().mean() < 0.8)
-        colourful = np.ptp(viewer.picture(), axis=-1).mean()
+def test_an_octree_shows_its_cells_and_fewer_bands_on_a_dense_screen():
+    def colourfulness(picture):
+        return np.ptp(picture, axis=-1).mean()
+
+    with serving(octree_scene(density=100.0)) as port, browsing(port, (620, 200), device_scale_factor=2) as viewer:
+        first = viewer.until(lambda picture: picture.shape == (400, 600, 3) and is_framed(picture))
         viewer.type("SH degree", 0)
-        eventually(lambda: np.ptp(viewer.picture(), axis=-1).mean() < 0.6 * colourful)
-        viewer.page.get_by_label("Show cells").check()
-        eventually(lambda: np.ptp(viewer.picture(), axis=-1).mean() > 0.8 * colourful)
+        viewer.until(lambda picture: colourfulness(picture) < 0.6 * colourfulness(first))
+        viewer.tick("Show cells")
+        cells = viewer.until(lambda picture: colourfulness(picture) > 0.8 * colourfulness(first))
+        viewer.type("Cell depth", 1)
+        viewer.until(unlike(cells))
+        viewer.page.set_viewport_size({"width": 620, "height": 400})
+        viewer.until(lambda picture: picture.shape == (800, 600, 3) and is_framed(picture))
