@@ -244,10 +244,7 @@ def cameras_of(frames: list[Frame]) -> Cameras:
     sizes = torch.tensor([frame.size for frame in frames], dtype=torch.int64).reshape(-1, 2, 1)
     poses = torch.tensor([frame.camera_to_world for frame in frames], dtype=torch.float32).reshape(-1, 3, 4)
     lights = [frame.light for frame in frames if frame.light is not None]
-    # `from_capture` tells these from the viewer's cameras, which are lit by the lights set in the viewer.
-    metadata = {"from_capture": torch.ones(len(frames), 1)}
-    if lights:
-        metadata["light"] = light_table(lights).packed
+    metadata = {"light": light_table(lights).packed} if lights else {}
     fx, fy, cx, cy = intrinsics.unbind(1)
     width, height = sizes.unbind(1)
     return Cameras(poses, fx, fy, cx, cy, width, height, metadata=metadata)

@@ -89,7 +89,7 @@ REFUSED = [
     Rule("load_checkpoint", "--load-dir names a checkpoint too", lambda flag: flag.run.load_dir is not None),
     Rule("start_paused", "only the viewer can start a paused run, and --vis has none", _has_no_viewer),
     Rule("vis", "the legacy viewer has none of our panels. Use viewer", lambda flag: flag.value == "viewer_legacy"),
-    Rule("viewer.num_rays_per_chunk", "a picture is drawn whole. Lower the viewer's Max res to save memory"),
+    Rule("viewer.num_rays_per_chunk", "a picture is drawn whole. Make the window smaller to save memory"),
     Rule("viewer.relative_log_filename", "nerfstudio's viewer writes no log"),
     Rule("optimizers.blocks.*", "whether a splat blocks light is not learned. Set it with --pipeline.model.crop-box"),
     Rule(

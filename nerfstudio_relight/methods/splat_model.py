@@ -115,13 +115,11 @@ class SplatModel(SceneModel[SceneT, PlanT], SplatfactoModel):  # type: ignore[mi
         self._parameters_changed()
 
     def get_outputs(self, camera: Cameras) -> dict[str, Any]:  # type: ignore[override]
-        """Draws one camera's image: for a training step, for the viewer, or for evaluation and `ns-render`."""
+        """Draws one camera's image: for a training step, or for evaluation and `ns-render`."""
         metadata = camera.metadata or {}
         view = View.of(camera)
         if self.training and torch.is_grad_enabled():
             return self._training_outputs(view, metadata["cam_idx"])
-        if self.panels.panel is not None and "from_capture" not in metadata:
-            return self.panels.draw(view, self.background_color.tolist())
 
         lights = None  # the capture's own lighting
         if "light" in metadata:

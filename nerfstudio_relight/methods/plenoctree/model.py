@@ -258,13 +258,7 @@ class PlenOctreeModel(SceneModel[BakedScene, PlenOctreePlan], Model):
         return self._render_image(camera)
 
     def _render_image(self, camera: Cameras) -> dict[str, Tensor]:
-        view = View.of(camera)
-        if self.panels.panel is None or "from_capture" in (camera.metadata or {}):
-            return self._visible_scene().render(view, background=crop_background())
-        outputs = self.panels.draw(view, crop_background())
-        # Of a model that is not splats, the viewer expects distance along each ray, not depth along the axis.
-        cosines_to_axis = view.rays() @ -view.camera_to_world[:, 2:3]
-        return outputs | {"depth": outputs["depth"] / cosines_to_axis}
+        return self._visible_scene().render(View.of(camera), background=crop_background())
 
 
 def _sparsity_loss(field: FieldScene) -> Tensor:

@@ -7,6 +7,7 @@ import sys
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Literal
 
 import numpy as np
 from nerfstudio.data.dataparsers.base_dataparser import DataParserConfig
@@ -32,15 +33,8 @@ def training_frames(run: Path, capture_info: CaptureInfo, data: Path | None = No
         capture_info: The scene's.
         data: The capture, if it has moved.
     """
-    folder = data or capture_of(run)
-    if folder is None or not folder.exists():
-        problem = f"are no longer in {folder}" if folder else "are not in it"
-        raise InputError(f"{run}: its photographs {problem}. Name their folder with --data.")
-    config_path = config_path_of(run)
-    if config_path is None:
-        frames = read_capture(folder).train
-    else:
-        frames = _parse(_parser_config(read_stored_parser(config_path), config_path), folder)
+    folder = _capture_folder(run, data)
+    frames = _frames(run, folder, "train")
     if not _has_home_camera(frames, capture_info):
         warnings.warn(
             f"{folder}: its cameras are not those that {run} was trained with, so they may not line up with the scene. "
@@ -48,6 +42,27 @@ def training_frames(run: Path, capture_info: CaptureInfo, data: Path | None = No
             stacklevel=2,
         )
     return frames
+
+
+def held_out_frames(run: Path, data: Path | None = None) -> list[Frame]:
+    """The photographs that a scene is scored on, at the size for scoring. The arguments are `training_frames`'s."""
+    return _frames(run, _capture_folder(run, data), "test")
+
+
+def _capture_folder(run: Path, data: Path | None) -> Path:
+    folder = data or capture_of(run)
+    if folder is None or not folder.exists():
+        problem = f"are no longer in {folder}" if folder else "are not in it"
+        raise InputError(f"{run}: its photographs {problem}. Name their folder with --data.")
+    return folder
+
+
+def _frames(run: Path, folder: Path, split: Literal["train", "test"]) -> list[Frame]:
+    config_path = config_path_of(run)
+    if config_path is None:
+        capture = read_capture(folder)
+        return capture.train if split == "train" else capture.test
+    return _parse(_parser_config(read_stored_parser(config_path), config_path), folder, split)
 
 
 def _parser_config(stored: StoredParser, config_path: Path) -> DataParserConfig:
@@ -72,13 +87,13 @@ def _parser_config(stored: StoredParser, config_path: Path) -> DataParserConfig:
     )
 
 
-def _parse(config: DataParserConfig, folder: Path) -> list[Frame]:
+def _parse(config: DataParserConfig, folder: Path, split: str) -> list[Frame]:
     config.data = folder
     if hasattr(config, "load_3D_points"):
         config.load_3D_points = False  # they are not needed, and nerfstudio may offer to rewrite the capture for them
     try:
         with _no_answers():
-            outputs = config.setup().get_dataparser_outputs("train")
+            outputs = config.setup().get_dataparser_outputs(split)
     except InputError:
         raise
     except Exception as error:  # nerfstudio's parsers report a bad capture in many ways
