@@ -15,8 +15,6 @@ from nerfstudio_relight.dataparsers.lens import Lens
 from nerfstudio_relight.errors import InputError
 from nerfstudio_relight.files.images import resized
 
-FRONT_REACH = 0.78
-"""How far from the ball's centre, in radii, a lamp in front of the object can show. The horizon is at 0.71."""
 _MARGIN = 1.3  # half a close-up's side, in radii
 _MAX_RADIUS = 256  # in pixels of a close-up; this bounds the memory
 _MIN_BALL_PIXELS = 20

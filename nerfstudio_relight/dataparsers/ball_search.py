@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from nerfstudio_relight.dataparsers.ball import Ball
-from nerfstudio_relight.dataparsers.ball_highlights import FRONT_REACH, close_up, find_highlights, read_brightness
+from nerfstudio_relight.dataparsers.ball_highlights import close_up, find_highlights, read_brightness
 from nerfstudio_relight.dataparsers.ball_outline import find_circles, fit_outline
 from nerfstudio_relight.dataparsers.capture import Frame, evenly_spaced
 from nerfstudio_relight.files.images import resized
@@ -20,17 +20,17 @@ from nerfstudio_relight.files.images import resized
 _SEARCH_SIDE = 1280  # in pixels; photographs are reduced to this
 _SEARCH_FRAMES = 16
 _JUDGED_RADIUS = 40  # in pixels; a larger circle's highlights are judged at a reduced size
+_REACH = 0.9  # in radii; beyond where a lamp can show, so that too small a circle gives itself away
 _MAX_RIVAL = 0.5
 _MIN_RELATIVE_STRENGTH = 0.2
 _MIN_BALL_RADIUS = 12  # in pixels of the files; a smaller one would give poor lights, and may be a bead or a boss
-# Of the photographs, those with one clear highlight. A horizon has fewer, since low lamps show outside it.
-_MIN_CLEAR_SHARE = 0.75
-_MIN_CLEAR_SHARE_OF_HORIZON = 0.5
+_MIN_CLEAR_SHARE = 0.75  # of the photographs
 _MIN_SPREAD = 0.06  # of the highlights, in radii, in the direction in which it is least
 _MAX_OFF_CENTRE = 0.35  # of their mean, in radii
 _MIN_OUTLINE_SUPPORT = 0.7
 _MAX_OVALITY = 0.15
 _HORIZON_RATIOS = (1.25, math.sqrt(2))  # the ball's radius over its horizon's, on a small table and on a wide one
+_LOWEST_LAMP = -0.08  # the z of its direction; a grazing lamp may measure a little below the table
 _PATCHES = 12  # along a side of the picture
 # A circle is dropped if its misfit is above the least times this ratio, plus this margin.
 _MISFIT_RATIO = 1.25
@@ -70,14 +70,10 @@ def find_balls(frames: Sequence[Frame]) -> list[Ball]:
         each.ball._replace(radius=each.ball.radius * ratio) for each in candidates for ratio in _HORIZON_RATIOS
     ]
     candidates += _candidates_among(pictures, around_horizons)
-    candidates = [
-        each
-        for each in candidates
-        if each.is_clear.mean() >= _MIN_CLEAR_SHARE and each.ball.radius * step >= _MIN_BALL_RADIUS
-    ]
+    candidates = [each for each in _explaining(candidates, pictures) if _is_usable(each, step)]
     if not candidates:
         return []
-    best = _best(candidates, pictures)
+    best = max(candidates, key=_merit)
     balls = [best.ball]
     for candidate in sorted(candidates, key=_merit, reverse=True):
         is_apart = all(math.dist(candidate.ball[:2], ball[:2]) > ball.radius for ball in balls)
@@ -102,11 +98,11 @@ def _as_candidate(pictures: Float[np.ndarray, "N H W"], circle: Ball) -> _Candid
 
 
 def _judged_by_highlights(pictures: Float[np.ndarray, "N H W"], ball: Ball, support: float) -> _Candidate | None:
-    highlights = find_highlights(close_up(pictures, ball, _JUDGED_RADIUS), ball, FRONT_REACH)
+    highlights = find_highlights(close_up(pictures, ball, _JUDGED_RADIUS), ball, _REACH)
     x, y, strengths, rivals = np.array(highlights).T
     strength = float(np.median(strengths))
     is_clear = (strengths > _MIN_RELATIVE_STRENGTH * strength) & (rivals < _MAX_RIVAL)
-    if is_clear.mean() < _MIN_CLEAR_SHARE_OF_HORIZON:
+    if is_clear.mean() < _MIN_CLEAR_SHARE:
         return None
     offsets = np.stack([x - ball.x, ball.y - y], 1) / ball.radius
     spread = math.sqrt(max(np.linalg.eigvalsh(np.cov(offsets[is_clear].T))[0], 0))
@@ -117,8 +113,8 @@ def _judged_by_highlights(pictures: Float[np.ndarray, "N H W"], ball: Ball, supp
     return _Candidate(ball, support, lights, is_clear, strength)
 
 
-def _best(candidates: list[_Candidate], pictures: Float[np.ndarray, "N H W"]) -> _Candidate:
-    """The finest mirror among those whose lights explain the pictures.
+def _explaining(candidates: list[_Candidate], pictures: Float[np.ndarray, "N H W"]) -> list[_Candidate]:
+    """Those whose lights explain the pictures about as well as any.
 
     That rules out the table's reflected horizon inside a chrome ball, and a washer around a ball: both are circles with
     the ball's highlights, but their radius puts the lamps too low or too high.
@@ -126,10 +122,15 @@ def _best(candidates: list[_Candidate], pictures: Float[np.ndarray, "N H W"]) ->
     patches = np.stack([resized(picture, _PATCHES, _PATCHES).ravel() for picture in pictures])
     patches /= patches.mean(0) + 0.1 * patches.mean()
     misfits = [_lambertian_misfit(patches[each.is_clear], each.lights[each.is_clear]) for each in candidates]
-    plausible = [
-        each for each, misfit in zip(candidates, misfits) if misfit <= _MISFIT_RATIO * min(misfits) + _MISFIT_MARGIN
-    ]
-    return max(plausible, key=_merit)
+    limit = _MISFIT_RATIO * min(misfits, default=0) + _MISFIT_MARGIN
+    return [each for each, misfit in zip(candidates, misfits) if misfit <= limit]
+
+
+def _is_usable(candidate: _Candidate, step: int) -> bool:
+    """`step` is the width of the candidate's pixels, in those of the files."""
+    lamps_below = int((candidate.lights[candidate.is_clear, 2] < _LOWEST_LAMP).sum())
+    is_large = candidate.ball.radius * step >= _MIN_BALL_RADIUS
+    return is_large and lamps_below <= 1
 
 
 def _lambertian_misfit(patches: Float[np.ndarray, "N P"], lights: Float[np.ndarray, "N 3"]) -> float:

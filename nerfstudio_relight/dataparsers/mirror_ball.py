@@ -10,9 +10,8 @@ from pathlib import Path
 
 import numpy as np
 
-from nerfstudio_relight.dataparsers.ball import Ball as Ball  # layouts name it through this module
-from nerfstudio_relight.dataparsers.ball import BallSighting, Highlight
-from nerfstudio_relight.dataparsers.ball_highlights import FRONT_REACH, CloseUps, find_highlights, read_close_ups
+from nerfstudio_relight.dataparsers.ball import Ball, BallSighting, Highlight
+from nerfstudio_relight.dataparsers.ball_highlights import CloseUps, find_highlights, read_close_ups
 from nerfstudio_relight.dataparsers.ball_outline import fit_outline
 from nerfstudio_relight.dataparsers.ball_search import find_balls
 from nerfstudio_relight.dataparsers.capture import Capture, Frame, LeftOut
@@ -32,6 +31,7 @@ LOOKED_FOR = f"{_MIN_PHOTOGRAPHS} or more photographs of one size, from one view
 _BALL_FOLDER = re.compile(r"(^|[\W_]|mirror|chrome)(ball|sphere)s?($|[\W_\d])")
 _OBJECT_FOLDERS = ("jpeg-exports", "images", "object")  # the first is RTIBuilder's
 _MIN_RELATIVE_STRENGTH = 0.2  # a lamp's highlight over the typical one; less is a reflection of something else
+_FRONT_REACH = 0.78  # how far out a lamp in front of the object can show, in radii; the horizon is at 0.71
 _MAX_RIVAL = 0.7
 _HIDDEN_RIM = 0.25  # in pixels; the very rim mirrors the table beside it, so the edge shows a little inside
 _IGNORED_RADII = 1.08  # a ball's blurred edge is left out with it
@@ -84,7 +84,7 @@ def read(folder: Path, ball: Sequence[float] | None = None) -> Capture:
 
     sightings: _Sightings = defaultdict(list)
     for each_ball, its_close_ups in zip(balls, close_ups):
-        for frame, seen in zip(frames, _sightings_of(each_ball, ball_frames, its_close_ups, FRONT_REACH)):
+        for frame, seen in zip(frames, _sightings_of(each_ball, ball_frames, its_close_ups, _FRONT_REACH)):
             sightings[frame.image].append(seen)
     capture = _with_lights_from(capture, sightings)
     if own_frames:
@@ -163,7 +163,7 @@ def _found_balls(frames: list[Frame]) -> tuple[list[Ball], list[CloseUps], list[
         raise InputError(
             f"{frames[0].image.parent}: has no file of lights, and no mirror ball was found in its photographs. Give "
             "the ball's place with `olat-data --mirror-ball X Y R`, or add an .lp file. Photographs from many views "
-            "need their cameras first (see docs/capturing.md)."
+            "need their cameras first, from `ns-relight prepare`."
         )
     all_close_ups = read_close_ups(frames, guesses)
     balls = []

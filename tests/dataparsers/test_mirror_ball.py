@@ -154,3 +154,15 @@ def test_an_outline_is_fitted_to_a_fraction_of_a_pixel(x, y, radius, inside):
     outline = fit_outline(picture[None], Ball(x + 0.04 * radius, y, 1.03 * radius), doubt=0.1)
     assert outline.ball == pytest.approx((x, y, radius), abs=0.1)
     assert outline.support == 1
+
+
+def test_a_reflected_horizon_is_not_taken_for_a_ball_whose_edge_does_not_show(tmp_path):
+    centres = np.arange(96) + 0.5 - 48
+    x, y = np.meshgrid(centres, -centres)
+    for index, light in enumerate(fibonacci_directions(12, lowest=0.3).numpy()):
+        normal = (light + np.array([0, 0, 1])) / math.sqrt(2 + 2 * light[2])
+        picture = np.where(np.hypot(x, y) < 30 / math.sqrt(2), 0.01, 0.3 * light[2])
+        picture += np.exp(-((x - 30 * normal[0]) ** 2 + (y - 30 * normal[1]) ** 2) / 2)
+        write_png(tmp_path / f"{index}.png", to_srgb(torch.from_numpy(picture)).numpy())
+    with pytest.raises(nr.InputError, match="no mirror ball was found"):
+        read(tmp_path)
