@@ -2,19 +2,25 @@
 
 import dataclasses
 import json
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple, get_args
 
 import torch
 
+from nerfstudio_relight.errors import InputError
 from nerfstudio_relight.export.web.maps import PageMaps
-from nerfstudio_relight.export.web.models import Rounded, page_model
-from nerfstudio_relight.files.packing import pack_tensors
+from nerfstudio_relight.export.web.model import PageModel, packed
+from nerfstudio_relight.export.web.relief import relief_model
+from nerfstudio_relight.export.web.splats import deferred_model, per_splat_model, prt_model
 from nerfstudio_relight.lighting.environment import Light, UpAxis, up_frame
 from nerfstudio_relight.lighting.lights import DirectionalLight, Lamp, light_table, shifted
 from nerfstudio_relight.lighting.storage import lighting_json
+from nerfstudio_relight.scenes.bigs.deferred import DeferredBigsScene
+from nerfstudio_relight.scenes.bigs.scene import BigsScene
 from nerfstudio_relight.scenes.capture_info import CaptureInfo
 from nerfstudio_relight.scenes.light_placement import key_light, white_irradiance
+from nerfstudio_relight.scenes.prtgs.scene import PrtScene
+from nerfstudio_relight.scenes.relief.scene import ReliefScene
 from nerfstudio_relight.scenes.scene import Scene
 
 _KEY_LIGHT_RETREAT = 2.0  # from the viewer's lamp, so that the near side of the object is not burnt out
@@ -25,14 +31,15 @@ class PageContents(NamedTuple):
 
     manifest: dict[str, Any]
     blocks: list[bytes]
-    """From `pack_tensors`."""
+    tiles: dict[str, bytes]
+    """Both as in `PageModel`."""
 
 
 @torch.no_grad()
-def page_contents(scene: Scene, lights: Sequence[Light] | None) -> PageContents:
+def page_contents(scene: Scene, lights: Sequence[Light] | None, max_image_side: int | None) -> PageContents:
     """Works out all that depends on neither the light nor the camera. The arguments are those of `write_page`."""
     capture_info = scene.capture_info
-    model = page_model(scene)
+    model = _model_of(scene, max_image_side)
     maps = PageMaps(scene, lights or ())
     lamp = _key_lamp(capture_info)
     if lights is None:
@@ -54,7 +61,21 @@ def page_contents(scene: Scene, lights: Sequence[Light] | None) -> PageContents:
         "keyLight": _lighting_file([lamp], capture_info),
         "maps": maps.entries,
     }
-    return PageContents(manifest, [model.block, _packed(model.tables | maps.tables)])
+    return PageContents(manifest, [*model.blocks, packed(maps.tables)], model.tiles)
+
+
+def _model_of(scene: Scene, max_image_side: int | None) -> PageModel:
+    if isinstance(scene, ReliefScene):
+        return relief_model(scene, max_image_side)
+    if max_image_side is not None:
+        raise InputError("--max-image-side shrinks the pixels of a single view, and this scene has none. Leave it out.")
+    if isinstance(scene, DeferredBigsScene):
+        return deferred_model(scene)
+    if isinstance(scene, BigsScene):
+        return per_splat_model(scene)
+    if isinstance(scene, PrtScene):
+        return prt_model(scene)
+    raise InputError(f"a web page cannot show a {scene.kind} scene. Train bigs or prtgs, or write another format.")
 
 
 def _is_single_view(capture_info: CaptureInfo) -> bool:
@@ -85,9 +106,3 @@ def _home_frame(capture_info: CaptureInfo) -> dict[str, Any]:
 def _lighting_file(lights: Sequence[Light], capture_info: CaptureInfo) -> Any:
     """The content of a lighting file, in the capture's world. It names each map without its folder."""
     return json.loads(lighting_json([shifted(light, capture_info.origin) for light in lights], None))
-
-
-def _packed(tables: Mapping[str, Rounded]) -> bytes:
-    arrays = {name: table.values.cpu().numpy() for name, table in tables.items()}
-    steps = {name: [table.step] * table.values.shape[-1] for name, table in tables.items()}
-    return pack_tensors(arrays, steps)

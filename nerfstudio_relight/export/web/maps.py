@@ -11,7 +11,7 @@ from jaxtyping import Float
 from torch import Tensor
 from torch.nn.functional import adaptive_avg_pool2d
 
-from nerfstudio_relight.export.web.models import Rounded
+from nerfstudio_relight.export.web.model import Rounded
 from nerfstudio_relight.lighting.environment import BUILT_IN_MAPS, EnvironmentLight, Light, up_frame
 from nerfstudio_relight.lighting.glossy import prefilter
 from nerfstudio_relight.lighting.patches import BLOCKS, Patches, map_directions, row_solid_angles

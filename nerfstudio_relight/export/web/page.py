@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from nerfstudio_relight.export.web.contents import page_contents
-from nerfstudio_relight.files.atomic import write_bytes
+from nerfstudio_relight.files.atomic import replacing
 from nerfstudio_relight.lighting.environment import Light
 from nerfstudio_relight.scenes.scene import Scene
 
@@ -19,7 +19,9 @@ _APP = Path(__file__).with_name("app")
 _RELATIVE_IMPORT = re.compile(r'(?<= from ")\.[^"]+(?=";$)', re.MULTILINE)
 
 
-def write_page(scene: Scene, lights: Sequence[Light] | None, path: Path, *, title: str) -> None:
+def write_page(
+    scene: Scene, lights: Sequence[Light] | None, path: Path, *, title: str, max_image_side: int | None = None
+) -> None:
     """Writes one file that relights the scene in a browser, with no server and no network.
 
     Args:
@@ -28,19 +30,25 @@ def write_page(scene: Scene, lights: Sequence[Light] | None, path: Path, *, titl
             recovered, and BiGS with a lamp.
         path: The file.
         title: The page's heading, as plain text.
+        max_image_side: For a single view: its pixels are halved until neither side has more than this many.
     """
-    contents = page_contents(scene, lights)
-    blocks = [f'<script type="text/plain" class="tensors">{_base64(block)}</script>' for block in contents.blocks]
-    page = string.Template(_read(_APP / "index.html")).substitute(
+    contents = page_contents(scene, lights, max_image_side)
+    head, tail = _read(_APP / "index.html").split("$tensors\n")
+    head = string.Template(head).substitute(
         title=html.escape(title),
         style=_read(_APP / "style.css"),
         modules=_script_json({"imports": _module_urls()}),
         shaders=_script_json(_shader_sources()),
         manifest=_script_json(contents.manifest | {"title": title}),
-        tensors="\n".join(blocks),
     )
     # A title that came from a file's name may hold bytes that are not UTF-8.
-    write_bytes(path, page.encode(errors="replace"))
+    with replacing(path) as scratch, scratch.open("w", encoding="utf-8", errors="replace") as file:
+        file.write(head)
+        for block in contents.blocks:
+            file.write(f'<script type="text/plain" class="tensors">{_base64(block)}</script>\n')
+        for name, block in contents.tiles.items():
+            file.write(f'<script type="text/plain" id="{name}">{_base64(block)}</script>\n')
+        file.write(tail)
 
 
 def _module_urls() -> dict[str, str]:

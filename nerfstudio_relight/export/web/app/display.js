@@ -14,6 +14,7 @@ import { Gpu } from "./gpu/gpu.js";
 import { Coverage } from "./lighting/coverage.js";
 import { shadingLight } from "./lighting/lamps.js";
 import { mapToWorld, storedMap } from "./lighting/maps.js";
+import { ReliefRenderer } from "./relief/renderer.js";
 import { DeferredRenderer } from "./splats/deferred.js";
 import { PerSplatRenderer } from "./splats/per_splat.js";
 import { PrtRenderer } from "./splats/prtgs.js";
@@ -42,7 +43,12 @@ import { PrtRenderer } from "./splats/prtgs.js";
  * @property {boolean} fillsCoverage
  */
 
-const RENDERERS = { deferred: DeferredRenderer, per_splat: PerSplatRenderer, prtgs: PrtRenderer };
+const RENDERERS = {
+  deferred: DeferredRenderer,
+  per_splat: PerSplatRenderer,
+  prtgs: PrtRenderer,
+  relief: ReliefRenderer,
+};
 const LARGEST_HALF_FLOAT = 65504;
 
 export class Display {
@@ -51,6 +57,8 @@ export class Display {
   #gpu;
   #renderer;
   #noBackdrop;
+  /** @type {Promise<unknown>} */
+  #lastWork = Promise.resolve();
   /** @type {RecentCache<Texture>} */
   #backdrops = new RecentCache(1, (texture) => texture.release());
 
@@ -68,7 +76,7 @@ export class Display {
     this.#renderer = new RENDERERS[contents.manifest.renderer](gpu, contents, this.coverage);
     this.#noBackdrop = {
       backdrop: gpu.texture("RGBA16F", [1, 1]),
-      backdropToWorld: Array(9).fill(1),
+      backdropToWorld: [1, 0, 0, 0, 1, 0, 0, 0, 1],
       backdropScale: 0,
     };
   }
@@ -79,11 +87,14 @@ export class Display {
    * @param {Look} look
    * @param {boolean} isDraft
    */
-  async show(camera, look, isDraft) {
-    if (this.#canvas.width !== camera.width) this.#canvas.width = camera.width;
-    if (this.#canvas.height !== camera.height) this.#canvas.height = camera.height;
-    this.#draw(camera, look, isDraft, []);
-    await this.#gpu.finished();
+  show(camera, look, isDraft) {
+    return this.#inTurn(async () => {
+      const uniforms = await this.#shade(camera, look, isDraft);
+      if (this.#canvas.width !== camera.width) this.#canvas.width = camera.width;
+      if (this.#canvas.height !== camera.height) this.#canvas.height = camera.height;
+      this.#gpu.fill("common/develop", { ...uniforms, bottomUp: true }, []);
+      await this.#gpu.finished();
+    });
   }
 
   /**
@@ -92,30 +103,48 @@ export class Display {
    * @param {Look} look
    */
   toPng(camera, look) {
-    const { width, height } = camera;
-    const pixels = this.#gpu.target("pixels", "RGBA8", [width, height]);
-    this.#draw(camera, look, false, [pixels]);
-    const canvas = Object.assign(document.createElement("canvas"), { width, height });
-    canvas.getContext("2d")?.putImageData(this.#gpu.read(pixels), 0, 0);
-    return canvas.toDataURL("image/png");
+    return this.#inTurn(async () => {
+      const { width, height } = camera;
+      const pixels = this.#gpu.target("pixels", "RGBA8", [width, height]);
+      const uniforms = await this.#shade(camera, look, false);
+      this.#gpu.fill("common/develop", { ...uniforms, bottomUp: false }, [pixels]);
+      await this.#gpu.finished();
+      const canvas = Object.assign(document.createElement("canvas"), { width, height });
+      canvas.getContext("2d")?.putImageData(this.#gpu.read(pixels), 0, 0);
+      return canvas.toDataURL("image/png");
+    });
   }
 
-  /** @type {(camera: Camera, look: Look, isDraft: boolean, outputs: Texture[]) => void} */
-  #draw(camera, { lights, component, exposure, showsMap }, isDraft, outputs) {
+  /**
+   * Pictures share their textures, so each waits until the one before it is finished or has failed.
+   * @template Result
+   * @param {() => Promise<Result>} work
+   */
+  #inTurn(work) {
+    const result = this.#lastWork.then(work, work);
+    this.#lastWork = result;
+    return result;
+  }
+
+  /**
+   * Draws the linear picture, and gives the uniforms with which shaders/common/develop.frag shows it.
+   * @param {Camera} camera
+   * @param {Look} look
+   * @param {boolean} isDraft
+   */
+  async #shade(camera, { lights, component, exposure, showsMap }, isDraft) {
     const maps = lights.filter((light) => light.type === "environment");
     const lamps = lights
       .filter((light) => light.type !== "environment")
       .map((lamp) => this.coverage.admitted(shadingLight(lamp, this.#contents.manifest.centre)))
       .filter((lamp) => sum(lamp.colour) > 0);
-    const uniforms = {
-      ...this.#renderer.draw({ camera, lamps, maps, component, isDraft }),
+    return {
+      ...(await this.#renderer.draw({ camera, lamps, maps, component, isDraft })),
       ...(showsMap && maps.length ? this.#backdropOf(maps[0]) : this.#noBackdrop),
       camera: cameraUniform(camera),
       component: COMPONENTS.indexOf(component),
       gain: 2 ** exposure,
-      bottomUp: !outputs.length,
     };
-    this.#gpu.fill("common/develop", uniforms, outputs);
   }
 
   /** @param {MapLight} light */

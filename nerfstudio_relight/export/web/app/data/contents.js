@@ -16,7 +16,7 @@ import { unpackTensors } from "./unpack.js";
 /**
  * @typedef {object} Manifest Positions are measured from `origin`, except in `home` and `lighting`.
  * @property {string} title
- * @property {"deferred" | "per_splat" | "prtgs"} renderer
+ * @property {"deferred" | "per_splat" | "prtgs" | "relief"} renderer
  * @property {Record<string, number>} settings The renderer's own.
  * @property {string[]} components
  * @property {Vec3} origin
@@ -47,7 +47,22 @@ export async function readContents() {
   return { manifest: readJson("manifest"), shaders: readJson("shaders"), tensors: Object.assign({}, ...unpacked) };
 }
 
+/**
+ * The tensors of a block that is not unpacked as the page opens.
+ * @param {string} name
+ */
+export function readTile(name) {
+  return unpackTensors(textOf(name));
+}
+
 /** @param {string} id */
 function readJson(id) {
-  return JSON.parse(document.getElementById(id)?.textContent ?? "");
+  return JSON.parse(textOf(id));
+}
+
+/** @param {string} id */
+function textOf(id) {
+  const text = document.getElementById(id)?.textContent;
+  if (!text) throw new Error(`It has no ${id}.`);
+  return text;
 }

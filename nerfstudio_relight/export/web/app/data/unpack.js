@@ -58,7 +58,7 @@ export function asRgba({ shape, values }) {
 }
 
 /** @param {string} base64 */
-export function decodeBase64(base64) {
+function decodeBase64(base64) {
   const text = atob(base64);
   const bytes = new Uint8Array(text.length);
   for (let index = 0; index < text.length; index++) bytes[index] = text.charCodeAt(index);

@@ -35,6 +35,9 @@ export class Gpu {
     if (!gl.getExtension("EXT_color_buffer_float")) {
       throw new PageError("This page needs a graphics card that can draw in floating point. Try another device.");
     }
+    // A quad's flat outputs are the same at all its corners, and Metal and Direct3D are slow to take the last one's.
+    const provoking = gl.getExtension("WEBGL_provoking_vertex");
+    provoking?.provokingVertexWEBGL(provoking.FIRST_VERTEX_CONVENTION_WEBGL);
     this.#gl = gl;
     this.#sources = sources;
     this.#framebuffer = gl.createFramebuffer();
@@ -67,6 +70,13 @@ export class Gpu {
     return target;
   }
 
+  /** @param {Float32Array} values Those of the one uniform block that shaders may have, in the std140 layout. */
+  setUniformBlock(values) {
+    const gl = this.#gl;
+    gl.bindBufferBase(gl.UNIFORM_BUFFER, 0, gl.createBuffer());
+    gl.bufferData(gl.UNIFORM_BUFFER, values, gl.STATIC_DRAW);
+  }
+
   /** @param {Texture[]} outputs */
   clear(outputs) {
     this.#attach(outputs);
@@ -89,11 +99,12 @@ export class Gpu {
    * @param {string} shader
    * @param {Uniforms} uniforms
    * @param {Texture[]} outputs
+   * @param {number[]} [region] The left, top, width and height to which it is limited.
    */
-  accumulate(shader, uniforms, outputs) {
+  accumulate(shader, uniforms, outputs, region) {
     this.#gl.enable(this.#gl.BLEND);
     this.#gl.blendFunc(this.#gl.ONE, this.#gl.ONE);
-    this.#cover(shader, uniforms, outputs);
+    this.#cover(shader, uniforms, outputs, region);
   }
 
   /**
@@ -145,9 +156,10 @@ export class Gpu {
     throw new PageError(`The graphics card has stopped drawing (WebGL error ${error}). Close other tabs, and reload.`);
   }
 
-  /** @type {(shader: string, uniforms: Uniforms, outputs: Texture[]) => void} */
-  #cover(shader, uniforms, outputs) {
+  /** @type {(shader: string, uniforms: Uniforms, outputs: Texture[], region?: number[]) => void} */
+  #cover(shader, uniforms, outputs, region) {
     this.#attach(outputs);
+    if (region) this.#gl.viewport(region[0], region[1], region[2], region[3]);
     this.#program("common/fullscreen", shader).use(uniforms);
     this.#gl.drawArrays(this.#gl.TRIANGLES, 0, 3);
   }

@@ -10,6 +10,7 @@ precision highp int;
 precision highp sampler2D;
 precision highp usampler2D;
 precision highp sampler2DArray;
+precision highp usampler2DArray;
 precision highp sampler3D;
 `;
 
@@ -34,7 +35,7 @@ export function assembleShader(path, sources, constants) {
 export class Program {
   #gl;
   #handle;
-  /** @type {{path: string[], type: number, location: WebGLUniformLocation | null}[]} */
+  /** @type {{path: string[], type: number, location: WebGLUniformLocation}[]} */
   #uniforms = [];
 
   /**
@@ -54,8 +55,8 @@ export class Program {
     }
     for (let index = 0; index < gl.getProgramParameter(this.#handle, gl.ACTIVE_UNIFORMS); index++) {
       const { name, type } = /** @type {WebGLActiveInfo} */ (gl.getActiveUniform(this.#handle, index));
-      const path = name.replace("[0]", "").split(".");
-      this.#uniforms.push({ path, type, location: gl.getUniformLocation(this.#handle, name) });
+      const location = gl.getUniformLocation(this.#handle, name); // a member of a block has none
+      if (location) this.#uniforms.push({ path: name.replace("[0]", "").split("."), type, location });
     }
   }
 
@@ -72,7 +73,7 @@ export class Program {
         gl.activeTexture(gl.TEXTURE0 + textureUnit);
         gl.bindTexture(value.kind, value.handle);
         gl.uniform1i(location, textureUnit++);
-      } else if (type === gl.FLOAT) gl.uniform1f(location, value);
+      } else if (type === gl.FLOAT) gl.uniform1fv(location, value.length ? value : [value]);
       else if (type === gl.FLOAT_VEC2) gl.uniform2fv(location, value);
       else if (type === gl.FLOAT_VEC3) gl.uniform3fv(location, value);
       else if (type === gl.FLOAT_VEC4) gl.uniform4fv(location, value);

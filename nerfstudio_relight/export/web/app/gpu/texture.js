@@ -14,8 +14,8 @@ import { PageError } from "../errors.js";
 // The format and the type in which each internal format is uploaded.
 const FORMATS = /** @type {const} */ ({
   RGBA8: ["RGBA", "UNSIGNED_BYTE"],
+  RGBA8UI: ["RGBA_INTEGER", "UNSIGNED_BYTE"],
   R16F: ["RED", "FLOAT"],
-  R32F: ["RED", "FLOAT"],
   RGBA16F: ["RGBA", "FLOAT"],
   RGBA32F: ["RGBA", "FLOAT"],
   R32UI: ["RED_INTEGER", "UNSIGNED_INT"],

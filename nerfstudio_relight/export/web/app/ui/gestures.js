@@ -21,7 +21,10 @@ export function listenForGestures(surface, navigation, onMove) {
   /** @type {Map<number, {x: number, y: number}>} */
   const pointers = new Map();
   /** @type {(event: MouseEvent) => {x: number, y: number}} */
-  const positionOf = (event) => ({ x: event.offsetX, y: event.offsetY });
+  const positionOf = (event) => {
+    const { left, top } = surface.getBoundingClientRect();
+    return { x: event.clientX - left, y: event.clientY - top };
+  };
 
   surface.addEventListener("pointerdown", (event) => {
     surface.setPointerCapture(event.pointerId);
@@ -51,10 +54,12 @@ export function listenForGestures(surface, navigation, onMove) {
     event.preventDefault();
     const pixels = event.deltaY * (event.deltaMode === WheelEvent.DOM_DELTA_PIXEL ? 1 : PIXELS_PER_WHEEL_LINE);
     const doublings = -pixels / (event.ctrlKey ? PINCH_PIXELS_PER_DOUBLING : WHEEL_PIXELS_PER_DOUBLING);
-    navigation.zoom(2 ** doublings, event.offsetX, event.offsetY);
+    const { x, y } = positionOf(event);
+    navigation.zoom(2 ** doublings, x, y);
     onMove();
   };
-  surface.addEventListener("wheel", onWheel, { passive: false });
+  // The wheel works over the handles and buttons that lie on the picture too.
+  surface.parentElement?.addEventListener("wheel", onWheel, { passive: false });
 
   surface.addEventListener("keydown", (event) => {
     if (event.ctrlKey || event.metaKey || event.altKey) return;

@@ -48,7 +48,10 @@ export function startInterface(display, contents) {
     navigation.reset();
     session.reset();
   });
-  onClick("save-picture", () => download(`${manifest.title}.png`, display.toPng(painter.fullCamera(), session.look())));
+  onClick("save-picture", () => {
+    const png = display.toPng(painter.fullCamera(), session.look());
+    png.then((url) => download(`${manifest.title}.png`, url), showFailure);
+  });
   onClick("save-lighting", () => {
     download(
       "lighting.json",

@@ -8,8 +8,8 @@ import { showFailure } from "./dom.js";
 
 const MAX_PIXELS = 2.1e6; // which bounds the G-buffer at about 200 MB
 const REST_MS = 160;
-const SLOW_DRAFT_MS = 60;
-const QUICK_DRAFT_MS = 22;
+const SLOW_MS = 60;
+const QUICK_MS = 22;
 const MAX_HALVINGS = 4; // of the number of pixels in a draft
 
 export class Painter {
@@ -21,6 +21,7 @@ export class Painter {
   #wanted = null;
   #restTimer = 0;
   #halvings = 0;
+  #isFullSlow = false;
 
   /**
    * @param {Display} display
@@ -33,15 +34,17 @@ export class Painter {
     this.#session = session;
   }
 
-  /** Asks for a new picture. A change that follows closely on another is part of a drag, and gets a draft. */
+  /** Asks for a new picture. */
   redraw() {
-    const isDrag = this.#restTimer !== 0 && document.body.dataset.state === "ready";
+    // A change that follows closely on another is part of a drag. Any change may be the start of one.
+    const isDrag = this.#restTimer !== 0;
+    const isDraft = (isDrag || this.#isFullSlow) && document.body.dataset.state === "ready";
     clearTimeout(this.#restTimer);
     this.#restTimer = setTimeout(() => {
       this.#restTimer = 0;
-      if (isDrag) this.#request("full");
+      if (isDraft) this.#request("full");
     }, REST_MS);
-    this.#request(isDrag ? "draft" : "full");
+    this.#request(isDraft ? "draft" : "full");
   }
 
   /** The camera of a full picture, with the screen's own pixels as far as they can be afforded. */
@@ -76,7 +79,9 @@ export class Painter {
       if (!camera.width || !camera.height) continue; // as in a frame that is hidden
       const start = performance.now();
       await this.#display.show(camera, this.#session.look(), isDraft);
-      if (isDraft) this.#adaptDrafts(performance.now() - start);
+      const milliseconds = performance.now() - start;
+      if (isDraft) this.#adaptDrafts(milliseconds);
+      else this.#isFullSlow = milliseconds > SLOW_MS;
       document.body.dataset.state = "ready";
     }
     this.#isDrawing = false;
@@ -85,7 +90,7 @@ export class Painter {
 
   /** @param {number} milliseconds What the last draft took. */
   #adaptDrafts(milliseconds) {
-    if (milliseconds > SLOW_DRAFT_MS && this.#halvings < MAX_HALVINGS) this.#halvings++;
-    if (milliseconds < QUICK_DRAFT_MS && this.#halvings > 0) this.#halvings--;
+    if (milliseconds > SLOW_MS && this.#halvings < MAX_HALVINGS) this.#halvings++;
+    if (milliseconds < QUICK_MS && this.#halvings > 0) this.#halvings--;
   }
 }

@@ -31,6 +31,11 @@ vec3 backdropAlong(vec3 worldDirection) {
   return backdropScale * texture(backdrop, vec2(u, v)).rgb;
 }
 
+// Whether a component runs from 0 to 1 and is no colour, so that it is shown without the sRGB curve.
+bool isFraction(int kind) {
+  return kind == ROUGHNESS || kind == METALLIC || kind == OCCLUSION || kind == HEIGHT || kind == SHADOW;
+}
+
 void main() {
   vec2 point = vec2(gl_FragCoord.x, bottomUp ? camera.size.y - gl_FragCoord.y : gl_FragCoord.y);
   vec4 mean = vec4(0.0);
@@ -48,7 +53,7 @@ void main() {
     shown = toSrgb(coverage * fromSrgb(clamp(mean.rgb / max(mean.a, 1e-10), 0.0, 1.0)));
   } else if (component == NORMAL) {
     shown = (mean.rgb + coverage) / 2.0;
-  } else if (component == ROUGHNESS || component == METALLIC || component == OCCLUSION) {
+  } else if (isFraction(component)) {
     shown = mean.rgb;
   } else if (component == ALBEDO) {
     shown = toSrgb(mean.rgb);

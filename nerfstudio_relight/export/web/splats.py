@@ -1,15 +1,14 @@
-"""Each kind of scene in the form that its renderer in the page takes."""
+"""Each kind of splat scene in the form that its renderer in the page takes."""
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
 from nerfstudio_relight.errors import InputError
-from nerfstudio_relight.files.packing import LOSSLESS
+from nerfstudio_relight.export.web.model import PageModel, Rounded, packed
 from nerfstudio_relight.geometry.sphere import fibonacci_directions
 from nerfstudio_relight.lighting.brdf import lobe_responses
 from nerfstudio_relight.lighting.lights import DirectionalLight, light_table
@@ -19,7 +18,6 @@ from nerfstudio_relight.scenes.bigs.deferred import DeferredBigsScene
 from nerfstudio_relight.scenes.bigs.scene import BigsScene
 from nerfstudio_relight.scenes.io.compression import pack_scene
 from nerfstudio_relight.scenes.prtgs.scene import PrtScene
-from nerfstudio_relight.scenes.scene import Scene
 from nerfstudio_relight.scenes.splats.shadows import visibility
 
 # The directions from which `SkyShadows` casts, and the sharpness with which `Patches.shares` blends them.
@@ -32,38 +30,15 @@ _TRANSFER_STEP = 1 / 256
 _BOUNCE_FUNCTIONS = 9
 
 
-class Rounded(NamedTuple):
-    """A tensor, and the step to which the page's copy of it is rounded."""
-
-    values: Tensor
-    step: float = LOSSLESS
-
-
-class PageModel(NamedTuple):
-    """The part of a page that depends on the kind of scene."""
-
-    renderer: str
-    """Its name in app/display.js."""
-    settings: dict[str, float]
-    components: tuple[str, ...]
-    gain: float
-    """What the renderer multiplies each light by."""
-    block: bytes
-    """The scene's parameters, packed."""
-    tables: dict[str, Rounded]
-    """Small tensors that go with them."""
+def deferred_model(scene: DeferredBigsScene) -> PageModel:
+    """For app/splats/deferred.js."""
+    settings = {"pixel_size": scene.pixel_size}
+    return _olat_model(scene, "deferred", settings, lambda light: scene.sharp_light(light).visibility)
 
 
-def page_model(scene: Scene) -> PageModel:
-    """Raises InputError for a scene that the page cannot draw."""
-    if isinstance(scene, DeferredBigsScene):
-        settings = {"pixel_size": scene.pixel_size}
-        return _olat_model(scene, "deferred", settings, lambda light: scene.sharp_light(light).visibility)
-    if isinstance(scene, BigsScene):
-        return _olat_model(scene, "per_splat", {}, lambda light: visibility(scene.splats, light))
-    if isinstance(scene, PrtScene):
-        return _prt_model(scene)
-    raise InputError(f"a web page cannot show a {scene.kind} scene. Train bigs or prtgs, or write another format.")
+def per_splat_model(scene: BigsScene) -> PageModel:
+    """For app/splats/per_splat.js."""
+    return _olat_model(scene, "per_splat", {}, lambda light: visibility(scene.splats, light))
 
 
 def _olat_model(
@@ -81,21 +56,22 @@ def _olat_model(
     _, eigenvectors = torch.linalg.eigh((visibilities.T @ visibilities).double())
     basis = eigenvectors.flip(-1)[:, :_SKY_COMPONENTS].float()
     basis = pad(basis, (0, _SKY_COMPONENTS - basis.shape[1]))
+    tables = {
+        "training_directions": Rounded(scene.training_directions()),
+        "sky_directions": Rounded(directions),
+        "sky_basis": Rounded(basis),
+    }
     return PageModel(
         renderer=renderer,
         settings=settings | {"sky_sharpness": _SKY_SHARPNESS},
         components=("relit", "albedo", "direct", "indirect", "scattering", "depth"),
         gain=scene.capture_info.gain,
-        block=pack_scene(scene, {"sky_visibility": Rounded(visibilities @ basis, _SKY_STEP)}),
-        tables={
-            "training_directions": Rounded(scene.training_directions()),
-            "sky_directions": Rounded(directions),
-            "sky_basis": Rounded(basis),
-        },
+        blocks=[pack_scene(scene, {"sky_visibility": Rounded(visibilities @ basis, _SKY_STEP)}), packed(tables)],
     )
 
 
-def _prt_model(scene: PrtScene) -> PageModel:
+def prt_model(scene: PrtScene) -> PageModel:
+    """For app/splats/prtgs.js. It traces the scene's transfer."""
     if scene.options.glossy == "matrix":
         raise InputError(
             "a web page cannot show PRTGS's glossy transfer matrices. "
@@ -115,6 +91,5 @@ def _prt_model(scene: PrtScene) -> PageModel:
         settings={},
         components=("relit", "albedo", "roughness", "metallic", "normal", "occlusion", "direct", "indirect", "depth"),
         gain=1.0,
-        block=pack_scene(scene, traced),
-        tables={"lobe_responses": Rounded(lobe_responses())},
+        blocks=[pack_scene(scene, traced), packed({"lobe_responses": Rounded(lobe_responses())})],
     )
