@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
@@ -25,8 +26,11 @@ from nerfstudio_relight.scenes.plenoctree.conversion import to_octree
 from nerfstudio_relight.scenes.plenoctree.field_scene import FieldScene
 from nerfstudio_relight.scenes.plenoctree.octree_scene import OctreeScene
 from nerfstudio_relight.scenes.prtgs.scene import PrtScene
+from nerfstudio_relight.scenes.relief.scene import ReliefScene
 from nerfstudio_relight.scenes.scene import Scene
 from nerfstudio_relight.scenes.splats.scene import SplatScene
+
+_LARGE_PAGE_BYTES = 100e6
 
 
 @dataclass(kw_only=True)
@@ -41,6 +45,8 @@ class Command(LightOptions, SceneOptions):
     viewers."""
     title: str | None = None
     """For .html: the page's heading. By default, the output's name."""
+    max_image_side: int | None = None
+    """For .html of a single view: halves its pixels until neither side has more. By default, all are kept."""
     compress: bool = False
     """For .safetensors of splats, and for .npz: a quantized form, which is several times smaller."""
     octree_resolution: int | None = None
@@ -89,7 +95,12 @@ class Command(LightOptions, SceneOptions):
 
     def _write_page(self, scene: Scene) -> None:
         title = self.output.stem if self.title is None else self.title
-        write_page(scene, self.load_lights(scene), self.output, title=title)
+        write_page(scene, self.load_lights(scene), self.output, title=title, max_image_side=self.max_image_side)
+        if self.output.stat().st_size > _LARGE_PAGE_BYTES:
+            cure = (
+                "Give --max-image-side" if isinstance(scene, ReliefScene) else "Crop the scene, or train fewer splats"
+            )
+            warnings.warn(f"{self.output} is large, and a phone may not open it. {cure}.", stacklevel=2)
 
     def _write_splats(self, scene: Scene) -> None:
         if not isinstance(scene, SplatScene):
@@ -150,7 +161,7 @@ class _Format(NamedTuple):
 _LIGHT_FLAGS = tuple(field.name for field in dataclasses.fields(LightOptions))
 _FORMATS = {
     ".safetensors": _Format(Command._write_scene, ("compress",)),
-    ".html": _Format(Command._write_page, (*_LIGHT_FLAGS, "title")),
+    ".html": _Format(Command._write_page, (*_LIGHT_FLAGS, "title", "max_image_side")),
     ".ply": _Format(Command._write_splats, _LIGHT_FLAGS, loses_origin=True),
     ".ptm": _Format(Command._write_for_rti_viewers, ("ptm_format",)),
     ".rti": _Format(Command._write_for_rti_viewers, ("rti_terms",)),
