@@ -1,9 +1,11 @@
-"""Writing MP4 and animated WebP, with no ffmpeg program."""
+"""Reading video, and writing MP4 and animated WebP, with no ffmpeg program."""
 
 import functools
 import itertools
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
 from fractions import Fraction
 from pathlib import Path
 
@@ -14,6 +16,7 @@ from PIL import Image
 
 from nerfstudio_relight.errors import InputError
 from nerfstudio_relight.files.atomic import replacing
+from nerfstudio_relight.files.colour import coded_colour_space
 from nerfstudio_relight.files.images import to_bytes
 
 VIDEO_SUFFIXES = (".mp4", ".webp")
@@ -24,6 +27,85 @@ _FALLBACK_BITS_PER_PIXEL = 1.0  # the other encoders are given a bit rate instea
 _MPEG4_MAX_TICKS_PER_SECOND = 65535  # too few for a rate such as 120000/1001
 _BT709 = 1  # its number in H.273, as a matrix, as primaries and as a transfer curve
 _WEBP_QUALITY = 80  # out of 100
+
+# What marks a file in a folder as a video, and FFmpeg's readers for those. It also has readers for playlists, which
+# would open other files and addresses.
+_CAMERA_SUFFIXES = (".mp4", ".mov", ".m4v", ".3gp", ".mkv", ".webm", ".avi", ".mts", ".m2ts")
+_CONTAINERS = "mov,matroska,avi,mpegts"
+# Code points of H.273.
+_HDR_TRANSFERS = (16, 18)  # PQ and HLG
+_WIDE_PRIMARIES = (9, 11, 12)  # Rec. 2020, and the two kinds of P3
+_SRGB_TRANSFER = 13
+
+
+@dataclass(frozen=True)
+class VideoFrame:
+    """A decoded frame. Its pixels are converted only when they are asked for."""
+
+    _frame: av.VideoFrame
+    _pixel_aspect: float
+
+    def grey(self, max_side: int) -> np.ndarray:
+        """Uint8 [H, W], as stored, and reduced to at most `max_side` pixels a side."""
+        scale = min(1, max_side / max(self._frame.width, self._frame.height))
+        width = max(1, round(scale * self._frame.width))
+        height = max(1, round(scale * self._frame.height))
+        return np.ascontiguousarray(self._frame.reformat(width, height, "gray", interpolation="AREA").to_ndarray())
+
+    def rgb(self, *, bits: int) -> np.ndarray:
+        """Encoded values of 8 or 16 bits, [H, W, 3], upright and with square pixels, as a player shows them."""
+        width = round(self._frame.width * self._pixel_aspect)
+        pixels = self._frame.reformat(width, format="rgb24" if bits == 8 else "rgb48le").to_ndarray()
+        return np.ascontiguousarray(np.rot90(pixels, round(self._frame.rotation / 90)))
+
+    def colour_code_points(self) -> tuple[int, int] | None:
+        """The primaries and the transfer curve in H.273, or None for ordinary video, which players show as sRGB."""
+        primaries = int(self._frame.color_primaries)
+        transfer = int(self._frame.color_trc)
+        if transfer in _HDR_TRANSFERS:
+            return (primaries if coded_colour_space(primaries, transfer) else _BT709), transfer
+        return (primaries, _SRGB_TRANSFER) if primaries in _WIDE_PRIMARIES else None
+
+
+def is_video(path: Path) -> bool:
+    """Whether it is a file that is named as a camera's video."""
+    return path.suffix.lower() in _CAMERA_SUFFIXES and path.is_file()
+
+
+def videos_in(folder: Path) -> list[Path]:
+    """The videos directly in a folder, sorted by name, without hidden files."""
+    return sorted(path for path in folder.glob("*") if is_video(path) and not path.name.startswith("."))
+
+
+@contextmanager
+def _video_stream(path: Path) -> Iterator[av.VideoStream]:
+    """Turns any failure of FFmpeg's inside the block into a message that names the file."""
+    try:
+        # An absolute path is never taken for an address.
+        with av.open(str(path.resolve()), options={"format_whitelist": _CONTAINERS}) as container:
+            if not container.streams.video:
+                raise InputError(f"{path}: has no pictures in it. Name a video, or a folder of photographs.")
+            yield container.streams.video[0]
+    except av.FFmpegError as error:
+        raise InputError(
+            f"{path}: is damaged, or is not an MP4, MOV, MKV, AVI or MTS video ({error.strerror}). Copy it again."
+        ) from error
+
+
+def count_frames(path: Path) -> int:
+    """How many frames a video's header claims. 0 if it does not say."""
+    with _video_stream(path) as stream:
+        return stream.frames
+
+
+def read_video(path: Path) -> Iterator[VideoFrame]:
+    """The frames of a video file, in order."""
+    with _video_stream(path) as stream:
+        stream.thread_type = "AUTO"
+        pixel_aspect = float(stream.sample_aspect_ratio or 1)
+        for packet in stream.container.demux(stream):
+            for frame in packet.decode():
+                yield VideoFrame(frame, pixel_aspect)
 
 
 def write_video(path: Path, frames: Iterable[np.ndarray], fps: float) -> None:

@@ -5,8 +5,10 @@ import functools
 import warnings
 from collections.abc import Callable
 from pathlib import Path
+from typing import Annotated
 
 import numpy as np
+from pydantic import Field, StrictInt, model_validator
 
 from nerfstudio_relight.dataparsers.camera import pose
 from nerfstudio_relight.dataparsers.camera_fields import calibrated_frame
@@ -15,16 +17,29 @@ from nerfstudio_relight.dataparsers.layouts.transforms import FileName, FrameFie
 from nerfstudio_relight.dataparsers.masks import with_masks_found
 from nerfstudio_relight.files.faults import some_of
 from nerfstudio_relight.files.ply import read_elements
-from nerfstudio_relight.files.schema import ForeignSchema, validate
+from nerfstudio_relight.files.schema import ForeignSchema, Schema, Triple, check_version, validate
 from nerfstudio_relight.files.text import fields_of, find_file, first_file, read_json
 
 LOOKED_FOR = "transforms.json or transforms_train.json"
+PREPARED_FORMAT_VERSION = 1
+"""Of the fields that `ns-relight prepare` adds."""
 
 
 class NerfstudioFrame(FrameFields):
     """A frame that may name its mask."""
 
     mask_path: FileName | None = None
+
+
+class _Box(Schema):
+    min: Triple
+    max: Triple
+
+    @model_validator(mode="after")
+    def _has_volume(self) -> "_Box":
+        if not all(low < high for low, high in zip(self.min, self.max)):
+            raise ValueError("expected min to be below max along each axis")
+        return self
 
 
 class _Contents(ForeignSchema):
@@ -34,6 +49,8 @@ class _Contents(ForeignSchema):
     test_filenames: list[FileName] | None = None
     val_filenames: list[FileName] | None = None
     ply_file_path: FileName | None = None
+    prepared_format_version: Annotated[StrictInt, Field(ge=1, le=PREPARED_FORMAT_VERSION)] | None = None
+    object_box: _Box | None = None
 
 
 def main_file(place: Path) -> Path | None:
@@ -69,8 +86,10 @@ def read(place: Path, frames_in: Callable[[Path], list[Frame | Path]] = _frames_
     """
     path = main_file(place) or place
     folder = path.parent
+    top_level = read_json(path)
+    check_version(top_level, "prepared_format_version", PREPARED_FORMAT_VERSION, path)
     listed = frames_in(path)
-    contents = validate(_Contents, read_json(path), path, cure_for("nerfstudio"))
+    contents = validate(_Contents, top_level, path, cure_for("nerfstudio"))
     if path.name == "transforms_train.json":
         test_file = first_file([folder / "transforms_test.json", folder / "transforms_val.json"])
         capture = from_splits(listed, frames_in(test_file) if test_file else [])
