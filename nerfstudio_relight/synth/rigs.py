@@ -21,6 +21,13 @@ _MAX_HEIGHT = 0.98  # the z of the highest direction on a dome
 _TRAINING_IMAGES_PER_TEST_IMAGE = 12
 _TURNTABLE_LIGHTS = 9
 
+_PHONE_DISTANCE = 2.4
+_PHONE_TURNS = 3
+_PHONE_HEIGHTS = (0.2, 0.9)  # the z of its direction, at the start and at the end
+_PHONE_SHAKE = 0.04
+PHONE_FLASH_OFFSET = (0.07, 0.04, 0.0)
+"""From the lens, in the camera's axes: 13 mm at a distance of 40 cm."""
+
 
 class Shot(NamedTuple):
     """The camera and light of one image, in the world frame."""
@@ -107,6 +114,23 @@ def flash(images: int, size: int, random: np.random.Generator) -> list[Shot]:
         shot if shot.held_out else shot._replace(light=PointLight(shot.view.eye.tolist(), _INTENSITY))
         for shot in free_rig(images, size, random)
     ]
+
+
+def phone_video(images: int, size: int, random: np.random.Generator) -> list[Shot]:
+    """A hand-held spiral, in order, with a torch beside a wide lens. The held-out images are from `free_rig`."""
+    intensity = [value * _PHONE_DISTANCE**2 for value in _IRRADIANCE]
+    shots = []
+    for share in np.linspace(0, 1, images):
+        azimuth = 2 * math.pi * _PHONE_TURNS * share
+        height = np.interp(share, (0, 1), _PHONE_HEIGHTS)
+        level = math.sqrt(1 - height**2)
+        direction = np.array([level * math.cos(azimuth), level * math.sin(azimuth), height])
+        view = looking_at_origin(_PHONE_DISTANCE * direction, size)
+        # The camera is moved after it is aimed, so that the object wanders about the picture.
+        view.camera_to_world[:, 3] += view.eye.new_tensor(random.normal(0, _PHONE_SHAKE, 3))
+        torch_position = view.camera_to_world.numpy() @ (*PHONE_FLASH_OFFSET, 1)
+        shots.append(Shot(view, PointLight(torch_position, intensity), held_out=False))
+    return shots + [shot for shot in free_rig(images, size, random) if shot.held_out]
 
 
 def walk_around(images: int, size: int, random: np.random.Generator) -> list[Shot]:

@@ -5,6 +5,7 @@ import math
 from typing import Any
 
 import numpy as np
+import scipy.ndimage
 import torch
 from torch.nn.functional import normalize
 
@@ -15,6 +16,7 @@ from nerfstudio_relight.lighting.lights import DirectionalLight, PointLight
 
 _FLOOR = -0.45  # the plate's z
 _TUBE_RADIUS = 0.1
+_TEXTURE_VOXELS = 128  # along a side
 
 
 @functools.cache
@@ -48,6 +50,31 @@ def still_life() -> dict[str, Any]:
     transform = mitsuba().ScalarTransform4f
     squares = {"type": "checkerboard", "color0": _rgb((0.6, 0.58, 0.52)), "color1": _rgb((0.25, 0.28, 0.33))}
     plate = material(squares | {"to_uv": transform().scale([1, 6, 1])}, roughness=0.8)
+    return _arrangement(plate, knot=material((0.6, 0.07, 0.05), roughness=0.35))
+
+
+@functools.cache
+def textured_still_life() -> dict[str, Any]:
+    """`still_life` with a mottled plate and knot, in which structure from motion finds features."""
+    plate = material(_mottled((0.6, 0.58, 0.52), (0.2, 0.23, 0.3), seed=0), roughness=0.8)
+    knot = material(_mottled((0.6, 0.07, 0.05), (0.7, 0.5, 0.3), seed=1), roughness=0.35)
+    return _arrangement(plate, knot)
+
+
+def _mottled(first: tuple[float, ...], second: tuple[float, ...], seed: int) -> dict[str, Any]:
+    """A solid texture over the cube from -1 to 1, with blotches of two linear colours in several sizes."""
+    mi = mitsuba()
+    noise = np.random.default_rng(seed).standard_normal((_TEXTURE_VOXELS,) * 3, np.float32)
+    octaves = [scipy.ndimage.gaussian_filter(noise, sigma) for sigma in (1, 2.5)]
+    share = (0.5 + 0.4 * sum(octave / octave.std() for octave in octaves)).clip(0, 1)[..., None]
+    colours = (1 - share) * np.float32(first) + share * np.float32(second)
+    to_world = mi.ScalarTransform4f().translate(-1).scale(2)
+    return {"type": "volume", "volume": {"type": "gridvolume", "grid": mi.VolumeGrid(colours), "to_world": to_world}}
+
+
+def _arrangement(plate: dict[str, Any], knot: dict[str, Any]) -> dict[str, Any]:
+    """The still life's shapes, with these materials."""
+    transform = mitsuba().ScalarTransform4f
     return {
         "plate": {"type": "disk", "to_world": transform().translate([0, 0, _FLOOR]).scale(0.88), "bsdf": plate},
         "ball": {
@@ -56,7 +83,7 @@ def still_life() -> dict[str, Any]:
             "radius": 0.2,
             "bsdf": material((0.95, 0.7, 0.3), roughness=0.45, metallic=1),
         },
-        "knot": _knot(material((0.6, 0.07, 0.05), roughness=0.35)),
+        "knot": _knot(knot),
     }
 
 

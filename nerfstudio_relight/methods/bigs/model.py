@@ -26,7 +26,8 @@ from nerfstudio_relight.methods.bigs.initialization import (
 from nerfstudio_relight.methods.plan import check_splat_options
 from nerfstudio_relight.ops.adam import SparseAdam
 from nerfstudio_relight.ops.image import to_srgb
-from nerfstudio_relight.scenes.bigs.deferred import DeferredBigsScene
+from nerfstudio_relight.ops.records import SplatMaterials
+from nerfstudio_relight.scenes.bigs.deferred import DeferredBigsScene, ShadedPixels
 from nerfstudio_relight.scenes.splats.raster import Projection, Raster
 from nerfstudio_relight.training.losses import coverage_prior, image_losses
 from nerfstudio_relight.training.sampling import PixelSample, downscaled
@@ -36,6 +37,9 @@ _SQUARED_ERROR_WEIGHT = 3.0  # L1 alone takes a highlight that it cannot yet pla
 
 class DeferredBigsModel(OlatModel[DeferredBigsScene, DeferredPlan]):
     """Trains a `DeferredBigsScene`: its splats, and the grid of probes that holds its indirect light."""
+
+    normal_weight = 0.06
+    """Of `priors.normal_loss`."""
 
     # Setting up.
 
@@ -85,6 +89,18 @@ class DeferredBigsModel(OlatModel[DeferredBigsScene, DeferredPlan]):
     def _rate_factor(self, group: str) -> float:
         return self.plan().rate_factor(group, self.step)
 
+    def _materials_in_training(self, materials: SplatMaterials) -> SplatMaterials:
+        return materials if self.plan().has_shadows(self.step) else priors.without_shadows(materials)
+
+    def _geometry_losses(self, pixels: ShadedPixels, raster: Raster) -> dict[str, Tensor]:
+        if not self.plan().has_normal_loss(self.step):
+            return {}
+        return {"normal_loss": self.normal_weight * priors.normal_loss(pixels, raster)}
+
+    def _with_falloff(self, radiance: Tensor, sample: PixelSample, whole: View, frame_index: int) -> Tensor:
+        """The radiance of a sample of a view's pixels, if the frame's light does not fill the view evenly."""
+        return radiance
+
     def _training_outputs(self, view: View, frame_index: int) -> dict[str, Any]:
         """The step's forward pass: draws a sample of a training frame's pixels under its light, with gradients."""
         plan = self.plan()
@@ -95,7 +111,8 @@ class DeferredBigsModel(OlatModel[DeferredBigsScene, DeferredPlan]):
         light = light.scaled(self._capture_info.gain)
 
         # Choose the pixels. Those that no splat reaches would give no gradient.
-        sample = PixelSample(downscaled(view, downscale)).thinned(plan.stride(self.step)).within_limit(self.means)
+        whole = downscaled(view, downscale)
+        sample = PixelSample(whole).thinned(plan.stride(self.step)).within_limit(self.means)
         projection = Projection(scene.splats, sample.view, stride=sample.stride)
         window = projection.bounds()
         self._absgrad = torch.zeros_like(projection.gaussians.means2d)
@@ -103,21 +120,19 @@ class DeferredBigsModel(OlatModel[DeferredBigsScene, DeferredPlan]):
         raster = Raster(projection, window, on_absgrad=self._absgrad.add_ if wants_absgrad else None)
 
         # Light the splats, and then the pixels.
-        materials = scene.materials if plan.has_shadows(self.step) else priors.without_shadows(scene.materials)
+        materials = self._materials_in_training(scene.materials)
         bounce = scene.probes.light_at(self.means, light, plan.probe_degree(self.step))
         pixels = scene.draw_sharp_light(raster, scene.sharp_light(light, raster.is_visible), bounce, materials)
         linear = pixels.radiance
         if self.config.room_light:
             room_image, _ = raster.sorted.blend(self.gauss_params["room"].exp())
             linear = linear + room_image
+        linear = self._with_falloff(linear, sample.cropped(*window), whole, frame_index)
 
-        losses = {}
-        if plan.has_normal_loss(self.step):
-            losses["normal_loss"] = priors.normal_loss(pixels, raster)
         return {
             "rgb": to_srgb(linear, clip=False),
             "accumulation": pixels.alpha,
-            "losses": losses,
+            "losses": self._geometry_losses(pixels, raster),
             "sample": sample.cropped(*window),
             "drawn_share": window.width * window.height / (sample.view.width * sample.view.height),
         }
@@ -160,12 +175,16 @@ class DeferredBigsModel(OlatModel[DeferredBigsScene, DeferredPlan]):
         plan.densifier.limit_sizes(step, self.scales)
 
         # The priors fade as the learning rates do, so that the two stay in balance.
-        strength = plan.decay(step)
-        plan.smoothing.after_step(step, self.gauss_params, strength)
+        plan.smoothing.after_step(step, self.gauss_params, strength=plan.decay(step))
+        self._apply_priors(step)
+        self._parameters_changed()
+
+    def _apply_priors(self, step: int) -> None:
+        """Settles what the photographs leave open in the materials and the probes."""
         if step % priors.STEPS_BETWEEN_PASSES == 0:
+            strength = self.plan().decay(step)
             priors.smooth_probes(self.probes, strength)
             priors.constrain_materials(self.gauss_params, self.config.physical_weight * strength)
-        self._parameters_changed()
 
     def stage_name(self) -> str:
         return "Geometry (1/2)" if self.step < self.plan().detail_start else "Detail (2/2)"

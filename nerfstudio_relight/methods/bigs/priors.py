@@ -13,7 +13,6 @@ from nerfstudio_relight.scenes.splats.raster import Raster
 STEPS_BETWEEN_PASSES = 8
 """Of `smooth_probes` and `constrain_materials`, whose rates are for one pass."""
 
-_NORMAL_WEIGHT = 0.06
 _NORMAL_SPACING = 2  # in pixels; depth is too noisy to differentiate between adjacent ones
 _MIN_SURFACE_SHARE = 0.2
 
@@ -50,7 +49,7 @@ def normal_loss(pixels: ShadedPixels, raster: Raster) -> Tensor:
 
     trust = pixels.confidence * (pixels.planes.share[..., 0] > _MIN_SURFACE_SHARE)
     least_trust_in_stencil = -max_pool2d(-trust[None], stencil, step)[0]
-    return _NORMAL_WEIGHT * (least_trust_in_stencil * (1 - (shading * geometric).sum(-1))).mean()
+    return (least_trust_in_stencil * (1 - (shading * geometric).sum(-1))).mean()
 
 
 def without_shadows(materials: SplatMaterials) -> SplatMaterials:
