@@ -11,6 +11,7 @@ from nerfstudio_relight.errors import exit_on_input_error
 
 COMMANDS = {
     "demo": "Render a small capture, train on it, score it and relight it.",
+    "prepare": "Find the cameras of photographs or a video, and write a capture to train on.",
     "synth": "Path-trace a capture of a still life.",
     "check": "Look for faults in a capture before training, or test the kernels on this computer.",
     "render": "Write relit pictures or video.",

@@ -141,7 +141,7 @@ IDLE = [
     Rule("optimizers.cameras.*", "--pipeline.model.refine-cameras is True", _model_lacks("refine_cameras")),
     Rule("optimizers.lights.*", "--pipeline.model.refine-lights is True", _model_lacks("refine_lights")),
     Rule(
-        "optimizers.probes.* optimizers.normals.*",
+        "optimizers.probes.* optimizers.normals.* optimizers.flash.*",
         "--pipeline.model.shading is pixel or auto",
         lambda flag: getattr(flag.run.pipeline.model, "shading", None) == "splat",
     ),

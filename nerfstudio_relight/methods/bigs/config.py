@@ -40,9 +40,8 @@ class BigsModelConfig(BigsPaperModelConfig):
     """Learn a correction to each training light's position and intensity."""
     # A config.yml from before there was a choice lacks this field, and reads this default. `ns-train` starts from auto.
     shading: Literal["auto", "pixel", "splat", "relief"] = "splat"
-    """Where shadows and highlights are worked out. With auto it is at each pixel, except for a flash, which shows no
-    shadows. A single view becomes a relief, which has all its pixels and no splats, unless an option of splats is
-    given."""
+    """Where shadows and highlights are worked out. With auto it is at each pixel. A single view becomes a relief,
+    which has all its pixels and no splats, unless an option of splats is given."""
 
     def makes_relief(self, frames: "list[Frame]") -> bool:
         """Whether training on `frames` gives a `ReliefScene`. Raises InputError if one is asked for in vain."""
@@ -70,10 +69,9 @@ class BigsModelConfig(BigsPaperModelConfig):
     def shades_pixels(self, frames: "list[Frame]") -> bool:
         """Whether training on `frames` uses deferred shading."""
         from nerfstudio_relight.dataparsers.capture import is_single_view
-        from nerfstudio_relight.methods.bigs.flash import is_flash_capture
 
         if self.shading == "auto":
-            return not is_single_view(frames) and not is_flash_capture(frames)
+            return not is_single_view(frames)
         if self.shading == "pixel" and is_single_view(frames):
             raise InputError(
                 f"{frames[0].image.parent}: has a single view, and shading at pixels needs depth from several. "
@@ -89,10 +87,14 @@ class BigsModelConfig(BigsPaperModelConfig):
         return round(_DEFERRED_SIDE_FACTOR * side) if self.shades_pixels(frames) else side
 
     def model_for(self, frames: "list[Frame]") -> str:
+        from nerfstudio_relight.methods.bigs.flash import is_flash_capture
+
         if self.makes_relief(frames):
             self.shading = "relief"
             return "relief.model.ReliefModel"
         self.shading = "pixel" if self.shades_pixels(frames) else "splat"  # so that config.yml records it
+        if self.shading == "pixel" and is_flash_capture(frames):
+            return "bigs.flash_model.FlashBigsModel"
         return "bigs.model.DeferredBigsModel" if self.shading == "pixel" else self.model
 
     def adopt_scene(self, scene_class: type) -> None:

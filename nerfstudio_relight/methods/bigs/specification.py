@@ -27,6 +27,7 @@ bigs = _method(
     lights=1e-3,
     normals=1.5e-2,
     probes=2e-4,
+    flash=5e-3,
 )
 bigs_paper = _method(
     BigsPaperModelConfig(),
