@@ -12,7 +12,7 @@ from nerfstudio_relight.binding import Kernels
 from nerfstudio_relight.ops.dispatch import check_shapes, contiguous, kernels_for
 from nerfstudio_relight.ops.reference import shadows as reference
 
-_CPU_SPLATS_PER_CELL = 10
+_CPU_SPLATS_PER_CELL = 5
 _CUDA_SPLATS_PER_CELL = 48
 _MAX_CELLS_PER_SIDE = 1024
 

@@ -5,14 +5,16 @@ from typing import Any
 import torch
 from jaxtyping import Bool, Float
 from torch import Tensor
-from torch.nn.functional import huber_loss
+from torch.nn.functional import huber_loss, max_pool2d
 
 from nerfstudio_relight.dataparsers.photograph import WHOLLY
 from nerfstudio_relight.ops.image import photometric_loss
 
 _SOLID_WEIGHT = 0.05  # over black, a see-through splat looks like a dark one; inside a mask, opaque is the better guess
 _LIT_WEIGHT = 0.02
-_BLACK_WEIGHT = 0.003  # weaker, since a shadow is black too
+_LIT_SURFACE_WEIGHT = 0.5
+_SURFACE_SHARE = 0.6  # of a pixel's coverage; a volume has much less
+_BLACK_WEIGHT = 0.008  # weaker, since a shadow is black too
 _BLACK_SUM = 0.02  # of a pixel's three sRGB values
 _NEARLY_WHITE = 0.999  # resampling and float16 move a clipped value a little; 254 of 255 is below this
 
@@ -64,14 +66,22 @@ def image_losses(
     return losses
 
 
-def coverage_prior(coverage: Float[Tensor, "H W 1"], batch: dict[str, Any]) -> dict[str, Tensor]:
+def coverage_prior(
+    coverage: Float[Tensor, "H W 1"], batch: dict[str, Any], surface_coverage: Tensor | None = None
+) -> dict[str, Tensor]:
     """For a photograph with no alpha or mask, a weak wish that lit pixels be covered and black ones empty.
 
     Over black, a hole looks like dark paint and a black splat like nothing. Over any other background they do not.
+    The wish is strong where `surface_coverage` [H, W, 1] is most of the coverage, since only a volume is see-through.
     """
     if "alpha" in batch or "silhouette" in batch:
         return {}
     is_black = batch["image"].to(coverage.device).sum(-1, keepdim=True) < _BLACK_SUM
     errors = torch.where(is_black, _BLACK_WEIGHT * coverage, _LIT_WEIGHT * (1 - coverage))
+    if surface_coverage is not None:
+        # A pixel beside a black one may be only partly on the object.
+        is_near_black = max_pool2d(is_black.float().permute(2, 0, 1), 3, 1, 1).permute(1, 2, 0) > 0
+        is_surface = surface_coverage > _SURFACE_SHARE * coverage
+        errors = errors + _LIT_SURFACE_WEIGHT * (is_surface & ~is_near_black) * (1 - coverage).square()
     counted = counted_pixels(batch, coverage.device)
     return {"coverage_loss": (errors if counted is None else errors * counted).mean()}

@@ -10,7 +10,7 @@ from nerfstudio_relight.files.images import write_exr, write_png
 from nerfstudio_relight.methods.rays import RayDataManagerConfig
 from nerfstudio_relight.methods.targets import decode_targets
 from nerfstudio_relight.ops.image import to_srgb
-from nerfstudio_relight.training.losses import counted_pixels, image_losses
+from nerfstudio_relight.training.losses import counted_pixels, coverage_prior, image_losses
 from nerfstudio_relight.training.metrics import image_scores
 from tests.support.captures import write_transforms
 
@@ -71,3 +71,17 @@ def test_no_ray_goes_through_a_hidden_pixel(tmp_path):
     rays, batch = manager.next_train(0)
     assert len(rays) == len(batch["image"]) == pytest.approx(4096 * 7 / 8, rel=0.03)
     assert (batch["image"] - 0.4).abs().max() < 0.01
+
+
+def test_a_hole_in_a_lit_surface_is_closed_harder_than_one_in_a_volume_or_at_an_outline():
+    image = torch.zeros(8, 8, 3)
+    image[2:, 2:] = 0.2
+
+    def pull(surface_share):
+        coverage = torch.full((8, 8, 1), 0.5, requires_grad=True)
+        coverage_prior(coverage, {"image": image}, surface_share * coverage)["coverage_loss"].backward()
+        return -coverage.grad[..., 0]
+
+    assert pull(0.9)[5, 5] > 10 * pull(0.1)[5, 5] > 0
+    assert pull(0.9)[2, 5] == pull(0.1)[2, 5]
+    assert pull(0.9)[0, 0] < 0

@@ -133,6 +133,7 @@ class DeferredBigsModel(OlatModel[DeferredBigsScene, DeferredPlan]):
             "rgb": to_srgb(linear, clip=False),
             "accumulation": pixels.alpha,
             "losses": self._geometry_losses(pixels, raster),
+            "surface_coverage": pixels.planes.share,
             "sample": sample.cropped(*window),
             "drawn_share": window.width * window.height / (sample.view.width * sample.view.height),
         }
@@ -159,7 +160,7 @@ class DeferredBigsModel(OlatModel[DeferredBigsScene, DeferredPlan]):
         coverage = outputs["accumulation"]
         weights = (self.config.ssim_weight, self.config.mask_weight, _SQUARED_ERROR_WEIGHT)
         losses = image_losses(outputs["rgb"], coverage, targets, *weights)
-        losses |= coverage_prior(coverage, targets) | outputs.get("losses", {})
+        losses |= coverage_prior(coverage, targets, outputs.get("surface_coverage")) | outputs.get("losses", {})
         return {name: outputs.get("drawn_share", 1) * loss for name, loss in losses.items()}
 
     def step_post_backward(self, step: int) -> None:
