@@ -13,8 +13,11 @@ from rich.progress import track
 from nerfstudio_relight.cli.options import LightOptions, SceneOptions
 from nerfstudio_relight.errors import InputError
 from nerfstudio_relight.export.baked_splats import bake
+from nerfstudio_relight.export.mesh.asset import MeshOptions, mesh_of_splats
+from nerfstudio_relight.export.mesh.relief import mesh_of_relief
 from nerfstudio_relight.export.rti_fit import HshTerms, PtmFormat, export_ptm, export_rti
 from nerfstudio_relight.export.web.page import write_page
+from nerfstudio_relight.files.gltf import write_glb
 from nerfstudio_relight.files.images import write_exr
 from nerfstudio_relight.files.ply import write_vertices
 from nerfstudio_relight.geometry.camera import View
@@ -42,7 +45,7 @@ class Command(LightOptions, SceneOptions):
     normals and materials too. .exr: the light that PRTGS recovered. .npz: an octree in svox's format, to which a
     nerf-sh field is first converted. .html: one web page that relights the scene. It opens with the lighting that is
     given, or else BiGS with a lamp and PRTGS with its own light. .ptm and .rti: one view at its full size, for RTI
-    viewers."""
+    viewers. .glb: a mesh with PBR textures."""
     title: str | None = None
     """For .html: the page's heading. By default, the output's name."""
     max_image_side: int | None = None
@@ -57,6 +60,10 @@ class Command(LightOptions, SceneOptions):
     """For .ptm: a polynomial for each colour, or in half the bytes one for luminance."""
     rti_terms: HshTerms = 9
     """For .rti: how many hemispherical harmonics a colour has."""
+    triangles: int = MeshOptions.triangles
+    """For .glb: the number of triangles."""
+    texture_size: int = MeshOptions.texture_size
+    """For .glb: the side of each texture, in texels."""
 
     def run(self) -> None:
         """Raises InputError, before it loads the scene, for an unknown suffix or a flag of another format."""
@@ -89,8 +96,8 @@ class Command(LightOptions, SceneOptions):
             save_compressed_scene(scene, self.output)
         else:
             raise InputError(
-                f"{self.scene}: is a {scene.kind} scene, and --compress packs splats. "
-                "Leave it out, or write a field or an octree as .npz."
+                f"{self.scene}: is a {scene.kind} scene without splats, and --compress packs splats. "
+                "Leave it out. A field or an octree can be compressed as .npz."
             )
 
     def _write_page(self, scene: Scene) -> None:
@@ -116,6 +123,23 @@ class Command(LightOptions, SceneOptions):
                 "metallic": scene.surface.metallic,
             }
         write_vertices(self.output, columns)
+
+    def _write_mesh(self, scene: Scene) -> None:
+        options = MeshOptions(self.triangles, self.texture_size)
+        if not isinstance(scene, SplatScene | ReliefScene):
+            raise InputError(f"{self.scene}: is a {scene.kind} scene, which has no materials. Write another format.")
+        print("Making the mesh and its textures, which may take a minute or two.")
+        if isinstance(scene, ReliefScene):
+            asset = mesh_of_relief(scene, self.scene, options)
+        else:
+            asset = mesh_of_splats(scene, self.scene, options)
+        write_glb(self.output, asset.mesh, asset.textures, double_sided=not asset.is_closed)
+        print(f"The mesh has {len(asset.mesh.triangles):,} triangles.")
+        if asset.fit_psnr is not None:
+            print(
+                f"The fitted materials give the model's pictures to {asset.fit_psnr:.1f} dB over the object. "
+                "They cannot hold translucency, anisotropy or the sheen of fur."
+            )
 
     def _write_octree(self, scene: Scene) -> None:
         if isinstance(scene, FieldScene):
@@ -165,6 +189,7 @@ _FORMATS = {
     ".ply": _Format(Command._write_splats, _LIGHT_FLAGS, loses_origin=True),
     ".ptm": _Format(Command._write_for_rti_viewers, ("ptm_format",)),
     ".rti": _Format(Command._write_for_rti_viewers, ("rti_terms",)),
+    ".glb": _Format(Command._write_mesh, ("triangles", "texture_size"), loses_origin=True),
     ".exr": _Format(Command._write_environment_map),
     ".npz": _Format(Command._write_octree, ("compress", "octree_resolution", "samples_per_voxel"), loses_origin=True),
 }
