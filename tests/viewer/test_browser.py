@@ -281,9 +281,9 @@ def write_capture(folder):
 def work_the_comparison(viewer, twin, capture):
     def wiped(frame, share):
         photograph = read_image(frame.image)[0, 0]
-        model = twin.scene.render(frame.view(), [frame.light])["rgb"].numpy()
+        model = twin.scene.render(frame.view(), [frame.light])["rgb"].permute(2, 0, 1)[None]
         width = twin.view.width
-        enlarged = resized(model, width, width)
+        enlarged = torch.nn.functional.interpolate(model, width, mode="bilinear")[0].permute(1, 2, 0).numpy()
 
         def check(picture):
             column = round(share * width)
