@@ -27,6 +27,7 @@ _MAX_COORDINATE = 1e12
 _DEGREES_BETWEEN_NEW_LAMPS = -100  # about the up axis
 _SWING_DEGREES = 180  # for a drag as long as the picture is high
 _ORBIT_RATE = 30  # updates a second
+_CONTROLS_DELAY = 0.15  # seconds
 _GIZMO_SIZE = 0.3  # in scene radii
 _BULB_RADIUS = 0.03  # in scene radii
 _BULB_COLOUR = (255, 235, 150)
@@ -35,6 +36,7 @@ _NO_PRESET = "Custom"
 _NO_LAMP = "none"
 _DRAG_TARGETS = ("the camera", "the light")
 _DRAG_HINT = "With Shift, a drag always swings the light, and a click puts a highlight under the pointer"
+_REPLACED = "These lamps are off while Compare or Capture's light is on."
 _UNCAPTURED = "The capture had no light from this side, so the lamp fades."
 
 
@@ -46,6 +48,7 @@ class LampPanel:
         self._studio = Studio(host.capture_info)
         self._lamps: tuple[LampSettings, ...] = ()  # replaced whole, since a render may be reading it
         self._chosen = 0
+        self._controls_are_behind = False
         self._lock = threading.RLock()
         self._orbit_lock = threading.Lock()  # lets one thread turn the lamps, however often Orbit is clicked
         gui = host.server.gui
@@ -53,8 +56,9 @@ class LampPanel:
             self._preset = gui.add_dropdown("Preset", (*PRESETS, _NO_PRESET), hint="Arranged for the present view")
             self._drag_target = gui.add_dropdown("Drag moves", _DRAG_TARGETS, hint=_DRAG_HINT)
             add_button_row(gui, "Lamps", {"Add": self._add, "Remove": self._remove})
-            self._choice = gui.add_dropdown("Lamp", (_NO_LAMP,))
+            self._choice = gui.add_dropdown("Lamp", (_NO_LAMP,), hint="The one that the controls and drags change")
             self._add_common_controls(gui)
+            self._replaced_note = gui.add_markdown(_REPLACED, visible=False)
             self._uncaptured_note = gui.add_markdown(_UNCAPTURED, visible=False)
         with host.add_folder("More light controls"):
             self._add_further_controls(gui)
@@ -90,10 +94,15 @@ class LampPanel:
         previous_x, previous_y = event.previous
         right_deg = _SWING_DEGREES * (x - previous_x) * width / height
         down_deg = _SWING_DEGREES * (y - previous_y)
-        self._edit(lambda lamp: self._studio.swung(lamp, view, right_deg, down_deg))
+        with self._lock:
+            lamps = list(self._lamps)
+            if lamps:
+                lamps[self._chosen] = self._studio.swung(lamps[self._chosen], view, right_deg, down_deg)
+                self._move_lamps(tuple(lamps))
 
-    def update_note(self, scene: SplatScene) -> None:
-        """Says so if the chosen lamp is where the scene cannot be lit from."""
+    def update_notes(self, scene: SplatScene, *, are_replaced: bool) -> None:
+        """Says so if other light has replaced the lamps, or the chosen one is where the scene cannot be lit from."""
+        self._replaced_note.visible = are_replaced
         lamp = self._chosen_lamp()
         is_faded = False
         if lamp is not None:
@@ -169,6 +178,7 @@ class LampPanel:
     def _show_chosen_lamp(self) -> None:
         """Makes the controls and the gizmo show the chosen lamp, and hides those that it has no use for."""
         with self._lock:
+            self._controls_are_behind = False
             lamp = self._chosen_lamp()
             self._show_controls_for(lamp and lamp.kind)
             if lamp is None:
@@ -182,11 +192,12 @@ class LampPanel:
             self._show_position(lamp.position)
 
     def _show_controls_for(self, kind: LampKind | None) -> None:
-        sliders = (self._stops, self._kelvin, self._azimuth, self._elevation, self._distance)
+        sliders = (self._stops, self._kelvin, self._azimuth, self._elevation)
         controls: list[Any] = [self._kind, self._tint, *self._coordinates, *(slider.handle for slider in sliders)]
         for control in controls:
             control.visible = kind is not None
         self._size.handle.visible = kind in ("Point", "Directional")
+        self._distance.handle.visible = kind in ("Point", "Spot")
         self._cone.handle.visible = kind == "Spot"
         self._blend.handle.visible = kind == "Spot"
         has_gizmo = kind is not None and self._show_gizmo.value
@@ -227,6 +238,18 @@ class LampPanel:
             if lamps and lamps[chosen].tint != tint_before:
                 show_value(self._tint, tuple((255 * to_srgb(torch.tensor(lamps[chosen].tint))).round().int().tolist()))
             self._show_chosen_lamp()
+
+    def _move_lamps(self, lamps: tuple[LampSettings, ...]) -> None:
+        """A step of a continuous motion. The controls follow a little later, since updating them slows the frames."""
+        with self._lock:
+            self._lamps = lamps
+            self._host.rerender()
+            show_value(self._preset, _NO_PRESET)
+            if not self._controls_are_behind:
+                self._controls_are_behind = True
+                timer = threading.Timer(_CONTROLS_DELAY, self._show_chosen_lamp)
+                timer.daemon = True
+                timer.start()
 
     def _edit(self, change: Callable[[LampSettings], LampSettings]) -> None:
         """Replaces the chosen lamp by what `change` makes of it."""
@@ -294,6 +317,6 @@ class LampPanel:
                 degrees = self._speed.value * (now - last_time)
                 last_time = now
                 with self._lock:
-                    self._set_lamps(tuple(self._studio.orbited(lamp, degrees) for lamp in self._lamps), self._chosen)
+                    self._move_lamps(tuple(self._studio.orbited(lamp, degrees) for lamp in self._lamps))
                 time.sleep(1 / _ORBIT_RATE)
             self._host.is_animating = False

@@ -70,7 +70,7 @@ class MaterialPanel:
             gui.add_button("Save edited scene").on_click(with_notifications(self._save, "Saving the scene"))
         with host.add_folder("Recovered light"):
             self._light_preview = PanelImage(gui)
-            gui.add_button("Refresh", hint="While training goes on").on_click(lambda _: self._show_light())
+            gui.add_button("Refresh", hint="While training goes on").on_click(with_notifications(self._show_light))
         self._gizmo = host.server.scene.add_transform_controls(
             "/relight/part",
             scale=_GIZMO_SIZE * host.capture_info.radius * host.scale,
@@ -140,7 +140,7 @@ class MaterialPanel:
             content = scene_bytes(self.applied_to(self._host.scene()))
         event.client.send_file_download("edited.safetensors", content)
 
-    def _show_light(self) -> None:
+    def _show_light(self, _: Any = None) -> None:
         with self._host.scene_lock:
             radiance = self._host.scene().environment().radiance
         white = _PREVIEW_WHITE * radiance.mean() + 1e-12

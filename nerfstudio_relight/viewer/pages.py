@@ -27,7 +27,7 @@ _ASSUMED_SIDE = 1280  # of a page that has not given its size
 _MAX_FRAMES_IN_FLIGHT = 3  # any more would queue up in a slow link or browser, and show old input
 _DEPTH_STEPS = 100_000  # in one of viser's units, in its 24-bit depth image
 _DRAFT_DEPTH_SIDE = 160  # pixels; the depth only hides markers that are behind the object
-_SHARP_DEPTH_SIDE = 800
+_SHARP_DEPTH_SIDE = 640
 
 
 @dataclass

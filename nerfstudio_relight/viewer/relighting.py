@@ -78,7 +78,8 @@ class RelightPanel(Panel[SplatScene]):
         return [*self._lamps.lights(), *self._maps.lights()]
 
     def _outputs(self, scene: SplatScene, view: View, background: Sequence[float]) -> dict[str, Tensor]:
-        self._lamps.update_note(scene)
+        uses_other_light = self._own_light.value or self._compare.replayed_lamp() is not None
+        self._lamps.update_notes(scene, are_replaced=uses_other_light)
         self._maps.update_preview(scene)
         heat_map = self._uncertainty.outputs(view) if self._uncertainty else None
         if heat_map is not None:

@@ -10,6 +10,7 @@ import weakref
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, field
+from inspect import CO_GENERATOR
 from pathlib import Path
 from types import FrameType
 from typing import Any, NamedTuple
@@ -182,7 +183,9 @@ class RenderLoop:
         """After a change, raises `_Outdated` as the next of our operations begins. The picture is then owed again."""
 
         def on_call(frame: FrameType, event: str, argument: object) -> None:
-            if self._is_outdated and frame.f_code.co_filename.startswith(_OPS_FOLDER):
+            code = frame.f_code
+            # A generator is also "called" when it is discarded, where an exception would be lost.
+            if self._is_outdated and code.co_filename.startswith(_OPS_FOLDER) and not code.co_flags & CO_GENERATOR:
                 raise _Outdated
 
         earlier_trace = sys.gettrace()

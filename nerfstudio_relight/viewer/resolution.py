@@ -3,10 +3,10 @@
 import math
 import statistics
 
-FRAME_SECONDS = 0.038
+FRAME_SECONDS = 0.042
 """The most that a draft should take. An input may wait for one draft to end and then needs its own."""
-MIN_SIDE = 320
-"""In pixels. Below it the work for each splat is most of the time, and a smaller picture is no quicker."""
+MIN_SIDE = 400
+"""In pixels. Below it the work for each splat is most of the time, and a smaller picture is hardly quicker."""
 _FIRST_SIDE = 640
 _STEP = 2**0.25  # between one size and the next
 _FRAMES_JUDGED = 3  # their median passes over the first frame at a new size, which sorts the splats anew

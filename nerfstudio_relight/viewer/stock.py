@@ -24,6 +24,7 @@ from nerfstudio.viewer.viewer import VISER_NERFSTUDIO_SCALE_RATIO, Viewer
 from torch import Tensor
 from torch.nn.functional import pad
 
+from nerfstudio_relight.cpu.memory import keep_freed_memory
 from nerfstudio_relight.dataparsers.capture import Frame
 from nerfstudio_relight.errors import InputError
 from nerfstudio_relight.geometry.camera import View
@@ -33,6 +34,7 @@ from nerfstudio_relight.viewer.host import Host
 from nerfstudio_relight.viewer.pages import Page
 from nerfstudio_relight.viewer.relighting import panel_for
 from nerfstudio_relight.viewer.render_loop import FrameOptions, Picture, RenderLoop
+from nerfstudio_relight.viewer.threads import release_openmp_team
 from nerfstudio_relight.viewer.units import controls_labelled, convert_saved_camera_paths
 
 _OUTPUTS = ["rgb", "accumulation", "depth"]
@@ -88,14 +90,21 @@ class StockViewer:
             convert_saved_camera_paths(viewer, unit)
 
         viewer.viser_server.on_client_connect(self._take_over)
-        self._thread = threading.Thread(target=self._loop.run, name="render loop", daemon=True)
+        self._torch_threads = torch.get_num_threads()
+        if viewer.trainer is None:
+            # This thread has only the markers left to make, and then sleeps.
+            torch.set_num_threads(1)
+            release_openmp_team()
+            keep_freed_memory()  # as the trainer does
+        self._thread = threading.Thread(target=self._run_loop, name="render loop", daemon=True)
         self._thread.start()
         atexit.register(self.stop)  # Python aborts if it ends while a thread is inside torch
 
     def stop(self) -> None:
-        """Ends the render loop."""
+        """Ends the render loop, and gives torch's threads back to the caller."""
         self._loop.stop()
         self._thread.join(_EXIT_WAIT_SECONDS)
+        torch.set_num_threads(self._torch_threads)
 
     def draw(self, page: Page, width: int, height: int) -> Picture:
         """The page's picture, with the viewer's crop, output type, split screen and preview of a camera path."""
@@ -113,6 +122,11 @@ class StockViewer:
         if not controls.layer_depth:
             return Picture(rgb, None)
         return Picture(rgb, _letterboxed(outputs["depth"], width, height) * VISER_NERFSTUDIO_SCALE_RATIO)
+
+    def _run_loop(self) -> None:
+        torch.get_num_threads()  # a thread's first torch call resets its count, so that must come first
+        torch.set_num_threads(self._torch_threads)
+        self._loop.run()
 
     def _set_stock_controls(self) -> None:
         viewer = self._viewer

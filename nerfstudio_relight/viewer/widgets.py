@@ -16,6 +16,7 @@ import viser
 
 from nerfstudio_relight.errors import InputError
 from nerfstudio_relight.files.images import encode_png
+from nerfstudio_relight.viewer.threads import release_openmp_team
 
 _NOTIFICATION_MILLISECONDS = 15_000
 _PROGRESS_SECONDS = 1.0  # before progress is shown, and between its updates
@@ -161,6 +162,7 @@ def with_notifications(callback: Callable[[Any], None], title: str | None = None
                 callback(event)
             except InputError as error:
                 notify_failure(event.client, str(error))
+        release_openmp_team()  # viser's thread would keep one, if the callback has drawn
         for warning in caught:
             notify(event.client, "Note", str(warning.message))
 
