@@ -18,8 +18,8 @@ class _Entry(Generic[Value]):
 class LastValueCache(Generic[Value]):
     """Keeps the value for the most recent key.
 
-    nerfstudio's viewer may interrupt a render between any two Python statements, and renders may run in parallel. The
-    key and the value are therefore stored in one assignment.
+    The viewer may interrupt a render partway, and renders may run in parallel. The key and the value are therefore
+    stored in one assignment.
     """
 
     def __init__(self) -> None:

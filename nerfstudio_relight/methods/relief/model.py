@@ -193,15 +193,9 @@ class ReliefModel(SceneModel[ReliefScene, ReliefPlan], Model):  # type: ignore[m
         return self.get_outputs(camera)
 
     def get_outputs(self, camera: Cameras) -> dict[str, Any]:  # type: ignore[override]
-        """Draws one camera's image, for the viewer or for evaluation and `ns-render`."""
+        """Draws one camera's image, for evaluation and `ns-render`."""
         metadata = camera.metadata or {}
         view = View.of(camera)
-        if self.panels.panel is not None and "from_capture" not in metadata:
-            outputs = self.panels.draw(view, crop_background())
-            # Of a model that is not splats, the viewer expects distance along each ray, not depth along the axis.
-            cosines_to_axis = view.rays() @ -view.camera_to_world[:, 2:3]
-            return outputs | {"depth": outputs["depth"] / cosines_to_axis}
-
         lights = None  # the capture's own lighting
         if "light" in metadata:
             lights = lights_from_table(LightTable(metadata["light"].view(1, LightTable.COLUMNS)))
