@@ -1,7 +1,7 @@
 """Pictures and maps of a one-view scene at any size, drawn and written a strip at a time."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 
 import torch
@@ -10,7 +10,8 @@ from torch import Tensor
 from nerfstudio_relight.files.strips import write_exr_strips, write_png_strips
 from nerfstudio_relight.lighting.environment import Light
 from nerfstudio_relight.scenes.display import DisplaySettings, develop, displayed
-from nerfstudio_relight.scenes.flat import FlatView, Window, strips_of
+from nerfstudio_relight.scenes.flat import FlatView, strips_of
+from nerfstudio_relight.scenes.relief.windows import Window
 
 _COVERED = 0.5
 
@@ -33,7 +34,7 @@ def write_map(flat: FlatView, window: Window, path: Path, name: str, background:
         write_png_strips(path, size, strips, channels=3, bits=16)
         return ""
 
-    lowest, highest = height_range(flat, window)
+    lowest, highest = height_range(_map_strips(flat, window, name), least_span=flat.pixel_size)
     description = (
         f"Black is a height of {lowest:.6g} and white of {highest:.6g}, "
         f"in units in which a pixel is {flat.pixel_size / window.zoom:.6g} wide."
@@ -64,18 +65,18 @@ def write_picture(
     write_exr_strips(path, size, (with_alpha(strip).cpu().numpy() for strip in strips))
 
 
-def height_range(flat: FlatView, window: Window) -> tuple[float, float]:
-    """The lowest and the highest point in a window. They always differ."""
+def height_range(strips: Iterable[tuple[Tensor, Tensor]], least_span: float) -> tuple[float, float]:
+    """The lowest and the highest point in strips of premultiplied heights and coverage, `least_span` apart or more."""
     lowest = math.inf
     highest = -math.inf
-    for values, coverage in _map_strips(flat, window, "height"):
+    for values, coverage in strips:
         heights = (values[..., :1] / coverage)[coverage > _COVERED]
         if len(heights):
             lowest = min(lowest, float(heights.min()))
             highest = max(highest, float(heights.max()))
     if math.isinf(lowest):
-        return 0.0, flat.pixel_size
-    return lowest, max(highest, lowest + flat.pixel_size)
+        return 0.0, least_span
+    return lowest, max(highest, lowest + least_span)
 
 
 def height_as_grey(values: Tensor, coverage: Tensor, lowest: float, highest: float) -> Tensor:

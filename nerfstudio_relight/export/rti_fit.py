@@ -11,7 +11,8 @@ from torch import Tensor
 
 from nerfstudio_relight.files.rti_formats import hsh_basis, ptm_basis, write_lrgb_ptm, write_rgb_ptm, write_rti
 from nerfstudio_relight.geometry.sphere import fibonacci_directions
-from nerfstudio_relight.scenes.flat import FlatView, Window, strips_of
+from nerfstudio_relight.scenes.flat import FlatView, strips_of
+from nerfstudio_relight.scenes.relief.windows import Window
 
 PtmFormat = Literal["rgb", "lrgb"]
 HshTerms = Literal[4, 9, 16]

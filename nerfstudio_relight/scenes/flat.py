@@ -1,7 +1,6 @@
 """A scene as a flat picture: windows onto its home view, with the maps that RTI users expect."""
 
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
 
 import torch
 from jaxtyping import Float
@@ -13,20 +12,13 @@ from nerfstudio_relight.lighting.environment import Light
 from nerfstudio_relight.lighting.lights import DirectionalLight
 from nerfstudio_relight.ops.records import LightTable
 from nerfstudio_relight.scenes.light_placement import white_irradiance
+from nerfstudio_relight.scenes.relief.windows import Window
 from nerfstudio_relight.scenes.scene import Scene
 
 MAPS = ("normal", "albedo", "height")
 """The components that do not depend on the light."""
 STRIP_PIXELS = 2**20
 """How many pixels of a large picture are drawn at once."""
-
-
-class Window(NamedTuple):
-    left: float
-    top: float
-    zoom: float
-    width: int
-    height: int
 
 
 def is_relightable(scene: Scene) -> bool:
@@ -63,9 +55,7 @@ class FlatView:
 
     def fitted(self, size: tuple[int, int] | None = None) -> Window:
         """The whole picture: at its own size, or as large as fits in `size` and centred there."""
-        width, height = size or self.size
-        zoom = min(width / self.size[0], height / self.size[1])
-        return Window((self.size[0] - width / zoom) / 2, (self.size[1] - height / zoom) / 2, zoom, width, height)
+        return Window.fitting(self.size, *(size or self.size))
 
     def lamp(self, direction: Sequence[float]) -> DirectionalLight:
         """A distant white lamp, as bright as those of the capture."""

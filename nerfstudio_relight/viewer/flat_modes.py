@@ -1,6 +1,5 @@
 """The ways in which the flat viewer shows a surface."""
 
-import functools
 import math
 from typing import Annotated, Literal
 
@@ -13,10 +12,10 @@ from torch.nn.functional import normalize
 from nerfstudio_relight.export.flat_pictures import height_as_grey, height_range
 from nerfstudio_relight.ops.image import to_srgb
 from nerfstudio_relight.scenes.display import displayed
-from nerfstudio_relight.scenes.flat import FlatView, Window
+from nerfstudio_relight.scenes.flat import FlatView
+from nerfstudio_relight.scenes.relief.windows import Window
 
 _MAX_SIDE = 8192  # in pixels
-_RANGE_SIDE = 512  # of the picture in which the range of heights is measured
 _PLASTER = 0.6  # the albedo of a surface whose colour is removed
 
 
@@ -91,9 +90,7 @@ class Painter:
         values = outputs[name]
         coverage = outputs["accumulation"]
         if name == "height":
-            return height_as_grey(values, coverage, *self._height_range).expand(-1, -1, 3)
+            # The greys span what is in view, so that zooming in shows finer relief.
+            lowest, highest = height_range([(values, coverage)], least_span=self._flat.pixel_size)
+            return height_as_grey(values, coverage, lowest, highest).expand(-1, -1, 3)
         return displayed(name, self._flat.in_picture_axes(values) if name == "normal" else values, coverage)
-
-    @functools.cached_property
-    def _height_range(self) -> tuple[float, float]:
-        return height_range(self._flat, self._flat.fitted((_RANGE_SIDE, _RANGE_SIDE)))

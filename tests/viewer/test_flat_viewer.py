@@ -38,6 +38,7 @@ def test_each_mode_is_its_formula():
     halfway = torch.tensor([0.6, 0, 1.8]) / (0.6**2 + 1.8**2) ** 0.5
     normal = TRUTH["normal"][20:50, 10:50]
     albedo = TRUTH["albedo"][20:50, 10:50]
+    height = TRUTH["height"][20:50, 10:50]
     cosines = (normal @ light)[..., None]
     relit = albedo * cosines * 2 / torch.pi
     expected = {
@@ -46,7 +47,7 @@ def test_each_mode_is_its_formula():
         "uncoloured": to_srgb(0.6 * cosines / 2),
         "normal": (normal + 1) / 2,
         "albedo": to_srgb(albedo),
-        "height": (TRUTH["height"][20:50, 10:50] + 0.15) / 0.3,
+        "height": (height - height.min()) / (height.max() - height.min()),
     }
     options = {"light_x": 0.6, "exposure": -1, "colour": 0.25, "shine": 0.5, "sharpness": 10}
     painter = Painter(FlatView(SCENE))

@@ -2,6 +2,7 @@
 // Until that arrives, the last picture is moved and scaled, so panning never waits.
 
 const MAX_ZOOM = 64; // screen pixels for each of the scene's
+const SQUARE_PIXEL_ZOOM = 3; // from here on, the scene's pixels show as squares
 const ZOOM_PER_WHEEL_PIXEL = 0.002;
 const WHEEL_LINE_PIXELS = 30;
 const KEY_ZOOM = 1.25;
@@ -75,6 +76,7 @@ async function refresh(lossless) {
     return;
   } finally {
     isFetching = false;
+    element("waiting").hidden = true;
   }
   if (!lossless) {
     // The time goes with the area. The fourth root corrects half of that, which does not oscillate.
@@ -101,7 +103,7 @@ function drawPicture() {
   const scale = place.zoom / shown.zoom;
   const left = Math.round(canvas.width / 2 + (shown.left - place.x) * place.zoom);
   const top = Math.round(canvas.height / 2 + (shown.top - place.y) * place.zoom);
-  context.imageSmoothingEnabled = shown.zoom < 1 || place.zoom < 2; // the scene's own pixels show as squares
+  context.imageSmoothingEnabled = shown.zoom < 1 || place.zoom < SQUARE_PIXEL_ZOOM;
   context.drawImage(shown.bitmap, left, top, shown.width * scale, shown.height * scale);
 }
 
