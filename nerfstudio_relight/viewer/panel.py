@@ -11,6 +11,7 @@ from torch import Tensor
 
 from nerfstudio_relight.files.images import encode_png
 from nerfstudio_relight.geometry.camera import View
+from nerfstudio_relight.scenes.flat import is_flat
 from nerfstudio_relight.viewer.compare import ComparePanel
 from nerfstudio_relight.viewer.framing import HomeCameras
 from nerfstudio_relight.viewer.host import Host, SceneT
@@ -23,6 +24,7 @@ _OPEN_TO_THE_NETWORK = (
     "**This viewer is open to the network, with no password.** Start it with `--viewer.websocket-host 127.0.0.1` "
     "(for ns-relight view, without `--host`) to keep it to this computer."
 )
+_FLAT_VIEWER = "To pan and zoom to single pixels of this one view, open it with `ns-relight view RUN`."
 _OTHER_UNIT = (
     "In the crop box, 1 is {unit:g} of the capture's units. Saved camera paths are converted. In a command from the "
     "Export tab, multiply the box's centre and scale by {unit:g}."
@@ -40,6 +42,8 @@ class Panel(abc.ABC, Generic[SceneT]):
             gui.add_markdown(_OPEN_TO_THE_NETWORK, order=host.next_order())
         if host.viewer_unit != 1:
             gui.add_markdown(_OTHER_UNIT.format(unit=host.viewer_unit), order=host.next_order())
+        if is_flat(host.scene()):
+            gui.add_markdown(_FLAT_VIEWER, order=host.next_order())
         self._add_controls(host)
         self._compare = ComparePanel(host, self._cameras, self._update_drag_capture)
         with host.add_folder("Files"):
