@@ -27,6 +27,8 @@ _MAX_ORIGIN_DISTANCE = 30  # from the cameras, in multiples of their extent
 _CLOCKWISE_TURNS = {3: 2, 4: 2, 5: 1, 6: 1, 7: 3, 8: 3}  # that bring the top of each EXIF orientation up
 
 _Item = TypeVar("_Item")
+Box = tuple[float, ...]
+"""A box along the world's axes: the lowest x, y and z, and then the highest."""
 
 
 @dataclass(frozen=True)
@@ -130,6 +132,8 @@ class Capture:
     """The point of the capture's world that is the origin of the cameras and lights above."""
     masks_are_outlines: bool = True
     """Whether the layout fixes the meaning of its masks. If not, the frames' `mask` may prove to be an ignore mask."""
+    object_box: Box | None = None
+    """Where the object is among its surroundings, if the layout says."""
 
     # For the account of the folder.
     layout: str = ""
@@ -205,7 +209,14 @@ def recentred(capture: Capture) -> Capture:
         return dataclasses.replace(frame, camera_to_world=tuple(matrix.flatten().tolist()), light=light)
 
     points = None if capture.points is None else capture.points - origin
-    return dataclasses.replace(capture.with_each_frame(moved), points=points, origin=tuple(origin.tolist()))
+    box = None if capture.object_box is None else box_of(np.reshape(capture.object_box, (2, 3)) - origin)
+    moved_capture = capture.with_each_frame(moved)
+    return dataclasses.replace(moved_capture, points=points, object_box=box, origin=tuple(origin.tolist()))
+
+
+def box_of(points: Float[np.ndarray, "N 3"]) -> Box:
+    """The smallest box around the points."""
+    return *points.min(0).tolist(), *points.max(0).tolist()
 
 
 def hold_out(listed: Sequence[Frame | Path]) -> Capture:

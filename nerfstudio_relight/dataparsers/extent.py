@@ -9,7 +9,15 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 
-from nerfstudio_relight.dataparsers.capture import Capture, Frame, evenly_spaced, is_single_view, read_photograph
+from nerfstudio_relight.dataparsers.capture import (
+    Box,
+    Capture,
+    Frame,
+    box_of,
+    evenly_spaced,
+    is_single_view,
+    read_photograph,
+)
 from nerfstudio_relight.geometry.camera import View, look_at_point
 from nerfstudio_relight.lighting.lights import PointLight
 
@@ -19,6 +27,9 @@ _SEED_PERCENTILES = (5, 50, 95)
 _DEPTH_MARGIN = 1.5  # by which the axes may meet before or behind the seed points
 _MIN_AXIS_SPREAD = math.sin(math.radians(2)) ** 2
 _MIN_SHARE_IN_VIEW = 0.7  # of the cameras, that must see the point where their axes meet
+
+_BOX_GRID_SIDE = 32
+_BOX_SHARE_OF_VIEWS = 0.7  # of those that see the best seen point
 
 _SWEEP_SIDE = 64  # pixels
 _SWEEP_DEPTHS = 64
@@ -85,6 +96,20 @@ def scene_extent(frames: list[Frame]) -> SceneExtent:
     half_width = np.median([depth * max(view.width / view.fx, view.height / view.fy) / 2 for view in views])
     spread = (targets - centre).norm(dim=-1).max()
     return SceneExtent(centre, float(half_width + spread), least_distance=depth)
+
+
+def viewed_box(frames: list[Frame], centre: Float[Tensor, "3"], radius: float) -> Box:
+    """Where the object must be: around the part of the scene's sphere that most of the pictures show."""
+    steps = torch.linspace(-1, 1, _BOX_GRID_SIDE)
+    offsets = torch.cartesian_prod(steps, steps, steps)
+    points = centre + radius * offsets[offsets.norm(dim=-1) <= 1]
+    view_counts = torch.zeros(len(points))
+    for frame in frames:
+        pixels, depths = frame.view().to_pixels(points)
+        view_counts += (depths > 0) & ((pixels > 0) & (pixels < torch.tensor(frame.size))).all(-1)
+    well_seen = points[view_counts >= _BOX_SHARE_OF_VIEWS * view_counts.max()].numpy()
+    half_cell = radius / (_BOX_GRID_SIDE - 1)
+    return box_of(np.concatenate([well_seen - half_cell, well_seen + half_cell]))
 
 
 def _depth_in_view(view: View, point: Float[Tensor, "3"]) -> float | None:

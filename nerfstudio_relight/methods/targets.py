@@ -11,6 +11,7 @@ from jaxtyping import Float
 from torch import Tensor
 
 from nerfstudio_relight.dataparsers.capture import Frame, read_photograph
+from nerfstudio_relight.files.exposure import read_exposure
 from nerfstudio_relight.ops.image import to_srgb
 
 _MASK_EDGE_KERNEL = np.ones((3, 3), np.uint8)
@@ -28,7 +29,8 @@ def decode_targets(frame: Frame, blends_display_values: bool) -> dict[str, Any]:
         `alpha` [H, W, 1], if the photograph has an alpha channel, or `silhouette` [H, W, 1], if it has an object mask;
         `valid` [H, W, 1], which is 0 on pixels to ignore;
         `white`, the number from which on `image` is only a lower bound, if that is not 1;
-        `clipped` [H, W, 3], which is 1 on any other values that are only lower bounds.
+        `clipped` [H, W, 3], which is 1 on any other values that are only lower bounds;
+        `exposure`, the number that `read_exposure` gives.
     """
     photograph = read_photograph(frame)
     targets: dict[str, Any] = {"image": to_srgb(photograph.linear, clip=False)}
@@ -37,6 +39,9 @@ def decode_targets(frame: Frame, blends_display_values: bool) -> dict[str, Any]:
     if photograph.white != 1:
         is_bounded = math.isfinite(photograph.white)
         targets["white"] = float(to_srgb(torch.tensor(photograph.white), clip=False)) if is_bounded else math.inf
+    exposure = read_exposure(frame.image)
+    if exposure is not None:
+        targets["exposure"] = exposure
     if photograph.valid is not None:
         targets["valid"] = photograph.valid
     if photograph.clipped is not None:

@@ -32,6 +32,8 @@ class CaptureInfo:
     """Converts the capture's unit of light to its unit of pixel value, so that albedo is of order 1 in any units."""
     origin: tuple[float, ...] = (0.0, 0.0, 0.0)
     """The point of the capture's world from which these fields, the parameters and every `View` are measured."""
+    auto_exposure: bool = False
+    """Whether `ns-relight render` meters it under a map. Photographs of a place leave the scale of the albedo open."""
 
     def home_view(self) -> View:
         """The view that the viewer and `ns-relight render` start from."""

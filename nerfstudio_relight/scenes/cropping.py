@@ -1,4 +1,4 @@
-"""The part of a scene that lies in a box, as nerfstudio's viewer and its camera paths ask for."""
+"""Parts of a scene: what lies in a box, and the object without its background."""
 
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, TypeVar, cast
@@ -9,6 +9,7 @@ from torch import Tensor
 
 from nerfstudio_relight.scenes.plenoctree.field_scene import FieldScene
 from nerfstudio_relight.scenes.plenoctree.octree_scene import OctreeScene
+from nerfstudio_relight.scenes.prtgs.scene import PrtScene
 from nerfstudio_relight.scenes.relief.scene import ReliefScene
 from nerfstudio_relight.scenes.scene import Scene
 from nerfstudio_relight.scenes.splats.scene import SplatScene
@@ -18,6 +19,7 @@ if TYPE_CHECKING:
 
 SceneT = TypeVar("SceneT", bound=Scene)
 _TRANSPARENT_LOGIT = -30.0
+_BOUNDS_MARGIN = 0.01  # in scene radii
 
 
 @dataclass(frozen=True)
@@ -39,6 +41,34 @@ class CropBox:
         """Whether each point is inside."""
         local = (points - points.new_tensor(self.centre)) @ points.new_tensor(self.rotation).view(3, 3)
         return (local.abs() < points.new_tensor(self.size) / 2).all(-1)
+
+
+def has_background(scene: Scene) -> bool:
+    """Whether some of the scene is the object's surroundings. Those are the splats of PRTGS that block no light."""
+    return isinstance(scene, PrtScene) and bool(scene.is_object.any()) and not bool(scene.is_object.all())
+
+
+def object_only(scene: SceneT) -> SceneT:
+    """The scene without its background: a copy, or the scene itself if it has none."""
+    if isinstance(scene, PrtScene) and has_background(scene):
+        return cast(SceneT, scene.cropped(scene.is_object))
+    return scene
+
+
+def object_bounds(scene: PrtScene) -> CropBox:
+    """The box, along the world's axes, that just holds the centres of the object's splats."""
+    means = object_only(scene).splats.means
+    lowest, highest = means.aminmax(dim=0)
+    size = highest - lowest + _BOUNDS_MARGIN * scene.capture_info.radius
+    return CropBox(
+        tuple(torch.eye(3).flatten().tolist()), tuple(((lowest + highest) / 2).tolist()), tuple(size.tolist())
+    )
+
+
+def with_object_in(scene: PrtScene, box: CropBox) -> PrtScene:
+    """A copy in which the splats in the box are the object, and all others are background."""
+    blocks = box.contains(scene.splats.means)[:, None].float()
+    return PrtScene(scene.parameters | {"blocks": blocks}, scene.capture_info, scene.options)
 
 
 def cropped(scene: SceneT, box: CropBox) -> SceneT:

@@ -47,6 +47,10 @@ class BudgetDensifier:
         """Whether this step should rasterize with `absgrad` and then call `after_step`."""
         return self.first_step <= step < self.last_step
 
+    def limit_shapes(self, step: int, parameters: nn.ParameterDict) -> None:
+        """Applies all its limits on the splats' scales, in place."""
+        self.limit_sizes(step, parameters["scales"])
+
     def limit_sizes(self, step: int, log_scales: Float[Tensor, "N 3"]) -> None:
         """Clamps the scales in place, to a limit that tightens until `last_step`."""
         remaining_share = max(0, 1 - step / max(self.last_step, 1))

@@ -56,17 +56,25 @@ class SplittingDensifier(BudgetDensifier):
 
         is_kept = parameters["opacities"].flatten().sigmoid() >= _MIN_OPACITY
         if self._steps_in_round >= _MIN_STEPS_TO_PRUNE_UNSEEN:
-            is_kept &= scores > _UNSEEN_SCORE * scores.median()
+            is_kept &= self._is_needed(scores, parameters["means"])
         self._steps_in_round = 0
         kept = is_kept.nonzero()[:, 0] if is_kept.any() else torch.arange(len(scores), device=scores.device)
         kept = kept[_morton_order(parameters["means"][kept])]
 
         added = min(max(self.count_at(step) - len(kept), 0), round(_MAX_GROWTH * len(kept)))
         copies = torch.ones_like(kept)
-        copies[scores[kept].topk(added).indices] = 2
+        copies[self._priorities(scores, parameters["means"])[kept].topk(added).indices] = 2
         is_whole = (copies == 1).repeat_interleave(copies)
         _select_rows(kept.repeat_interleave(copies), is_whole, parameters, optimizers)
         _halve((copies.cumsum(0) - 2)[copies == 2], parameters)
+
+    def _is_needed(self, scores: Float[Tensor, " N"], means: Float[Tensor, "N 3"]) -> Bool[Tensor, " N"]:
+        """Which splats are kept, from their gradients summed over a round."""
+        return scores > _UNSEEN_SCORE * scores.median()
+
+    def _priorities(self, scores: Float[Tensor, " N"], means: Float[Tensor, "N 3"]) -> Float[Tensor, " N"]:
+        """The splats for which this is highest are split."""
+        return scores
 
 
 def _morton_order(points: Float[Tensor, "N 3"]) -> Int[Tensor, " N"]:
@@ -83,10 +91,9 @@ def _select_rows(
         parameters[name] = new = nn.Parameter(old.index_select(0, rows), old.requires_grad)
         optimizer = optimizers[name]
         state = optimizer.state.pop(old, {})
+        row_weights = keeps_moments.view(-1, *[1] * (old.dim() - 1))
         moments = {
-            key: state[key].index_select(0, rows) * keeps_moments[:, None]
-            for key in ("exp_avg", "exp_avg_sq")
-            if key in state
+            key: state[key].index_select(0, rows) * row_weights for key in ("exp_avg", "exp_avg_sq") if key in state
         }
         optimizer.state[new] = state | moments
         optimizer.param_groups[0]["params"] = [new]

@@ -23,13 +23,14 @@ class PrtgsModelConfig(SplatModelConfig):
     model = "prtgs.model.PrtgsModel"
 
     geometry_share: float = 0.65
-    """The share of the steps spent on geometry and normals, which are then frozen."""
+    """The share of the steps spent on geometry and normals, before materials and light."""
     start_from: Path | None = None
     """A Splatfacto run, or a splat file in the capture's frame, whose geometry is the starting point."""
     crop_box: tuple[float, float, float, float, float, float] | None = None
-    """Lowest x y z, then highest x y z, of the object. Splats outside are drawn but block no light. By default it is
-    everything if there are masks, and otherwise the sphere that the cameras look at."""
-    normal_weight: float = 0.08
+    """Lowest x y z, then highest x y z, of the object. Splats outside are background: they block no light, and
+    --object-only leaves them out. By default it is everything if there are masks, and otherwise the capture's own box,
+    or what most of the photographs show."""
+    normal_weight: float = 0.1
     """The weight of the difference between the splats' normals and those of the depth that they render."""
     smoothness_weight: float = 0.05
     """The weight of differences in material between neighbours, which keeps shading out of the albedo."""

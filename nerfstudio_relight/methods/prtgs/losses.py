@@ -1,7 +1,7 @@
 """What PRTGS asks of its splats besides matching the photographs."""
 
 import torch
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 from torch import Tensor
 from torch.nn.functional import normalize
 
@@ -12,12 +12,23 @@ from nerfstudio_relight.scenes.splats.normals import depth_normals
 
 _THICKNESS_WEIGHT = 0.3
 _GROUND_WEIGHT = 0.02
+_DEPTH_RATIOS = (0.2, 100)  # to the reference depth; nearer and farther depths count as these
 
 
 def surface_channels(splats: Splats, normals: Float[Tensor, "N 3"], view: View) -> Float[Tensor, "N 5"]:
-    """To be blended for `surface_loss`: the normal, then depth and its square, in radii from the scene's centre."""
-    depths = (splats.centre - splats.means) @ view.camera_to_world[:, 2:3] / splats.radius
+    """To be blended for `surface_loss`: the normal, then a contracted depth and its square.
+
+    That depth is linear in disparity, so a distant background cannot outweigh the object. Near the scene's centre its
+    unit is the scene's radius.
+    """
+    reference = _reference_depth(splats, view)
+    ratios = ((view.eye - splats.means) @ view.camera_to_world[:, 2:3] / reference).clamp(*_DEPTH_RATIOS)
+    depths = (1 - 1 / ratios) * (reference / splats.radius)
     return torch.cat([normals, depths, depths.square()], -1)
+
+
+def _reference_depth(splats: Splats, view: View) -> float:
+    return max(float((view.eye - splats.centre).norm()), splats.radius)
 
 
 def surface_loss(
@@ -34,8 +45,9 @@ def surface_loss(
     """
     drawn_normals, depth_moments = blended.split([3, 2], -1)
     mean_depth, mean_square_depth = (depth_moments / coverage.clamp(min=0.05)).split(1, -1)
-    centre_depth = (view.eye - splats.centre) @ view.camera_to_world[:, 2]
-    target_normals, trusted = depth_normals(centre_depth + mean_depth * splats.radius, coverage, view)
+    reference = _reference_depth(splats, view)
+    disparities = (1 - mean_depth * (splats.radius / reference)).clamp(min=1 / _DEPTH_RATIOS[1])
+    target_normals, trusted = depth_normals(reference / disparities, coverage, view)
 
     cosines = (drawn_normals * target_normals).sum(-1, keepdim=True)  # premultiplied, so at best equal to the coverage
     normal_error = (trusted * (coverage.detach() - cosines)).mean()
@@ -54,8 +66,19 @@ def _relative_thickness(splats: Splats, normals: Float[Tensor, "N 3"]) -> Float[
     return (local_normals * splats.scales).norm(dim=-1) / splats.scales.detach().norm(dim=-1)
 
 
-def material_loss(surface: Surface, neighbour: Int[Tensor, " N"]) -> Tensor:
-    """A prior that materials are piecewise constant and seldom metal. `neighbour` indexes one splat near each."""
+def material_losses(
+    surface: Surface, neighbour: Int[Tensor, " N"], is_drawn: Bool[Tensor, " N"]
+) -> tuple[Tensor, Tensor]:
+    """Priors that materials are piecewise constant and seldom metal.
+
+    Args:
+        surface: The splats' materials.
+        neighbour: Indexes one splat near each.
+        is_drawn: The splats in this step's picture. Smoothing the others' albedo too would blur what few views show.
+
+    Returns:
+        The loss on the albedo, and that on roughness and metallic.
+    """
     log_albedo = (surface.albedo + 0.02).log()
     materials = torch.cat([log_albedo, surface.roughness, surface.metallic], -1)
     jumps = (materials - materials.index_select(0, neighbour)).abs()
@@ -67,7 +90,7 @@ def material_loss(surface: Surface, neighbour: Int[Tensor, " N"]) -> Tensor:
 
     # Roughness and metallic jump more freely where the albedo does.
     edge_weights = torch.exp(-0.7 * albedo_jumps.detach().mean(-1, keepdim=True))
-    return albedo_jumps.mean() + metal_penalty.mean() + (specular_jumps * edge_weights).mean()
+    return (albedo_jumps * is_drawn[:, None]).mean(), metal_penalty.mean() + (specular_jumps * edge_weights).mean()
 
 
 def ground_loss(environment: Float[Tensor, "H W 3"]) -> Tensor:

@@ -1,37 +1,45 @@
 """The nerfstudio model of PRTGS: splats with materials, learned from photographs under one unknown light.
 
-The first stage fits geometry and normals, with plain view-dependent colours. The geometry is then frozen and its
-visibility is traced once. The second stage fits materials and the light, through the shading in scenes/prtgs.
+The first stage fits geometry and normals, with plain view-dependent colours. The normals are then frozen and the
+visibility is traced. The second stage fits materials and the light, through the shading in scenes/prtgs. The splats
+settle a little further in its first part, and are then traced again.
 """
 
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
+import numpy as np
 import torch
 from jaxtyping import Int
 from nerfstudio.engine.optimizers import Optimizers
 from torch import Tensor
 from torch.nn.functional import normalize
 
+from nerfstudio_relight.dataparsers.capture import Box, box_of
 from nerfstudio_relight.dataparsers.visual_hull import has_no_background
+from nerfstudio_relight.errors import InputError
 from nerfstudio_relight.geometry.camera import View
 from nerfstudio_relight.methods.plan import check_splat_options
 from nerfstudio_relight.methods.prtgs.config import PrtgsModelConfig
-from nerfstudio_relight.methods.prtgs.initialization import belongs_to_object, check_several_views, initial_scene
+from nerfstudio_relight.methods.prtgs.initialization import check_several_views, initial_scene, surroundings_of
 from nerfstudio_relight.methods.prtgs.light import LearnedEnvironment
-from nerfstudio_relight.methods.prtgs.losses import ground_loss, material_loss, surface_channels, surface_loss
-from nerfstudio_relight.methods.prtgs.plan import PrtgsPlan, make_plan, splat_budget
+from nerfstudio_relight.methods.prtgs.losses import ground_loss, material_losses, surface_channels, surface_loss
+from nerfstudio_relight.methods.prtgs.plan import PrtgsPlan, initial_splat_count, make_plan, splat_budget
 from nerfstudio_relight.methods.prtgs.start_from import StartingSplats
+from nerfstudio_relight.methods.prtgs.surroundings import Surroundings, in_box
 from nerfstudio_relight.methods.splat_model import SplatModel
+from nerfstudio_relight.ops.adam import SparseAdam
 from nerfstudio_relight.ops.image import to_srgb
 from nerfstudio_relight.ops.sh import sh_basis
 from nerfstudio_relight.scenes.prtgs.scene import Precomputed, PrtScene
 from nerfstudio_relight.scenes.prtgs.transfer import TransferOptions, VisibilityRays
 from nerfstudio_relight.scenes.splats.geometry import GEOMETRY_SHAPES, Splats
 from nerfstudio_relight.scenes.splats.normals import neighbours
+from nerfstudio_relight.scenes.splats.raster import PIXEL_BLUR
 from nerfstudio_relight.training import distributed
+from nerfstudio_relight.training.sampling import PixelSample, downscaled
 from nerfstudio_relight.uncertainty.analysis import Analysis
 from nerfstudio_relight.uncertainty.estimate import CERTAIN, MaterialEstimate
 from nerfstudio_relight.uncertainty.propagation import propagated_materials
@@ -40,6 +48,7 @@ from nerfstudio_relight.uncertainty.study import photographs
 _VIEW_DEPENDENCE_SHAPE = (3, 8)  # for each channel, SH bands 1 and 2 of the first stage's log colour
 _FROZEN_PARAMETERS = (*GEOMETRY_SHAPES, "normals", "blocks")
 _NEIGHBOUR_COUNT = 8
+_RESET_OPACITY_LOGIT = -2.5
 _STEPS_BETWEEN_BOUNCE_UPDATES = 100
 _BRIGHT_ALBEDO = 0.7  # what a bright splat is taken to have
 _MOST_ANALYSED_VIEWS = 150  # memory grows with views times splats
@@ -50,6 +59,8 @@ class PrtgsModel(SplatModel[PrtScene, PrtgsPlan]):
 
     config: PrtgsModelConfig  # type: ignore[assignment]
     output_components = PrtScene.components
+    exposure_trial_share = 0.08
+    squared_error_weight = 3.0
     frozen: Tensor
     """Whether the second stage has begun. It is a buffer, so that checkpoints keep it."""
 
@@ -65,6 +76,7 @@ class PrtgsModel(SplatModel[PrtScene, PrtgsPlan]):
         # The pipeline replaces this, since only it knows the dataparser and so the cameras' frame.
         self.read_starting_splats: Callable[[], StartingSplats | None] = lambda: None
         self.register_buffer("frozen", torch.tensor(False))
+        self._surroundings: Surroundings | None = None  # until training is planned, and if there are none
         # Caches of the frozen geometry, which the second stage fills when it first needs them.
         self._precomputed = Precomputed()
         self._neighbours: Int[Tensor, "N K"] | None = None
@@ -86,21 +98,44 @@ class PrtgsModel(SplatModel[PrtScene, PrtgsPlan]):
             self._frames,
             sparse_points=self.kwargs["metadata"]["points"],
             start_from=self.read_starting_splats(),
-            budget=splat_budget(self.config, self._frames, on_gpu=self.means.is_cuda),
+            object_box=self._given_box(),
+            count=initial_splat_count(splat_budget(self.config, self._frames, on_gpu=self.means.is_cuda)),
             object_only=self._object_only,
         )
         parameters["view_dependence"] = torch.zeros(len(parameters["means"]), *_VIEW_DEPENDENCE_SHAPE)
         self._set_capture_info(capture_info)
         self._set_parameters(parameters)
 
+    def _given_box(self) -> Box | None:
+        """The user's box around the object, or else the capture's, in the scene's frame."""
+        metadata = self.kwargs["metadata"]
+        if self.config.crop_box is None:
+            return metadata.get("object_box")
+        corners = np.reshape(self.config.crop_box, (2, 3))
+        if not (np.isfinite(corners).all() and (corners[0] < corners[1]).all()):
+            raise InputError(
+                f"expected --pipeline.model.crop-box to be the lowest x y z, then the highest, got {corners.tolist()}"
+            )
+        return box_of(corners - np.array(metadata.get("origin", (0, 0, 0))))
+
+    def adapt_optimizers(self, optimizers: Optimizers) -> None:
+        """A step sees only some of the splats, and leaves the others as they are."""
+        for name in self.gauss_params:
+            config = optimizers.config[name]["optimizer"]
+            optimizers.optimizers[name] = SparseAdam(
+                optimizers.parameters[name], config.lr, config.eps, config.weight_decay
+            )
+
     def _make_plan(self, steps: int | None) -> PrtgsPlan:
+        if not self._object_only:
+            self._surroundings = surroundings_of(self._frames, self._capture_info, self._given_box())
         return make_plan(
             self.config,
             self._frames,
             self._capture_info,
             steps=steps,
             on_gpu=self.means.is_cuda,
-            object_only=self._object_only,
+            surroundings=self._surroundings,
         )
 
     # Before a training step.
@@ -111,6 +146,10 @@ class PrtgsModel(SplatModel[PrtScene, PrtgsPlan]):
         if step >= plan.materials_start and not self.frozen:
             self._freeze_geometry()
             self._split_colour_into_albedo_and_light(optimizers)
+        if step in plan.opacity_resets and not self.frozen:
+            self._reset_opacities()
+        if step == plan.geometry_end:
+            self._mark_object()
         if plan.has_sun(step):
             self.own_light.ensure_sun(self._capture_info.up)
         if step == plan.spectral_restart_step:
@@ -120,12 +159,18 @@ class PrtgsModel(SplatModel[PrtScene, PrtgsPlan]):
         super().step_cb(optimizers, step)
 
     def _rate_factor(self, group: str) -> float:
-        if self.frozen:
-            return self.plan().materials_rate_factor(self.step)
-        return self.plan().geometry_rate_factor(group, self.step)
+        return self.plan().rate_factor(group, self.step)
 
     def stage_name(self) -> str:
         return "Materials and light (2/2)" if self.frozen else "Geometry (1/2)"
+
+    @torch.no_grad()
+    def _reset_opacities(self) -> None:
+        """Makes all splats but the dome's faint. Floaters, which few photographs need, do not recover."""
+        faint = self.opacities.clamp(max=_RESET_OPACITY_LOGIT)
+        if self._surroundings is not None:
+            faint = torch.where(self._surroundings.on_dome(self.means)[:, None], self.opacities, faint)
+        self.opacities.copy_(faint)
 
     @torch.no_grad()
     def _freeze_geometry(self) -> None:
@@ -133,9 +178,20 @@ class PrtgsModel(SplatModel[PrtScene, PrtgsPlan]):
         normals = normalize(self.gauss_params["normals"], dim=-1)
         neighbours_mean = normals[neighbours(self.means, _NEIGHBOUR_COUNT)].mean(1)
         self.gauss_params["normals"].copy_(normalize(normals + neighbours_mean, dim=-1))
-        blocks = belongs_to_object(self.means, self.config.crop_box, self._capture_info, object_only=self._object_only)
-        self.gauss_params["blocks"].copy_(blocks[:, None])
         self.frozen.fill_(True)
+        self._mark_object()
+
+    @torch.no_grad()
+    def _mark_object(self) -> None:
+        """Marks the splats in the object's box as those that block light, and has their visibility traced anew."""
+        if self._surroundings is not None:
+            box: Box | None = self._surroundings.box
+        else:
+            box = self._given_box() if self.config.crop_box else None
+        if box is not None:
+            self.gauss_params["blocks"].copy_(in_box(self.means, box)[:, None])
+        self._precomputed = Precomputed()
+        self._bounce_transfer = None
         self._parameters_changed()
 
     @torch.no_grad()
@@ -176,8 +232,15 @@ class PrtgsModel(SplatModel[PrtScene, PrtgsPlan]):
 
     def _spectral_fit(self, scene: PrtScene) -> MaterialEstimate:
         """Each splat's material and its uncertainty, from the SH spectrum of what it reflects of the learned light."""
-        observed = photographs(scene, self._frames, _MOST_ANALYSED_VIEWS)
-        return Analysis(scene, observed, None).estimate
+        return Analysis(scene, self._observed_radiance(scene), None).estimate
+
+    def _observed_radiance(self, scene: PrtScene) -> Iterator[tuple[View, Tensor]]:
+        """Some training views and their linear images, without the camera's response."""
+        indices = range(0, len(self._frames), math.ceil(len(self._frames) / _MOST_ANALYSED_VIEWS))
+        frames = [self._frames[index] for index in indices]
+        response = self.camera_response
+        for index, (view, linear) in zip(indices, photographs(scene, frames, len(frames))):
+            yield view, response.radiance_of(linear, index) if response.is_active() else linear
 
     def _set_materials(self, materials: dict[str, Tensor]) -> None:
         self._set_parameters(materials)
@@ -187,9 +250,12 @@ class PrtgsModel(SplatModel[PrtScene, PrtgsPlan]):
     # A training step's forward pass.
 
     def _training_outputs(self, view: View, frame_index: int) -> dict[str, Any]:
-        return self._materials_stage_outputs(view) if self.frozen else self._geometry_stage_outputs(view)
+        plan = self.plan()
+        sample = PixelSample(downscaled(view, plan.downscale(self.step))).thinned(plan.stride(self.step))
+        draw = self._materials_stage_outputs if self.frozen else self._geometry_stage_outputs
+        return draw(sample.view, PIXEL_BLUR / sample.stride**2) | {"sample": sample}
 
-    def _geometry_stage_outputs(self, view: View) -> dict[str, Any]:
+    def _geometry_stage_outputs(self, view: View, blur: float) -> dict[str, Any]:
         """Draws unlit splats, whose colour is the parameter "albedo" times a factor that depends on the view."""
         splats = Splats.of(dict(self.gauss_params), self._capture_info.centre, self._capture_info.radius)
         normals = normalize(self.gauss_params["normals"], dim=-1)
@@ -201,15 +267,15 @@ class PrtgsModel(SplatModel[PrtScene, PrtgsPlan]):
         has_surface_loss = self.plan().has_surface_loss(self.step)
         if has_surface_loss:
             channels = torch.cat([channels, surface_channels(splats, normals, view)], -1)
-        image, alpha = self._rasterize_for_densification(splats, channels, view)
+        image, alpha = self._rasterize_for_densification(splats, channels, view, eps2d=blur)
         outputs: dict[str, Any] = {"rgb": to_srgb(image[..., :3], clip=False), "accumulation": alpha}
         if has_surface_loss:
             loss = surface_loss(image[..., 3:], alpha, splats, normals, view)
             outputs["losses"] = {"surface_loss": self.config.normal_weight * loss}
         return outputs
 
-    def _materials_stage_outputs(self, view: View) -> dict[str, Any]:
-        """Draws the frozen splats under the learned light, with gradients for the materials and the light."""
+    def _materials_stage_outputs(self, view: View, blur: float) -> dict[str, Any]:
+        """Draws the splats under the learned light. Their geometry gets gradients from the blending alone."""
         parameters = {
             name: values.detach() if name in _FROZEN_PARAMETERS else values
             for name, values in self.gauss_params.items()
@@ -221,14 +287,25 @@ class PrtgsModel(SplatModel[PrtScene, PrtgsPlan]):
             self._bounce_transfer = scene.bounce_transfer()  # it depends on the albedo, which changes slowly
 
         radiance = scene.shade_for_training(view.eye, self._bounce_transfer)
-        linear, alpha, _ = scene.splats.rasterize(radiance, view)
-        smoothness_weight = self.config.smoothness_weight * self.plan().smoothness_factor(self.step)
+        splats = scene.splats
+        if self.step < self.plan().geometry_end:
+            splats = Splats.of(dict(self.gauss_params), self._capture_info.centre, self._capture_info.radius)
+        linear, alpha, info = splats.rasterize(radiance, view, eps2d=blur)
         neighbour = self._neighbours[:, self.step % _NEIGHBOUR_COUNT]  # each in turn
+        albedo_loss, gloss_loss = material_losses(scene.surface, neighbour, is_drawn=info["radii"][0] > 0)
+        smoothness = self.plan().smoothness(self.step)
         losses = {
-            "material_loss": smoothness_weight * material_loss(scene.surface, neighbour),
+            "material_loss": self.config.smoothness_weight
+            * (smoothness.albedo * albedo_loss + smoothness.gloss * gloss_loss),
             "ground_loss": ground_loss(scene.parameters["environment"]),
         }
         return {"rgb": to_srgb(linear, clip=False), "accumulation": alpha, "losses": losses}
+
+    def step_post_backward(self, step: int) -> None:
+        """After each training step: densifies the splats and limits their shapes, for as long as they move."""
+        if step < self.plan().geometry_end:
+            super().step_post_backward(step)
+        self._parameters_changed()
 
     # The scene.
 

@@ -1,19 +1,42 @@
-"""What PRTGS trains when: geometry and normals first, and then, with those frozen, materials and the light."""
+"""What PRTGS trains when: geometry and normals first, and then materials and the light."""
 
 import math
 from dataclasses import dataclass
+from typing import Any, ClassVar, NamedTuple
 
 from nerfstudio_relight.dataparsers.capture import Frame
 from nerfstudio_relight.methods.plan import SplatPlan, SplatStepCost, divided_among_processes
 from nerfstudio_relight.methods.prtgs.config import PrtgsModelConfig
+from nerfstudio_relight.methods.prtgs.surroundings import Surroundings, SurroundingsDensifier
 from nerfstudio_relight.methods.quality import QUALITY_FACTORS
 from nerfstudio_relight.scenes.capture_info import CaptureInfo
-from nerfstudio_relight.training.densification import BudgetDensifier
+from nerfstudio_relight.scenes.splats.geometry import GEOMETRY_SHAPES
+from nerfstudio_relight.training.splitting import SplittingDensifier
 
-_SURFACE_LOSS_START = 0.15  # a share of the geometry stage
-_SUN_START = 0.12  # a share of the materials stage
-_INITIAL_SMOOTHNESS_FACTOR = 4
+# Shares of the geometry stage.
+_SURFACE_LOSS_START = 0.15
+_VIEW_DEPENDENCE_START = 0.15  # until then, only geometry and exposure can explain a change with the view
+_OPACITY_RESETS = (0.2,)
+_DETAIL_START = 0.35
+
+# Shares of the materials stage.
+_SUN_START = 0.12
+_SMOOTHNESS_FALL_START = 0.15
+_SPECTRAL_RESTART = 0.3  # the spectral fit needs the light, which has taken shape by then
+_GEOMETRY_END = 0.7
+_ALL_PIXELS_START = 0.85
+
+_FEWEST_STEPS_AFTER_RESET = 300  # of the geometry stage; with fewer, the splats would stay faint
+_COARSEST_SIDE = 160  # in pixels
 _WIDEST_SPLAT = 2.5  # `BudgetDensifier` gives the unit
+
+# At standard quality.
+_STEPS_PER_IMAGE = 60
+_STEP_LIMITS = (2000, 4000)
+_GPU_STEPS = 40_000
+
+# On the configured learning rates, which BiGS shares.
+_RATE_FACTORS = {"opacities": 1.5, "scales": 2.0, "quats": 3.0}
 
 # Factors on the learning rates at the end of a stage.
 _FINAL_MEANS_FACTOR = 0.02
@@ -21,18 +44,54 @@ _FINAL_GEOMETRY_FACTOR = 0.2
 _FINAL_MATERIALS_FACTOR = 0.1
 
 
+class Smoothness(NamedTuple):
+    """Factors on the weight of differences in material between neighbours."""
+
+    albedo: float
+    gloss: float
+    """For roughness and metallic."""
+
+
+_INITIAL_SMOOTHNESS = Smoothness(albedo=4, gloss=4)
+_FINAL_SMOOTHNESS = Smoothness(albedo=0.19, gloss=0.19)
+# The light of a real place is not distant, so no map explains all its shading. What is left over had better go into the
+# albedo than into specks of gloss.
+_FINAL_SMOOTHNESS_WITH_BACKGROUND = Smoothness(albedo=0.01, gloss=2)
+
+
 @dataclass(frozen=True)
 class PrtgsPlan(SplatPlan):
     """A training run of PRTGS."""
 
     materials_start: int
-    """The first step of the second stage, at which the geometry is frozen."""
+    """The first step of the second stage, at which the normals are frozen and the visibility is traced."""
+    geometry_end: int
+    """The step at which the splats stop moving, and their visibility is traced again."""
+    halvings: int
+    """How many times the photographs are halved at the first step."""
+    opacity_resets: tuple[int, ...]
+    final_smoothness: Smoothness
     spectral_restart_step: int | None
     """The step at which the spectral fit replaces the materials of which it is certain, or None for never."""
     propagation_step: int | None
     """The step at which uncertain splats take the materials of certain ones, or None for never."""
 
-    step_cost = SplatStepCost(fixed=40e-3, per_splat=0.8e-6, per_pixel=0.11e-6)
+    samples_pixels: ClassVar = True
+    step_cost: ClassVar = SplatStepCost(fixed=20e-3, per_splat=0.8e-6, per_pixel=0.11e-6)
+
+    def step_seconds(self, step: int, pixels: int) -> float:
+        return super().step_seconds(step, pixels // (self.downscale(step) * self.stride(step)) ** 2)
+
+    def downscale(self, step: int) -> int:
+        detail_start = _DETAIL_START * self.materials_start
+        if step >= detail_start:
+            return 1
+        return 2 ** math.ceil(self.halvings * (1 - step / detail_start))
+
+    def stride(self, step: int) -> int:
+        """The spacing of the pixels that a step draws. More steps on fewer pixels learn faster, until the last few."""
+        is_sparse = self.halvings > 0 and self.downscale(step) == 1
+        return 2 if is_sparse and self._materials_progress(step) < _ALL_PIXELS_START else 1
 
     def has_surface_loss(self, step: int) -> bool:
         """Whether a step of the geometry stage trains the normals. They wait until the depth means something."""
@@ -42,25 +101,29 @@ class PrtgsPlan(SplatPlan):
         """Whether the light has a sun. It waits until the sky shows where the sun should be."""
         return self._materials_progress(step) >= _SUN_START
 
-    def smoothness_factor(self, step: int) -> float:
+    def smoothness(self, step: int) -> Smoothness:
         """What the weight of the materials' smoothness is multiplied by.
 
         It starts high, so that the light has to explain the shading before the albedo can, and ends low, so that the
         albedo gets its detail.
         """
-        exponent = min(1, 1.4 - 2.6 * self._materials_progress(step))
-        return _INITIAL_SMOOTHNESS_FACTOR**exponent
+        fall = max(self._materials_progress(step) - _SMOOTHNESS_FALL_START, 0) / (1 - _SMOOTHNESS_FALL_START)
+        ends = zip(_INITIAL_SMOOTHNESS, self.final_smoothness)
+        return Smoothness(*(first * (last / first) ** fall for first, last in ends))
 
-    def geometry_rate_factor(self, group: str, step: int) -> float:
-        """The factor on a learning rate in the first stage. Means decay throughout, and the rest in its second half."""
-        progress = step / self.materials_start
+    def rate_factor(self, group: str, step: int) -> float:
+        """What a group's learning rate is multiplied by. Means decay throughout, and the rest late in each stage."""
+        materials_decay = _FINAL_MATERIALS_FACTOR ** max(0, 2 * self._materials_progress(step) - 1)
+        if step >= self.materials_start and group == "response":
+            return 0  # the tone curve would hide what the materials get wrong
+        if step >= self.materials_start and group not in GEOMETRY_SHAPES:
+            return materials_decay
+        progress = min((step + 1) / (self.materials_start + 1), 1)
+        if group == "view_dependence" and progress < _VIEW_DEPENDENCE_START:
+            return 0
         if group == "means":
-            return _FINAL_MEANS_FACTOR**progress
-        return _FINAL_GEOMETRY_FACTOR ** max(0, 2 * progress - 1)
-
-    def materials_rate_factor(self, step: int) -> float:
-        """The factor on every learning rate in the second stage, which decays in that stage's second half."""
-        return _FINAL_MATERIALS_FACTOR ** max(0, 2 * self._materials_progress(step) - 1)
+            return _FINAL_MEANS_FACTOR**progress * materials_decay
+        return _RATE_FACTORS.get(group, 1.0) * _FINAL_GEOMETRY_FACTOR ** max(0, 2 * progress - 1) * materials_decay
 
     def _materials_progress(self, step: int) -> float:
         """From 0 to 1 over the second stage, and negative before it."""
@@ -74,31 +137,50 @@ def make_plan(
     *,
     steps: int | None,
     on_gpu: bool,
-    object_only: bool,
+    surroundings: Surroundings | None,
 ) -> PrtgsPlan:
     """The plan for training on `frames` for `steps`, or for a number that suits the device.
 
-    `object_only` says that the photographs have no background. A background needs splats of unlimited size.
+    `surroundings` is None if the photographs have no background.
     """
-    standard_steps = 40_000 if on_gpu else 4000
+    fewest_steps, most_steps = _STEP_LIMITS
+    standard_steps = _GPU_STEPS if on_gpu else min(max(_STEPS_PER_IMAGE * len(frames), fewest_steps), most_steps)
     steps = steps or divided_among_processes(round(standard_steps * QUALITY_FACTORS[config.quality].splat_steps))
     materials_start = min(round(steps * config.geometry_share), steps - 1)
-    densifier = BudgetDensifier(
-        budget=splat_budget(config, frames, on_gpu=on_gpu),
-        first_step=materials_start // 20,
-        last_step=materials_start * 3 // 4,
-        radius=capture_info.radius,
-        widest=_WIDEST_SPLAT if object_only else math.inf,
-    )
-    # The spectral fit needs the light, which has taken shape after 30% of the second stage.
-    light_is_known = round(0.7 * materials_start + 0.3 * steps)
+    budget = splat_budget(config, frames, on_gpu=on_gpu)
+    growth: dict[str, Any] = {
+        "budget": budget,
+        "initial_count": initial_splat_count(budget),
+        "first_step": materials_start // 20,
+        "last_step": materials_start * 3 // 4,
+        "radius": capture_info.radius,
+    }
+    if surroundings is None:
+        densifier = SplittingDensifier(**growth, widest=_WIDEST_SPLAT)
+    else:
+        densifier = SurroundingsDensifier(**growth, widest=math.inf, surroundings=surroundings)
+
+    def materials_step(share: float) -> int:
+        return round(materials_start + share * (steps - materials_start))
+
+    resets = [round(share * materials_start) for share in _OPACITY_RESETS if config.start_from is None]
+    longest_side = max(max(frame.size) for frame in frames)
     return PrtgsPlan(
         steps=steps,
         densifier=densifier,
         materials_start=materials_start,
-        spectral_restart_step=light_is_known if config.spectral_start else None,
+        geometry_end=min(materials_step(_GEOMETRY_END), steps - 1),
+        halvings=max(int(math.log2(longest_side / _COARSEST_SIDE)), 0),
+        opacity_resets=tuple(step for step in resets if step + _FEWEST_STEPS_AFTER_RESET <= materials_start),
+        final_smoothness=_FINAL_SMOOTHNESS_WITH_BACKGROUND if surroundings else _FINAL_SMOOTHNESS,
+        spectral_restart_step=materials_step(_SPECTRAL_RESTART) if config.spectral_start else None,
         propagation_step=steps - 1 if config.lend_materials else None,
     )
+
+
+def initial_splat_count(budget: int) -> int:
+    """How many splats training starts with."""
+    return budget // 3
 
 
 def splat_budget(config: PrtgsModelConfig, frames: list[Frame], *, on_gpu: bool) -> int:

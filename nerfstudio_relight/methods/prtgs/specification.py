@@ -16,13 +16,15 @@ _RATES = {
     "blocks": 0,  # a flag that is stored with the splats, and never learned
     "sky": 2e-2,
     "sun": 3e-2,
+    "response": 2e-3,
 }
 
 prtgs = MethodSpecification(
     RelightTrainerConfig(
         method_name="prtgs",
         pipeline=PrtgsPipelineConfig(
-            datamanager=CaptureDataManagerConfig(dataparser=PhotoDataParserConfig()), model=PrtgsModelConfig()
+            datamanager=CaptureDataManagerConfig(dataparser=PhotoDataParserConfig()),
+            model=PrtgsModelConfig(exposure="auto"),
         ),
         optimizers=adam_groups(**GEOMETRY_RATES, **_RATES),
         vis="viewer",

@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any, ClassVar, NamedTuple
 
 import torch
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 from torch import Tensor
 from torch.nn.functional import interpolate, normalize
 
@@ -133,6 +133,11 @@ class PrtScene(SplatScene[PrtLighting]):
 
     def stored_options(self) -> dict[str, Any]:
         return dataclasses.asdict(self.options)
+
+    @property
+    def is_object(self) -> Bool[Tensor, " N"]:
+        """Which splats are the object's. The others are background, and block no light."""
+        return self._blocks_light
 
     def positions(self) -> Float[Tensor, "N 3"]:
         """The splats' centres in the capture's world frame, from which to make a selection for `edited`."""
