@@ -1,5 +1,6 @@
 """Options that several commands have."""
 
+import warnings
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -9,6 +10,7 @@ from tyro.conf import Positional
 from nerfstudio_relight.lighting.environment import Light, UpAxis
 from nerfstudio_relight.lighting.lights import shifted
 from nerfstudio_relight.lighting.storage import load_lights, load_map
+from nerfstudio_relight.scenes.cropping import has_background, object_only
 from nerfstudio_relight.scenes.io.storage import load
 from nerfstudio_relight.scenes.scene import Scene
 
@@ -19,10 +21,15 @@ class SceneOptions:
 
     scene: Positional[Path]
     """A run folder, its config.yml, or an exported scene."""
+    object_only: bool = False
+    """Leave out the background that PRTGS keeps from photographs without masks."""
 
     def load_scene(self) -> Scene:
         """The scene, on the GPU if there is one."""
-        return load(self.scene, "cuda" if torch.cuda.is_available() else "cpu")
+        scene = load(self.scene, "cuda" if torch.cuda.is_available() else "cpu")
+        if self.object_only and not has_background(scene):
+            warnings.warn(f"{self.scene} has no background, so --object-only changes nothing.", stacklevel=2)
+        return object_only(scene) if self.object_only else scene
 
 
 @dataclass(kw_only=True)

@@ -9,6 +9,7 @@ from rich.progress import track
 from torch import Tensor
 
 from nerfstudio_relight.cli.options import LightOptions, SceneOptions
+from nerfstudio_relight.dataparsers.capture import evenly_spaced
 from nerfstudio_relight.errors import InputError
 from nerfstudio_relight.export.flat_pictures import write_map, write_picture
 from nerfstudio_relight.files.images import write_exr, write_png
@@ -20,6 +21,7 @@ from nerfstudio_relight.scenes.display import DisplaySettings, ToneCurve, compon
 from nerfstudio_relight.scenes.flat import MAPS, FlatView, is_flat
 from nerfstudio_relight.scenes.io.camera_path import MAX_FPS, MIN_FPS, CameraPath, read_camera_path
 from nerfstudio_relight.scenes.light_placement import key_light, turned_light
+from nerfstudio_relight.scenes.metering import metered_exposure
 from nerfstudio_relight.scenes.scene import Scene
 
 _SUFFIXES = (".png", ".exr", *VIDEO_SUFFIXES)
@@ -27,6 +29,7 @@ _MAX_SIDE = 8192  # pixels
 _MIN_DEFAULT_SIDE = 512  # a smaller capture is enlarged until its longest side is this
 _DEFAULT_FPS = 30.0
 _MAX_EXPOSURE_STOPS = 60
+_METERED_FRAMES = 4
 _GROUND_COLOUR = (0.5, 0.5, 0.5)  # no shadow would show on black
 _MAX_GROUND_OFFSET = 10
 
@@ -51,8 +54,9 @@ class Command(LightOptions, SceneOptions):
     component: str = "relit"
     """What to show: relit, depth, or a component of the scene, such as albedo. A still of a scene from one view also
     has normal and height; those and albedo get the capture's own size, and 16 bits in a .png."""
-    exposure: float = 0.0
-    """In stops."""
+    exposure: float | None = None
+    """In stops. By default 0; but under --envmap alone, a PRTGS scene from photographs with a background is made as
+    bright as it was in them."""
     tone_curve: ToneCurve = "clip"
     """How values above white are shown. An .exr has none."""
     show_map: bool = False
@@ -79,9 +83,10 @@ class Command(LightOptions, SceneOptions):
             scene = cropped(scene, crop)
         if self.ground and not any(background):
             background = _GROUND_COLOUR
+        shots = list(zip(views, self._lights_by_frame(scene, len(views))))
         settings = DisplaySettings(
             component=self.component,
-            exposure=self.exposure,
+            exposure=self._exposure(scene, shots),
             tone_curve=self.tone_curve,
             show_map=self.show_map,
             background=self.background or background,
@@ -91,7 +96,6 @@ class Command(LightOptions, SceneOptions):
         if is_flat_still:
             self._write_flat(FlatView(scene), (views[0].width, views[0].height), settings)
             return
-        shots = list(zip(views, self._lights_by_frame(scene, len(views))))
         progress = track(shots, "Rendering", transient=True)
         pictures = (develop(scene, view, lights, settings) for view, lights in progress)
         if suffix in VIDEO_SUFFIXES:
@@ -113,7 +117,7 @@ class Command(LightOptions, SceneOptions):
                 f"{self.output}: no format has that suffix. End the name in one of {', '.join(_SUFFIXES)}."
             )
         fps_is_valid = self.fps is None or MIN_FPS <= self.fps <= MAX_FPS
-        exposure_is_valid = abs(self.exposure) <= _MAX_EXPOSURE_STOPS
+        exposure_is_valid = abs(self.exposure or 0) <= _MAX_EXPOSURE_STOPS
         if self.frames < 1 or not fps_is_valid or not exposure_is_valid:
             raise InputError(
                 f"expected --frames of 1 or more, --fps from {MIN_FPS} to {MAX_FPS}, "
@@ -137,6 +141,16 @@ class Command(LightOptions, SceneOptions):
         else:
             write_picture(flat, flat.fitted(size), self.output, lights, settings)
             print(f"Wrote {self.output}.")
+
+    def _exposure(self, scene: Scene, shots: list[tuple[View, list[Light] | None]]) -> float:
+        """In stops. It is metered only where the user has said nothing about brightness."""
+        is_plain_map = self.envmap is not None and self.lights is None and self.envmap_scale == 1
+        is_for_display = self.component == "relit" and self.output.suffix.lower() != ".exr"
+        if self.exposure is not None or not (scene.capture_info.auto_exposure and is_plain_map and is_for_display):
+            return self.exposure or 0.0
+        stops = metered_exposure(scene, evenly_spaced(shots, _METERED_FRAMES))
+        print(f"The exposure is {stops:+.1f} stops. --exposure sets another.")
+        return stops
 
     def _write_picture(self, path: Path, picture: dict[str, Tensor]) -> None:
         if path.suffix.lower() == ".png":

@@ -217,6 +217,7 @@ class CaptureDataParser(DataParser):
         metadata: dict[str, Any] = {
             "frames": frames,
             "points": capture.points,
+            "object_box": capture.object_box,
             "relit": relit,
             "origin": capture.origin,
         }

@@ -2,7 +2,7 @@
 
 import importlib
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar, Literal
 
 from nerfstudio.models.base_model import ModelConfig
 from tyro.conf import Suppress
@@ -69,3 +69,7 @@ class SplatModelConfig(LazyModelConfig):
     """The weight of 1 - SSIM in the loss; L1 has the rest."""
     mask_weight: float = 0.5
     """The weight of coverage outside a mask, or of its difference from an alpha channel."""
+    # A config.yml from before there was a choice lacks this field, and reads this default.
+    exposure: Literal["auto", "learned", "exif", "steady"] = "steady"
+    """How the camera exposed. learned finds each photograph's gain and white balance, and the camera's tone curve and
+    vignetting. auto does so if the exposures prove to differ. exif takes the gains from EXIF alone."""

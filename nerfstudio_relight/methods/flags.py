@@ -145,6 +145,11 @@ IDLE = [
         "--pipeline.model.shading is pixel or auto",
         lambda flag: getattr(flag.run.pipeline.model, "shading", None) == "splat",
     ),
+    Rule(
+        "optimizers.response.*",
+        "--pipeline.model.exposure is auto or learned",
+        lambda flag: flag.run.pipeline.model.exposure not in ("auto", "learned"),
+    ),
     Rule("optimizers.room.*", "--pipeline.model.room-light is True", _model_lacks("room_light")),
     Rule(
         "optimizers.densities.* optimizers.features.*",

@@ -162,7 +162,7 @@ class SceneModel(nn.Module, abc.ABC, Generic[SceneT, PlanT]):
             if "_extra_state" not in state_dict:
                 raise InputError(f"the checkpoint is not of nerfstudio-relight. Give one from ns-train {method}.")
             header = state_dict["_extra_state"]["header"]
-            scene_type, self._capture_info, stored_options = read_header(header, "the checkpoint")
+            scene_type, self._capture_info, stored_options, _ = read_header(header, "the checkpoint")
             if not self._can_load(scene_type) and scene_type.kind == method:
                 raise InputError("the checkpoint is shaded in the other way. Leave out --pipeline.model.shading.")
             if not self._can_load(scene_type):

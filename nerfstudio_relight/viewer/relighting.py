@@ -21,6 +21,7 @@ from nerfstudio_relight.viewer.host import Host
 from nerfstudio_relight.viewer.lamps import MAX_LAMPS, LampPanel
 from nerfstudio_relight.viewer.maps import MapPanel
 from nerfstudio_relight.viewer.materials import MaterialPanel
+from nerfstudio_relight.viewer.object_box import ObjectBoxPanel
 from nerfstudio_relight.viewer.pages import DragCapture, PointerEvent
 from nerfstudio_relight.viewer.panel import Panel
 from nerfstudio_relight.viewer.uncertainty import UncertaintyPanel
@@ -43,6 +44,7 @@ class RelightPanel(Panel[SplatScene]):
         self._maps = MapPanel(host)
         self._ground = GroundPanel(host)
         self._materials = MaterialPanel(host) if has_materials else None
+        self._object_box = ObjectBoxPanel(host, self._materials.applied_to) if self._materials else None
         self._uncertainty = UncertaintyPanel(host, self._maps) if has_materials else None
         with host.add_folder("Picture"):
             self._component = gui.add_dropdown("Show", component_names(host.scene()))
@@ -91,8 +93,8 @@ class RelightPanel(Panel[SplatScene]):
             show_map=self._maps.show_map.value,
             background=background,
         )
-        if self._materials and isinstance(scene, PrtScene):
-            scene = self._materials.applied_to(scene)
+        if self._materials and self._object_box and isinstance(scene, PrtScene):
+            scene = self._materials.applied_to(self._object_box.applied_to(scene))
         return develop(scene, view, self._lights(), self._ground.applied_to(settings))
 
     def _load_lighting(self, event: Any) -> None:

@@ -96,6 +96,8 @@ def test_every_flag_is_refused_or_read_in_training(method, tmp_path, monkeypatch
 
     for name in {"refine_cameras", "refine_lights", "room_light"} & vars(config.pipeline.model).keys():
         setattr(config.pipeline.model, name, True)
+    if hasattr(config.pipeline.model, "exposure"):
+        config.pipeline.model.exposure = "learned"
     read = record_reads(config, monkeypatch)
     trainer = set_up_trainer(config)
     trainer.train()

@@ -48,7 +48,7 @@ def default_run(method, quality, frames):
     if "bigs" in method:
         plan = bigs.make_plan(model, frames, info, steps=None, on_gpu=False)
     elif method == "prtgs":
-        plan = prtgs.make_plan(model, frames, info, steps=None, on_gpu=False, object_only=True)
+        plan = prtgs.make_plan(model, frames, info, steps=None, on_gpu=False, surroundings=None)
     else:
         plan = plenoctree.make_plan(model, frames, steps=None, on_gpu=False)
         pixels = 4096

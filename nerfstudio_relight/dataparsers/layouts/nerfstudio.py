@@ -99,7 +99,8 @@ def read(place: Path, frames_in: Callable[[Path], list[Frame | Path]] = _frames_
     else:
         capture = hold_out(sorted(listed, key=lambda frame: str(_image_of(frame))))
     points = _read_points(find_file(folder, contents.ply_file_path)) if contents.ply_file_path else None
-    capture = dataclasses.replace(capture, points=points, root=folder, masks_are_outlines=False)
+    box = None if contents.object_box is None else (*contents.object_box.min, *contents.object_box.max)
+    capture = dataclasses.replace(capture, points=points, object_box=box, root=folder, masks_are_outlines=False)
     return with_masks_found(capture, folder)
 
 

@@ -86,5 +86,6 @@ class OlatModel(SplatModel[SceneT, PlanT]):
         if self.config.room_light and is_evaluation:
             projected = ProjectedSplats(self.scene().splats, View.of(camera))
             room_image, _ = projected.draw(self.gauss_params["room"].detach().exp())
-            outputs["rgb"] = to_srgb(outputs["linear"] + room_image)
+            outputs["linear"] = outputs["linear"] + room_image
+            outputs["rgb"] = to_srgb(outputs["linear"])
         return outputs

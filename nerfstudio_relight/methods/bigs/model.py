@@ -138,20 +138,6 @@ class DeferredBigsModel(OlatModel[DeferredBigsScene, DeferredPlan]):
             "drawn_share": window.width * window.height / (sample.view.width * sample.view.height),
         }
 
-    def _targets(self, outputs: dict[str, Any], batch: dict[str, Any]) -> dict[str, Any]:
-        """The part of a photograph that `outputs` shows, which for a held-out one is all of it."""
-        sample = outputs.get("sample")
-        if sample is None:
-            return batch
-        if "targets" not in outputs:  # the metrics and the losses share one copy
-            images = {name: value for name, value in batch.items() if isinstance(value, Tensor)}
-            sampled = {name: sample.of(image).to(self.device).float() for name, image in images.items()}
-            outputs["targets"] = batch | sampled
-        return outputs["targets"]
-
-    def get_metrics_dict(self, outputs: dict[str, Any], batch: dict[str, Any]) -> dict[str, Any]:
-        return super().get_metrics_dict(outputs, self._targets(outputs, batch))
-
     def get_loss_dict(
         self, outputs: dict[str, Any], batch: dict[str, Any], metrics_dict: Any = None
     ) -> dict[str, Tensor]:
@@ -159,7 +145,7 @@ class DeferredBigsModel(OlatModel[DeferredBigsScene, DeferredPlan]):
         targets = self._targets(outputs, batch)
         coverage = outputs["accumulation"]
         weights = (self.config.ssim_weight, self.config.mask_weight, _SQUARED_ERROR_WEIGHT)
-        losses = image_losses(outputs["rgb"], coverage, targets, *weights)
+        losses = image_losses(self._photographed(outputs, batch), coverage, targets, *weights)
         losses |= coverage_prior(coverage, targets, outputs.get("surface_coverage")) | outputs.get("losses", {})
         return {name: outputs.get("drawn_share", 1) * loss for name, loss in losses.items()}
 

@@ -10,13 +10,13 @@ from nerfstudio_relight.methods.trainer import GEOMETRY_RATES, RelightTrainerCon
 
 def _method(model: BigsPaperModelConfig, description: str, **rates: float) -> MethodSpecification:
     pipeline = VanillaPipelineConfig(datamanager=CaptureDataManagerConfig(), model=model)
-    optimizers = adam_groups(**GEOMETRY_RATES, **rates, cameras=2e-4, room=3e-2)
+    optimizers = adam_groups(**GEOMETRY_RATES, **rates, cameras=2e-4, room=3e-2, response=2e-3)
     trainer = RelightTrainerConfig(method_name=model.kind, pipeline=pipeline, optimizers=optimizers, vis="viewer")
     return MethodSpecification(trainer, description)
 
 
 bigs = _method(
-    BigsModelConfig(shading="auto"),
+    BigsModelConfig(shading="auto", exposure="auto"),
     "Relightable splats from one-light-at-a-time photographs, with cast shadows and highlights.",
     albedo=2e-2,
     direct=1e-2,

@@ -69,6 +69,7 @@ class _StoredHeader(Schema, extra="ignore"):
     lights: list[_LightRow]
     gain: Positive
     origin: Triple = Field(default=[0.0, 0.0, 0.0])
+    auto_exposure: bool = False
     options: dict[str, Any]
 
     @field_validator("views")
@@ -145,6 +146,7 @@ def _capture_info_in(header: _StoredHeader) -> CaptureInfo:
         lights=tuple(tuple(light) for light in header.lights),
         gain=header.gain,
         origin=tuple(header.origin),
+        auto_exposure=header.auto_exposure,
     )
 
 
