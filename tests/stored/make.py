@@ -15,13 +15,13 @@ from tests.support.commands import run_relight, trainer_for
 from tests.support.paths import STORED
 from tests.test_compatibility import public_interface, recorded_picture
 
-METHODS = {"bigs": {"max_primitives": 100}}
+METHODS = {"bigs": {}}
 """Those whose scenes have the current format version, and options that keep them small."""
 
 
 def make():
     """Writes one sample of each new format into the current folder, and the pictures that they render."""
-    run_relight("synth", "capture", "--layout", "lamp", "--images", 12, "--size", 16)
+    run_relight("synth", "capture", "--layout", "rti", "--images", 12, "--size", 16)
     for method, options in METHODS.items():
         trainer = trainer_for(method, Path("capture"), Path("outputs"), 100, **options)
         trainer.train()

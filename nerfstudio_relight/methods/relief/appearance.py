@@ -21,7 +21,8 @@ _ENCODER_WIDTH = 96
 _PIXEL_FEATURES = 7
 _MATERIAL_RATES = (1.25, 1.25, 0.5, 0.33, 0.17, 0.25, 0.5, 0.25)  # undo the factors in `base_shading`
 _CALIBRATION_RATE = 0.1
-_BATCH_PIXELS = 512
+_BATCH_VALUES = 20_000  # pixels times lights
+_FEWEST_BATCH_PIXELS = 128
 _LIGHTS_PER_HIDDEN = 9
 _NETWORK_RATE = 1e-2
 _SHARED_RATE = 2e-2
@@ -32,6 +33,7 @@ _ERROR_MEMORY = 0.95
 _LEAST_ERROR = 1e-6
 _SHADOW_SHARPNESS = 20.0  # of the shadows that photometric stereo leaves out
 _LEAST_NORMAL_Z = 0.02
+_LEAST_WIDTH = 0.01  # in radians; the lights are too few to place anything sharper
 
 
 class Surface(NamedTuple):
@@ -73,7 +75,7 @@ class Appearance(nn.Module):
         """What a scene stores of this, under the scene's names."""
         return {
             "calibration": _CALIBRATION_RATE * self.calibration,
-            "widths": self.log_widths.clamp(-6, 2).exp(),
+            "widths": self.log_widths.clamp(max=2).exp() + _LEAST_WIDTH,
             "length_scales": self.log_length_scales.clamp(-4, 3).exp(),
             "decoder": self.decoder.clone(),
         }
@@ -179,8 +181,9 @@ class AppearanceFit:
         """One step of Adam, at `progress` from 0 to 1. Gives the mean squared error under the hidden lights."""
         appearance = self._appearance
         lights, pixels = self._sample[2].shape
-        start = int(torch.randint(max(pixels - _BATCH_PIXELS, 0) + 1, ()))
-        values, is_clipped, occlusion = (each[..., start : start + _BATCH_PIXELS].contiguous() for each in self._sample)
+        batch = max(_BATCH_VALUES // lights, _FEWEST_BATCH_PIXELS)
+        start = int(torch.randint(max(pixels - batch, 0) + 1, ()))
+        values, is_clipped, occlusion = (each[..., start : start + batch].contiguous() for each in self._sample)
         values, known = known_values(values)
         turns = torch.randint(lights, (values.shape[2],)) + torch.arange(max(lights // _LIGHTS_PER_HIDDEN, 1))[:, None]
         hidden = torch.randperm(lights)[turns % lights].to(values.device)

@@ -37,7 +37,7 @@ class _Fitting:
     """What only training needs. Each stage is set up when it is first used, from those before it as they then are."""
 
     def __init__(self, photographs: Photographs, appearance: Appearance, cell: int, capture_info: CaptureInfo) -> None:
-        self.shape = ShapeFit(photographs.cells, appearance.directions)
+        self.shape = ShapeFit(photographs.cells, appearance.directions, photographs.sample.values)
         self._photographs = photographs
         self._appearance = appearance
         self._cell = cell
