@@ -173,14 +173,15 @@ class ReliefModel(SceneModel[ReliefScene, ReliefPlan], Model):  # type: ignore[m
     def set_extra_state(self, state: dict[str, Any]) -> None:
         super().set_extra_state(state)
         with exit_on_input_error(), fields_of("the checkpoint", "Copy or train it again."):
-            _, capture_info, options = read_header(state["header"], "the checkpoint")
+            header = read_header(state["header"], "the checkpoint")
+            capture_info = header.capture_info
             if len(capture_info.lights) != len(self._frames):
                 raise InputError(
                     f"the checkpoint is of {len(capture_info.lights)} training photographs, and "
                     f"{self._frames[0].image.parent} has {len(self._frames)}. Train it afresh."
                 )
             tensors = {name: values.to(self.device) for name, values in state["scene"].items()}
-            self._keep(ReliefScene.restore(tensors, capture_info, options), is_finished=state["is_finished"])
+            self._keep(ReliefScene.restore(tensors, capture_info, header.options), is_finished=state["is_finished"])
             self._kept_heights = state["heights"].to(self.device)
         if self._fitting is not None:
             self._fitting.shape.start_from(self._kept_heights)

@@ -6,7 +6,7 @@ import math
 import pytest
 import torch
 from hypothesis import given, strategies
-from torch.nn.functional import avg_pool2d
+from torch.nn.functional import avg_pool2d, max_pool2d
 
 import nerfstudio_relight as nr
 from nerfstudio_relight.geometry.camera import View
@@ -33,7 +33,10 @@ def test_a_matte_coin_has_the_shading_and_the_shadow_of_the_closed_form(cell):
     errors = (picture(scene, [SUN]) - reliefs.coin_picture(LOW)).abs().amax(-1)
     wrong = (picture(scene, [SUN], name="shadow")[..., 0] < 0.5) != reliefs.coin_shadow(LOW)
     assert errors.median() < 0.005
-    assert wrong.sum() < 0.2 * reliefs.coin_shadow(LOW).sum()
+    shadow = reliefs.coin_shadow(LOW)[None].float()
+    is_near_edge = max_pool2d(shadow, 2 * cell + 3, 1, cell + 1) + max_pool2d(-shadow, 2 * cell + 3, 1, cell + 1) > 0
+    assert not (wrong & ~is_near_edge).any()
+    assert (shadow.bool() & ~is_near_edge).sum() > 50
 
 
 def test_lights_add_and_scale_and_the_parts_make_the_whole():
