@@ -13,6 +13,7 @@ from torch.nn.functional import normalize
 from nerfstudio_relight.ops import deferred, grid, image, rasterization, sh, shading, surface
 from nerfstudio_relight.ops.adam import sparse_adam_step
 from nerfstudio_relight.ops.blending import SortedSplats
+from nerfstudio_relight.ops.horizon import find_horizon
 from nerfstudio_relight.ops.octree import Octree
 from nerfstudio_relight.ops.projection import depth_slopes, project
 from nerfstudio_relight.ops.records import (
@@ -25,6 +26,8 @@ from nerfstudio_relight.ops.records import (
     SplatMaterials,
     Surface,
 )
+from nerfstudio_relight.ops.relief import shade_relief
+from nerfstudio_relight.ops.relief_cases import horizon_inputs, shading_inputs
 from nerfstudio_relight.ops.shadows import ShadowCasters, sweep_slices
 from nerfstudio_relight.ops.tracing import Bvh
 
@@ -138,6 +141,9 @@ def cases(count: int) -> Iterator[Case]:
     yield from deferred_cases(count, lights)
     yield from _prtgs_cases(splats, normals, lights, eye)
     yield from _plenoctree_cases(origins=means, directions=normals)
+    for light, is_point in (("distant light", False), ("point light", True)):
+        yield Case(f"horizon, {light}", find_horizon, horizon_inputs(is_point=is_point))
+        yield Case(f"relief, {light}", shade_relief, shading_inputs(count, is_point=is_point))
 
 
 def _rasterization_case(splats: dict[str, Tensor]) -> Case:
