@@ -91,9 +91,9 @@ def _draw(capture: Capture, picture: Path) -> None:
     else:
         ball_height = ball_plot_height(capture.ball_sightings, _FIGURE_WIDTH)
         figure.set_size_inches(_FIGURE_WIDTH, ball_height + _RIG_HEIGHT)
-        upper, lower = figure.subfigures(2, 1, height_ratios=[ball_height, _RIG_HEIGHT])
-        plot_balls(upper, capture.ball_sightings)
-        plot_rig(lower, frames)
+        rows = figure.add_gridspec(2, 1, height_ratios=[ball_height, _RIG_HEIGHT])
+        plot_balls(figure.add_subfigure(rows[0]), capture.ball_sightings)
+        plot_rig(figure.add_subfigure(rows[1]), frames)
         subject = "The mirror ball, its highlights, the cameras and the lights"
     png = io.BytesIO()
     figure.savefig(png, format="png", dpi=100)
