@@ -105,7 +105,7 @@ def find_highlights(close_ups: CloseUps, ball: Ball, reach: float) -> list[Highl
     for brightness in close_ups.brightness:
         # The top-hat removes what is wider than a highlight, such as a red ball's shading.
         spots = cv2.morphologyEx(np.maximum(brightness - steady, 0), cv2.MORPH_TOPHAT, kernel)
-        spots *= distances < 1
+        spots[distances >= 1] = 0
         floor = (_MIN_CONTRAST - 1) * float(np.median(brightness[searched]))
         spot = _strongest_spot(spots, searched, floor)
         x, y, _ = close_ups.to_file(Ball(spot.x, spot.y, 0)) if spot.strength else ball

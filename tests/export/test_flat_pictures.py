@@ -16,6 +16,7 @@ from nerfstudio_relight.scenes.display import DisplaySettings
 from nerfstudio_relight.scenes.io.storage import save_scene
 from tests.support.commands import run_relight
 from tests.support.flat_scenes import Waves, flat_splats
+from tests.support.reliefs import COIN_HEIGHT, coin_normals, is_on_coin, relief_scene
 
 SCENE = Waves(96, 72)
 TRUTH = SCENE.maps(SCENE.capture_info.home_view())
@@ -67,3 +68,14 @@ def test_the_command_writes_the_maps_of_splats_at_the_captures_size(tmp_path):
     assert normals[14, 24, 1] > 0.3  # the top of the ball faces up the picture
     assert normals[18, 27, 0] > 0.3
     assert normals[18, 10] == pytest.approx((0, 0, 1), abs=0.01)  # the plate
+
+
+def test_a_relief_keeps_every_pixel_of_its_maps(tmp_path):
+    size = (96, 72)
+    relief = flat.FlatView(relief_scene(size))
+    for name in ("normal", "height"):
+        note = write_map(relief, relief.fitted(), tmp_path / f"{name}.png", name, (0, 0, 0))
+    assert np.abs(2 * read_png(tmp_path / "normal.png") - 1 - coin_normals(size).numpy()).max() < 1e-4
+    assert np.array_equal(read_png(tmp_path / "height.png")[..., 0], is_on_coin(size).numpy())
+    black, white, pixel_size = map(float, re.findall(r"-?\d[\d.e-]*", note))
+    assert (white - black) / pixel_size == pytest.approx(COIN_HEIGHT, rel=1e-4)

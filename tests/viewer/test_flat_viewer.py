@@ -18,6 +18,7 @@ from nerfstudio_relight.viewer.flat_modes import Painter, Request
 from nerfstudio_relight.viewer.flat_server import FlatViewer
 from tests.support.commands import error_message, run_relight
 from tests.support.flat_scenes import Waves, flat_splats
+from tests.support.reliefs import coin_normals, coin_shadow, relief_scene
 from tests.viewer.test_browser import CHROMIUM
 
 SCENE = Waves(400, 300)
@@ -54,6 +55,14 @@ def test_each_mode_is_its_formula():
     for mode, picture in expected.items():
         drawn = painter.draw(Request(left=10, top=20, zoom=1, width=40, height=30, mode=mode, **options))
         assert (drawn - picture).abs().max() < 0.005, mode
+
+
+def test_a_relief_keeps_its_shadow_when_its_colour_is_removed():
+    light = (0.9, 0, 0.19**0.5)
+    request = Request(left=0, top=0, zoom=1, width=64, height=48, mode="uncoloured", light_x=light[0])
+    expected = to_srgb(0.6 * (coin_normals() @ torch.tensor(light) * ~coin_shadow(light))[..., None])
+    differs = (Painter(FlatView(relief_scene(matte=True))).draw(request) - expected).abs().amax(-1) > 0.1
+    assert differs.sum() < coin_shadow(light).sum() / 2  # only along the edges
 
 
 def test_a_taken_port_is_passed_over_and_a_bad_request_is_explained(viewer):
