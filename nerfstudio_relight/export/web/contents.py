@@ -1,11 +1,11 @@
 """What a page holds: the manifest and the tensors that app/data/contents.js reads."""
 
-import dataclasses
 import json
 from collections.abc import Sequence
 from typing import Any, NamedTuple, get_args
 
 import torch
+from torch.nn.functional import normalize
 
 from nerfstudio_relight.errors import InputError
 from nerfstudio_relight.export.web.maps import PageMaps
@@ -13,7 +13,7 @@ from nerfstudio_relight.export.web.model import PageModel, packed
 from nerfstudio_relight.export.web.relief import relief_model
 from nerfstudio_relight.export.web.splats import deferred_model, per_splat_model, prt_model
 from nerfstudio_relight.lighting.environment import Light, UpAxis, up_frame
-from nerfstudio_relight.lighting.lights import DirectionalLight, Lamp, light_table, shifted
+from nerfstudio_relight.lighting.lights import DirectionalLight, Lamp, PointLight, shifted
 from nerfstudio_relight.lighting.storage import lighting_json
 from nerfstudio_relight.scenes.bigs.deferred import DeferredBigsScene
 from nerfstudio_relight.scenes.bigs.scene import BigsScene
@@ -23,7 +23,13 @@ from nerfstudio_relight.scenes.prtgs.scene import PrtScene
 from nerfstudio_relight.scenes.relief.scene import ReliefScene
 from nerfstudio_relight.scenes.scene import Scene
 
-_KEY_LIGHT_RETREAT = 2.0  # from the viewer's lamp, so that the near side of the object is not burnt out
+_LAMP_DISTANCE = 3.2  # in scene radii: far enough that the near side of the object is not burnt out
+
+# The page's own lights are made bright enough for this quantile of the object's pixels to reach this linear value.
+_BRIGHT_QUANTILE = 0.98
+_BRIGHT_VALUE = 0.6
+_MAX_BRIGHTENING = 8
+_METERING_SIDE = 96  # in pixels
 
 
 class PageContents(NamedTuple):
@@ -40,8 +46,9 @@ def page_contents(scene: Scene, lights: Sequence[Light] | None, max_image_side: 
     """Works out all that depends on neither the light nor the camera. The arguments are those of `write_page`."""
     capture_info = scene.capture_info
     model = _model_of(scene, max_image_side)
-    maps = PageMaps(scene, lights or ())
-    lamp = _key_lamp(capture_info)
+    irradiance = _usual_irradiance(scene)
+    maps = PageMaps(scene, lights or (), irradiance)
+    lamp = _key_lamp(capture_info, irradiance)
     if lights is None:
         lights = [maps.captured_light or lamp]
     manifest = {
@@ -54,7 +61,7 @@ def page_contents(scene: Scene, lights: Sequence[Light] | None, max_image_side: 
         "up": capture_info.up,
         "upFrames": {axis: up_frame(axis).tolist() for axis in get_args(UpAxis)},
         "gain": model.gain,
-        "whiteIrradiance": white_irradiance(capture_info),
+        "usualIrradiance": irradiance,
         "isSingleView": _is_single_view(capture_info),
         "home": _home_frame(capture_info),
         "lighting": _lighting_file([maps.named(light) for light in lights], capture_info),
@@ -82,16 +89,27 @@ def _is_single_view(capture_info: CaptureInfo) -> bool:
     return len(set(capture_info.views)) == 1
 
 
-def _key_lamp(capture_info: CaptureInfo) -> Lamp:
+def _key_lamp(capture_info: CaptureInfo, irradiance: float) -> Lamp:
     """A lamp above and to the right of the home view. For a single view it is distant, and so lights it evenly."""
     centre = torch.tensor(capture_info.centre)
-    near_lamp = key_light(capture_info)
-    directions, irradiance = light_table([near_lamp]).seen_from(centre)
+    direction = normalize(torch.tensor(key_light(capture_info).position) - centre, dim=0)
     if _is_single_view(capture_info):
-        return DirectionalLight(directions[0].tolist(), irradiance[0].tolist())
-    position = centre.lerp(torch.tensor(near_lamp.position), _KEY_LIGHT_RETREAT)
-    intensity = [channel * _KEY_LIGHT_RETREAT**2 for channel in near_lamp.intensity]
-    return dataclasses.replace(near_lamp, position=position.tolist(), intensity=intensity)
+        return DirectionalLight(direction.tolist(), [irradiance] * 3)
+    distance = _LAMP_DISTANCE * capture_info.radius
+    return PointLight((centre + distance * direction).tolist(), [irradiance * distance**2] * 3)
+
+
+def _usual_irradiance(scene: Scene) -> float:
+    """That of the capture's own lights, or more if the object would look dark under it."""
+    capture_info = scene.capture_info
+    irradiance = white_irradiance(capture_info)
+    view = capture_info.home_view().resized(_METERING_SIDE, _METERING_SIDE)
+    outputs = scene.render(view, [_key_lamp(capture_info, irradiance)])
+    on_object = outputs["linear"].amax(-1)[outputs["accumulation"][..., 0] > 0.5]
+    if not len(on_object):
+        return irradiance
+    bright = float(on_object.quantile(_BRIGHT_QUANTILE))
+    return irradiance * _BRIGHT_VALUE / min(max(bright, _BRIGHT_VALUE / _MAX_BRIGHTENING), _BRIGHT_VALUE)
 
 
 def _home_frame(capture_info: CaptureInfo) -> dict[str, Any]:

@@ -16,7 +16,6 @@ from nerfstudio_relight.lighting.environment import BUILT_IN_MAPS, EnvironmentLi
 from nerfstudio_relight.lighting.glossy import prefilter
 from nerfstudio_relight.lighting.patches import BLOCKS, Patches, map_directions, row_solid_angles
 from nerfstudio_relight.lighting.procedural import procedural_map
-from nerfstudio_relight.scenes.light_placement import white_irradiance
 from nerfstudio_relight.scenes.prtgs.scene import PrtScene
 from nerfstudio_relight.scenes.scene import Scene
 
@@ -29,9 +28,9 @@ _DIRECTION_STEP = 2**-14
 
 
 class PageMaps:
-    """The light that PRTGS recovered, the maps among `lights`, and the built-in ones."""
+    """The light that PRTGS recovered, the maps among `lights`, and the built-in ones, scaled to `irradiance`."""
 
-    def __init__(self, scene: Scene, lights: Sequence[Light]) -> None:
+    def __init__(self, scene: Scene, lights: Sequence[Light], irradiance: float) -> None:
         self.entries: list[dict[str, Any]] = []
         """Each map's `MapEntry` in the manifest."""
         self.tables: dict[str, Rounded] = {}
@@ -47,7 +46,7 @@ class PageMaps:
                 name = self._new_name(light, Path(light.source or "map").name)
                 self._add_image(name, light.radiance, light.scale or 1.0)
         for name in BUILT_IN_MAPS:
-            self._add_image(name, procedural_map(name), white_irradiance(scene.capture_info) / _BUILT_IN_IRRADIANCE)
+            self._add_image(name, procedural_map(name), irradiance / _BUILT_IN_IRRADIANCE)
 
     def named(self, light: Light) -> Light:
         """The light, with its name in the page for a source if it is a map."""

@@ -14,8 +14,8 @@ import nerfstudio_relight as nr
 from nerfstudio_relight.export.web.page import write_page
 from nerfstudio_relight.files.packing import pack_tensors, unpack_tensors
 from nerfstudio_relight.lighting.environment import turn_about
-from nerfstudio_relight.ops.image import to_srgb
 from nerfstudio_relight.scenes.bigs.deferred import DeferredBigsScene
+from nerfstudio_relight.scenes.display import DisplaySettings, develop
 from tests.support.page import WITHOUT_EXTENSION, decibels, decoded, opened
 from tests.support.paths import STORED
 from tests.support.scenes import BALL_CENTRE, FLOOR, VIEW, olat_scene, prt_scene
@@ -131,13 +131,29 @@ def test_a_chosen_map_turns_and_a_component_shows_and_is_saved(visit, exported, 
     open_tab(visit, "Surroundings")
     visit.page.get_by_role("button", name="Dusk").click()
     visit.page.get_by_label("Turn").fill("-60")
+    visit.page.get_by_label("Backdrop").check()
     open_tab(visit, "View")
+    visit.page.get_by_label("Exposure").fill("-0.5")
     visit.page.get_by_role("button", name="direct", exact=True).click()
     shown = visit.settled()
-    dusk = nr.EnvironmentLight.built_in("dusk", -60, 1 / 3)  # the capture's lights are a third as bright as a map
-    direct = exported[0].render(view_of(shown), [dusk], components=["direct"])["direct"]
-    assert decibels(shown, to_srgb(direct)) > 45
+    (dusk,) = nr.load_lights(saved(visit, "Save lighting", tmp_path / "lights.json"))
+    assert (dusk.source, dusk.rotation_deg) == ("dusk", -60)
+    settings = DisplaySettings("direct", exposure=-0.5, show_map=True)
+    assert decibels(shown, develop(exported[0], view_of(shown), [dusk], settings)["rgb"]) > 45
     assert torch.equal(decoded(saved(visit, "Save picture", tmp_path / "saved.png").read_bytes()), shown)
+
+
+def test_the_sliders_change_the_lamp_that_was_added(visit, exported, tmp_path):
+    open_tab(visit, "Lamps")
+    visit.page.get_by_role("button", name="Remove").click()
+    visit.page.get_by_role("button", name="Add a lamp").click()
+    visit.page.get_by_label("Distance").fill("2")
+    visit.page.get_by_label("Lamp colour").fill("#ff0000")
+    (lamp,) = nr.load_lights(saved(visit, "Save lighting", tmp_path / "lights.json"))
+    assert np.linalg.norm(lamp.position) == pytest.approx(4 * exported[0].capture_info.radius)
+    assert lamp.intensity[1:] == (0, 0)
+    # The capture's own lights, of irradiance 1, leave this scene under 0.3.
+    assert 0.4 < exported[0].render(VIEW, [lamp])["linear"][..., 0].quantile(0.99) < 1
 
 
 def test_a_lamp_that_the_capture_never_had_is_explained(visit):

@@ -25,7 +25,7 @@ import { unpackTensors } from "./unpack.js";
  * @property {string} up
  * @property {Record<string, Frame>} upFrames The world directions of a map's axes, for each up axis.
  * @property {number} gain From the capture's unit of light to its unit of pixel value.
- * @property {number} whiteIrradiance What a usual light of the capture gave the object.
+ * @property {number} usualIrradiance What shows the object well.
  * @property {boolean} isSingleView
  * @property {object} home A frame of transforms.json.
  * @property {object} lighting The content of a lighting file.

@@ -22,14 +22,14 @@ const THUMBNAIL_MEAN = 0.3; // of its linear values
  * @param {Manifest} manifest
  */
 export function lampPanel(session, navigation, manifest) {
-  const { centre, radius, whiteIrradiance } = manifest;
+  const { centre, radius, usualIrradiance } = manifest;
   /** @param {Partial<LampPose>} changes */
   const change = (changes) => {
     const { lamps, selectedLamp } = session.choices;
     session.changeLamp(selectedLamp, posed(lamps[selectedLamp], centre, changes));
   };
   const isOn = toggle("lamps-on", (lampsAreOn) => session.change({ lampsAreOn }));
-  const brightness = slider("lamp-brightness", (stops) => change({ irradiance: whiteIrradiance * 2 ** stops }));
+  const brightness = slider("lamp-brightness", (stops) => change({ irradiance: usualIrradiance * 2 ** stops }));
   const distance = slider("lamp-distance", (doublings) => change({ distance: radius * 2 ** doublings }));
   const softness = slider("lamp-softness", (degrees) => change({ angularRadius: degrees * DEGREE }));
   const colour = element("lamp-colour", HTMLInputElement);
@@ -40,7 +40,7 @@ export function lampPanel(session, navigation, manifest) {
     const azimuth = NEW_LAMP_AZIMUTH + lamps.length * GOLDEN_ANGLE;
     const direction = unit(toWorld(navigation.camera().axes, [Math.cos(azimuth), Math.sin(azimuth), 0.8]));
     const [key] = /** @type {Lamp[]} */ (readLighting(manifest.keyLight, manifest));
-    const lamp = posed(key, centre, { direction, irradiance: whiteIrradiance / (1 + lamps.length) });
+    const lamp = posed(key, centre, { direction, irradiance: usualIrradiance / (1 + lamps.length) });
     session.change({ lamps: [...lamps, lamp], selectedLamp: lamps.length, lampsAreOn: true });
   });
   onClick("remove-lamp", () => {
@@ -59,7 +59,7 @@ export function lampPanel(session, navigation, manifest) {
     const pose = poseOf(lamp, centre);
     distance.disabled ||= lamp.type === "directional";
     softness.disabled ||= lamp.type === "spot";
-    brightness.value = String(Math.log2(Math.max(pose.irradiance / whiteIrradiance, Number.MIN_VALUE)));
+    brightness.value = String(Math.log2(Math.max(pose.irradiance / usualIrradiance, Number.MIN_VALUE)));
     distance.value = lamp.type === "directional" ? distance.max : String(Math.log2(pose.distance / radius));
     softness.value = String(pose.angularRadius / DEGREE);
     if (document.activeElement !== colour) colour.value = tintToHex(pose.tint);
