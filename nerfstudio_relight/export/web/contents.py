@@ -19,6 +19,7 @@ from nerfstudio_relight.scenes.bigs.deferred import DeferredBigsScene
 from nerfstudio_relight.scenes.bigs.scene import BigsScene
 from nerfstudio_relight.scenes.capture_info import CaptureInfo
 from nerfstudio_relight.scenes.light_placement import key_light, white_irradiance
+from nerfstudio_relight.scenes.metering import metered_exposure
 from nerfstudio_relight.scenes.prtgs.scene import PrtScene
 from nerfstudio_relight.scenes.relief.scene import ReliefScene
 from nerfstudio_relight.scenes.scene import Scene
@@ -100,11 +101,17 @@ def _key_lamp(capture_info: CaptureInfo, irradiance: float) -> Lamp:
 
 
 def _usual_irradiance(scene: Scene) -> float:
-    """That of the capture's own lights, or more if the object would look dark under it."""
+    """That of the capture's own lights, or more if the object would look dark under it.
+
+    Where the capture leaves the scale of the albedo open, it is what makes the object as bright as in the photographs.
+    """
     capture_info = scene.capture_info
     irradiance = white_irradiance(capture_info)
     view = capture_info.home_view().resized(_METERING_SIDE, _METERING_SIDE)
-    outputs = scene.render(view, [_key_lamp(capture_info, irradiance)])
+    lamp = _key_lamp(capture_info, irradiance)
+    if capture_info.auto_exposure:
+        return irradiance * 2 ** metered_exposure(scene, [(view, [lamp])])
+    outputs = scene.render(view, [lamp])
     on_object = outputs["linear"].amax(-1)[outputs["accumulation"][..., 0] > 0.5]
     if not len(on_object):
         return irradiance

@@ -152,7 +152,7 @@ def test_the_sliders_change_the_lamp_that_was_added(visit, exported, tmp_path):
     (lamp,) = nr.load_lights(saved(visit, "Save lighting", tmp_path / "lights.json"))
     assert np.linalg.norm(lamp.position) == pytest.approx(4 * exported[0].capture_info.radius)
     assert lamp.intensity[1:] == (0, 0)
-    # The capture's own lights, of irradiance 1, leave this scene under 0.3.
+    # The capture's own lights, of irradiance 1, leave this scene under 0.2.
     assert 0.4 < exported[0].render(VIEW, [lamp])["linear"][..., 0].quantile(0.99) < 1
 
 

@@ -52,4 +52,22 @@ export class ShBasis {
     }
     return this.#values;
   }
+
+  /**
+   * The SH of the radiance from distant lights, one colour channel after another.
+   * @param {{direction: Vec3, irradiance: Vec3}[]} lights
+   * @param {number} stride How many numbers each channel is padded to.
+   */
+  project(lights, stride) {
+    const coefficients = new Float64Array(3 * stride);
+    for (const { direction, irradiance } of lights) {
+      const functions = this.at(direction);
+      for (let channel = 0; channel < 3; channel++) {
+        for (let index = 0; index < this.count; index++) {
+          coefficients[channel * stride + index] += irradiance[channel] * functions[index];
+        }
+      }
+    }
+    return coefficients;
+  }
 }

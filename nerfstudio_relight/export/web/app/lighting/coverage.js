@@ -4,7 +4,7 @@
 /** @import { Vec3 } from "../geometry/vectors.js" */
 /** @import { ShadingLight } from "./lamps.js" */
 import { vectorsOf } from "../data/unpack.js";
-import { angleBetween, clamp, DEGREE, fibonacciDirections, scale } from "../geometry/vectors.js";
+import { angleBetween, clamp, DEGREE, dot, fibonacciDirections, scale } from "../geometry/vectors.js";
 import { seenFrom } from "./lamps.js";
 
 const CANDIDATE_GAPS = 400;
@@ -14,7 +14,7 @@ const FADE_END = 35 * DEGREE;
 
 export class Coverage {
   #manifest;
-  /** @type {{centre: Vec3, radius: number}[]} The large spherical caps that hold no training light. */
+  /** @type {{centre: Vec3, radius: number, cosine: number}[]} The large spherical caps that hold no training light. */
   #gaps = [];
 
   /** @param {Contents} contents A scene with no training directions takes light from all around. */
@@ -24,7 +24,7 @@ export class Coverage {
     const lit = vectorsOf(tensors.training_directions);
     for (const centre of fibonacciDirections(CANDIDATE_GAPS)) {
       const radius = lit.reduce((nearest, light) => Math.min(nearest, angleBetween(centre, light)), Math.PI);
-      if (radius > MIN_GAP_RADIUS) this.#gaps.push({ centre, radius });
+      if (radius > MIN_GAP_RADIUS) this.#gaps.push({ centre, radius, cosine: Math.cos(radius) });
     }
   }
 
@@ -34,7 +34,10 @@ export class Coverage {
    */
   litShare(direction) {
     let intoGap = 0;
-    for (const gap of this.#gaps) intoGap = Math.max(intoGap, gap.radius - angleBetween(direction, gap.centre));
+    for (const { centre, radius, cosine } of this.#gaps) {
+      if (dot(direction, centre) > cosine) intoGap = Math.max(intoGap, radius - angleBetween(direction, centre));
+      if (intoGap >= FADE_END) break;
+    }
     const ramp = clamp((FADE_END - intoGap) / (FADE_END - FADE_START), 0, 1);
     return ramp * ramp * (3 - 2 * ramp);
   }

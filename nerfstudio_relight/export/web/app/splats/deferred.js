@@ -72,7 +72,7 @@ export class DeferredRenderer extends SplatRenderer {
     const suns = [];
     for (const map of maps) {
       const sky = this.#skies.of(map);
-      const probeLight = this.#probes.lightFrom([...sky.suns, ...sky.patchLights]);
+      const probeLight = this.#probes.lightFromSky([...sky.suns, ...sky.patchLights], drawing.isDraft);
       this.addToColours(drawing, "deferred/sky", { ...sky.uniforms, probeLight });
       suns.push(...sky.suns);
     }
@@ -82,7 +82,11 @@ export class DeferredRenderer extends SplatRenderer {
     for (const sun of suns) this.#addSharpLight(drawing, sun, { hasBounce: false, addsCoverage: false });
     for (const [index, lamp] of lamps.entries()) {
       const addsCoverage = index === 0 && !blendsColours;
-      this.#addSharpLight(drawing, lamp, { hasBounce: true, probeLight: this.#probes.lightFrom([lamp]), addsCoverage });
+      this.#addSharpLight(drawing, lamp, {
+        hasBounce: true,
+        probeLight: this.#probes.lightFromLamp(lamp),
+        addsCoverage,
+      });
     }
   }
 

@@ -46,33 +46,68 @@ export class ProbeGrid {
   }
 
   /**
-   * A volume of the sum over the lights of irradiance * max(T_ind, 0). It is good until the next call.
-   * As in the stored tensor, z changes fastest, so its coordinates are zyx.
-   * @param {ShadingLight[]} lights
+   * A volume of irradiance * max(T_ind, 0). It is good until the next call.
+   * @param {ShadingLight} lamp
    */
-  lightFrom(lights) {
-    return this.#cache.get(lights, () => {
+  lightFromLamp(lamp) {
+    return this.#volume(lamp, (texels) => {
+      for (const [probe, position] of this.#positions.entries()) {
+        const { direction, irradiance } = seenFrom(lamp, position);
+        const functions = this.#basis.at(direction);
+        for (let channel = 0; channel < 3; channel++) {
+          texels[4 * probe + channel] = irradiance[channel] * this.#transfer(probe, channel, functions, 0);
+        }
+      }
+    });
+  }
+
+  /**
+   * The sum of those volumes over distant lights. A draft sums the lights first, which clamps once instead of for each.
+   * @param {ShadingLight[]} lights
+   * @param {boolean} isDraft
+   */
+  lightFromSky(lights, isDraft) {
+    return this.#volume([lights, isDraft], (texels) => {
+      const { count } = this.#basis;
+      const blocks = lights.map((light) => ({ direction: light.vector, irradiance: light.colour }));
+      for (const group of isDraft ? [blocks] : blocks.map((block) => [block])) {
+        const lightSh = this.#basis.project(group, count);
+        for (let probe = 0; probe < this.#positions.length; probe++) {
+          for (let channel = 0; channel < 3; channel++) {
+            texels[4 * probe + channel] += this.#transfer(probe, channel, lightSh, channel * count);
+          }
+        }
+      }
+    });
+  }
+
+  /**
+   * As in the stored tensor, z changes fastest, so the volume's coordinates are zyx.
+   * @param {unknown} key
+   * @param {(texels: Float32Array) => void} fill
+   */
+  #volume(key, fill) {
+    return this.#cache.get(key, () => {
       const texels = new Float32Array(4 * this.#positions.length);
-      for (const light of lights) this.#addLight(texels, light);
+      fill(texels);
       const storable = texels.map((value) => Math.min(value, LARGEST_HALF_FLOAT));
       return this.#gpu.texture("RGBA16F", this.#counts.toReversed(), { smooth: true }).write(storable);
     });
   }
 
-  /** @type {(texels: Float32Array, light: ShadingLight) => void} */
-  #addLight(texels, light) {
+  /**
+   * The dot product of one channel of a probe with some SH, or 0 if that is negative.
+   * @param {number} probe
+   * @param {number} channel
+   * @param {Float64Array} sh
+   * @param {number} shStart
+   */
+  #transfer(probe, channel, sh, shStart) {
     const coefficients = this.#coefficients;
     const { count } = this.#basis;
-    let functions = this.#basis.at(light.vector);
-    for (let probe = 0; probe < this.#positions.length; probe++) {
-      const { direction, irradiance } = seenFrom(light, this.#positions[probe]);
-      if (light.isPoint) functions = this.#basis.at(direction);
-      for (let channel = 0; channel < 3; channel++) {
-        const start = (3 * probe + channel) * count;
-        let transfer = 0;
-        for (let index = 0; index < count; index++) transfer += coefficients[start + index] * functions[index];
-        texels[4 * probe + channel] += irradiance[channel] * Math.max(transfer, 0);
-      }
-    }
+    const start = (3 * probe + channel) * count;
+    let total = 0;
+    for (let index = 0; index < count; index++) total += coefficients[start + index] * sh[shStart + index];
+    return Math.max(total, 0);
   }
 }

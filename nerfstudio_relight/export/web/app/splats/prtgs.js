@@ -7,7 +7,6 @@
 /** @import { Coverage } from "../lighting/coverage.js" */
 /** @import { MapLight } from "../lighting/file.js" */
 /** @import { ShadingLight } from "../lighting/lamps.js" */
-/** @import { Block } from "../lighting/maps.js" */
 /** @import { Drawing } from "./renderer.js" */
 import { RecentCache } from "../data/cache.js";
 import { asRgba } from "../data/unpack.js";
@@ -61,7 +60,7 @@ export class PrtRenderer extends SplatRenderer {
     }
     for (const light of sharpLights) {
       // For the bounces, a lamp counts as distant.
-      const bounceSh = projectToSh([seenFrom(light, this.contents.manifest.centre)], BOUNCE_BASIS, MAT4_LENGTH);
+      const bounceSh = [...BOUNCE_BASIS.project([seenFrom(light, this.contents.manifest.centre)], MAT4_LENGTH)];
       const splatShadows = this.shadows.cast(light, drawing.isDraft);
       this.addToColours(drawing, "prtgs/lamp", { light, bounceSh, splatShadows });
     }
@@ -73,8 +72,8 @@ export class PrtRenderer extends SplatRenderer {
     const { suns, sky } = worldPatches(map, this.contents, this.#coverage);
     const blocks = sky.flatMap((patch) => patch.blocks);
     const uniforms = {
-      skySh: projectToSh(blocks, this.#skyBasis, 4 * Math.ceil(this.#skyBasis.count / 4)),
-      bounceSh: projectToSh(blocks, BOUNCE_BASIS, MAT4_LENGTH),
+      skySh: [...this.#skyBasis.project(blocks, 4 * Math.ceil(this.#skyBasis.count / 4))],
+      bounceSh: [...BOUNCE_BASIS.project(blocks, MAT4_LENGTH)],
       prefilteredScale: map.scale * storedMap(map.map, this.contents).unit,
       mapToWorld: mapToWorld(map, this.contents.manifest).flat(),
     };
@@ -86,23 +85,4 @@ export class PrtRenderer extends SplatRenderer {
     const tensor = storedMap(name, this.contents).tensor("prefiltered");
     return this.gpu.texture("RGBA16F", tensor.shape.slice(0, 3).reverse(), { smooth: true }).write(asRgba(tensor));
   }
-}
-
-/**
- * The SH of the radiance from distant lights, one colour channel after another.
- * @param {Block[]} blocks
- * @param {ShBasis} basis
- * @param {number} stride How many numbers each channel is padded to.
- */
-function projectToSh(blocks, basis, stride) {
-  const coefficients = new Float32Array(3 * stride);
-  for (const { direction, irradiance } of blocks) {
-    const functions = basis.at(direction);
-    for (let channel = 0; channel < 3; channel++) {
-      for (let index = 0; index < basis.count; index++) {
-        coefficients[channel * stride + index] += irradiance[channel] * functions[index];
-      }
-    }
-  }
-  return coefficients;
 }

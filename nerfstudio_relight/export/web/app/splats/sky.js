@@ -20,6 +20,7 @@ import { worldPatches } from "../lighting/maps.js";
  */
 
 const LIGHT_NUMBERS = 8;
+const NEGLIGIBLE_EXPONENT = -30; // of a sample 40 degrees away; each lit block has one much nearer
 const CACHED_MAPS = 2;
 
 export class Skies {
@@ -86,7 +87,8 @@ export class Skies {
     for (const block of blocks) {
       let total = 0;
       for (let sample = 0; sample < directions.length; sample++) {
-        nearness[sample] = Math.exp(sharpness * (dot(block.direction, directions[sample]) - 1));
+        const exponent = sharpness * (dot(block.direction, directions[sample]) - 1);
+        nearness[sample] = exponent > NEGLIGIBLE_EXPONENT ? Math.exp(exponent) : 0;
         total += nearness[sample];
       }
       const weight = sum(block.irradiance) / sum(light.colour) / total;
