@@ -17,7 +17,7 @@ from nerfstudio_relight.errors import InputError
 from nerfstudio_relight.export.baked_splats import bake
 from nerfstudio_relight.files.exposure import read_exposure
 from nerfstudio_relight.geometry.camera import View
-from nerfstudio_relight.lighting.lights import lights_from_table
+from nerfstudio_relight.lighting.lights import light_table, lights_from_table
 from nerfstudio_relight.methods.plan import SplatPlan
 from nerfstudio_relight.methods.scene_model import SceneModel, crop_background
 from nerfstudio_relight.ops.image import from_srgb
@@ -185,7 +185,7 @@ class SplatModel(SceneModel[SceneT, PlanT], SplatfactoModel):  # type: ignore[mi
         response = self.camera_response
         trial_end = max(round(self.exposure_trial_share * self.plan().steps), _EARLIEST_TRIAL_END)
         if response.is_on_trial() and self.step == trial_end:
-            response.end_trial()
+            response.end_trial(self._phase_cosines())
         is_in_trial = response.is_on_trial() and trial_end // 2 <= self.step < trial_end
         if not (response.is_active() or is_in_trial):
             return outputs["rgb"]
@@ -202,6 +202,16 @@ class SplatModel(SceneModel[SceneT, PlanT], SplatfactoModel):  # type: ignore[mi
             return outputs["rgb"]
         outputs["losses"] = outputs.get("losses", {}) | {"response_loss": response.prior_loss()}
         return response.training_picture(radiance, radii_squared, outputs["frame_index"])
+
+    def _phase_cosines(self) -> Float[Tensor, " F"] | None:
+        """Between each training frame's camera and lamp, from the scene's centre. None if there are no lamps."""
+        lamps = [frame.light for frame in self._frames if frame.light is not None]
+        if len(lamps) < len(self._frames):
+            return None
+        centre = torch.tensor(self._capture_info.centre)
+        to_lamps, _ = light_table(lamps).seen_from(centre)
+        eyes = torch.tensor([frame.camera_position() for frame in self._frames], dtype=torch.float32)
+        return torch.cosine_similarity(to_lamps, eyes - centre)
 
     def get_metrics_dict(self, outputs: dict[str, Any], batch: dict[str, Any]) -> dict[str, Any]:
         """What is logged of a training step: its PSNR and the number of splats."""

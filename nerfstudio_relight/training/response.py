@@ -26,6 +26,7 @@ _MEASUREMENT_SHARE = 0.7  # of a gain, that a new measurement replaces
 _MOST_LOG_GAIN = 3 * math.log(2)  # from what EXIF says
 _STEADY_SPREAD = 0.2 * math.log(2)  # of log gains; an unfinished scene's own errors spread them less than this
 _MAD_TO_DEVIATION = 1.4826
+_PHASE_TERMS = 4
 _EXIF_PRIOR = 0.01  # holds the slope of gain over EXIF at 1 while EXIF hardly varies
 _CURVE_PRIOR_WEIGHTS = (0.02, 0.02, 0.002, 0.002)
 _MOST_TONE_BEND = 0.45  # up to this, the tone curve rises everywhere
@@ -132,17 +133,22 @@ class CameraResponse(nn.Module):
         """Whether it is still open whether the camera was steady."""
         return self.mode == "auto" and not self.is_learning
 
-    def end_trial(self) -> None:
-        """Starts learning if the gains that were measured differ by more than a steady camera's would."""
-        if self.gain_spread() > _STEADY_SPREAD:
-            self.is_learning.fill_(True)
+    def end_trial(self, phase_cosines: Float[Tensor, " F"] | None = None) -> None:
+        """Starts learning if the gains that were measured differ by more than a steady camera's would.
 
-    def gain_spread(self) -> float:
-        """A robust standard deviation of the natural logarithms of the measured gains."""
-        log_gains = self.log_gains[self.is_measured].mean(-1)
-        if not len(log_gains):
-            return 0.0
-        return _MAD_TO_DEVIATION * float((log_gains - log_gains.median()).abs().median())
+        Args:
+            phase_cosines: Of the angle between each photograph's camera and lamp. What follows that angle smoothly is
+                scattering which the scene has yet to learn, and does not count.
+        """
+        log_gains = self.log_gains[self.is_measured].mean(-1).cpu()
+        if len(log_gains) < 2:
+            return
+        if phase_cosines is not None:
+            basis = phase_cosines[self.is_measured.cpu(), None] ** torch.arange(_PHASE_TERMS)
+            log_gains = log_gains - basis @ (torch.linalg.pinv(basis, rtol=1e-3) @ log_gains)
+        spread = _MAD_TO_DEVIATION * (log_gains - log_gains.median()).abs().median()
+        if spread > _STEADY_SPREAD:
+            self.is_learning.fill_(True)
 
     def _exif_log_gain(self, exposure: float | None) -> float:
         if exposure is None or self._mean_log_exposure is None:

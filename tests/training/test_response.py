@@ -54,6 +54,15 @@ def test_a_steady_camera_is_left_alone(stops, is_active):
     assert response.is_active() == is_active
 
 
+def test_smoke_that_glows_against_the_light_is_no_change_of_exposure():
+    cosines = torch.linspace(-1, 1, 15)
+    response = measured((1.16 + 0.8 * cosines) ** -1.5 / 2)  # Henyey and Greenstein's phase function
+    response.end_trial(cosines)
+    assert not response.is_active()
+    response.end_trial()
+    assert response.is_active()
+
+
 @pytest.mark.parametrize("mode, power", [("exif", 1.0), ("auto", 1.0), ("auto", 0.5)])
 def test_a_held_out_photograph_gets_what_its_exif_says(mode, power):
     exposures = [0.05, 0.1, 0.2]

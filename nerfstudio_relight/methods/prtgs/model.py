@@ -1,8 +1,8 @@
 """The nerfstudio model of PRTGS: splats with materials, learned from photographs under one unknown light.
 
 The first stage fits geometry and normals, with plain view-dependent colours. The normals are then frozen and the
-visibility is traced. The second stage fits materials and the light, through the shading in scenes/prtgs. The splats
-settle a little further in its first part, and are then traced again.
+visibility is traced. The second stage fits materials and the light, through the shading in scenes/prtgs. If there
+is a background, the splats settle a little further in its first part, and are then traced again.
 """
 
 import functools
@@ -148,7 +148,7 @@ class PrtgsModel(SplatModel[PrtScene, PrtgsPlan]):
             self._split_colour_into_albedo_and_light(optimizers)
         if step in plan.opacity_resets and not self.frozen:
             self._reset_opacities()
-        if step == plan.geometry_end:
+        if step == plan.geometry_end > plan.materials_start:
             self._mark_object()
         if plan.has_sun(step):
             self.own_light.ensure_sun(self._capture_info.up)

@@ -66,7 +66,8 @@ class PrtgsPlan(SplatPlan):
     materials_start: int
     """The first step of the second stage, at which the normals are frozen and the visibility is traced."""
     geometry_end: int
-    """The step at which the splats stop moving, and their visibility is traced again."""
+    """The step at which the splats stop moving, and their visibility is traced for the last time. With no background
+    that is `materials_start`: the shading then explains the pictures, and metal would only bend to fake reflections."""
     halvings: int
     """How many times the photographs are halved at the first step."""
     opacity_resets: tuple[int, ...]
@@ -169,7 +170,7 @@ def make_plan(
         steps=steps,
         densifier=densifier,
         materials_start=materials_start,
-        geometry_end=min(materials_step(_GEOMETRY_END), steps - 1),
+        geometry_end=min(materials_step(_GEOMETRY_END), steps - 1) if surroundings else materials_start,
         halvings=max(int(math.log2(longest_side / _COARSEST_SIDE)), 0),
         opacity_resets=tuple(step for step in resets if step + _FEWEST_STEPS_AFTER_RESET <= materials_start),
         final_smoothness=_FINAL_SMOOTHNESS_WITH_BACKGROUND if surroundings else _FINAL_SMOOTHNESS,
