@@ -1,5 +1,6 @@
 """Whole runs on captures that the product renders: `python -m benchmarks.synthetic [SECTION ...]`."""
 
+import dataclasses
 import json
 import random
 import shutil
@@ -10,12 +11,18 @@ from pathlib import Path
 
 import numpy as np
 import torch
+from scipy.spatial.transform import Rotation
 
 import nerfstudio_relight as nr
 from benchmarks.common import RUNS, Figures, command_line, record, run_command, score, train_and_score
-from nerfstudio_relight.dataparsers.capture import read_photograph
+from nerfstudio_relight.dataparsers.capture import Frame, read_photograph
 from nerfstudio_relight.dataparsers.detection import read_capture
+from nerfstudio_relight.files.atomic import new_folder
+from nerfstudio_relight.files.images import write_png
+from nerfstudio_relight.files.video import read_video, write_video
 from nerfstudio_relight.ops.image import to_srgb
+from nerfstudio_relight.synth.olat_layouts import write_lamp
+from nerfstudio_relight.synth.phone import torch_lit_renders
 from nerfstudio_relight.training.metrics import psnr
 
 FEW_SPLATS = ("--pipeline.model.max-primitives", 8000)
@@ -41,12 +48,72 @@ def flash() -> Figures:
 def _flash_psnr(*, room_light: float, learn_room_light: bool) -> float:
     data = capture("flash", "--room-light", room_light)
     options = ["--max-num-iterations", 2000, *FEW_SPLATS, "--pipeline.model.room-light", learn_room_light]
-    scene = nr.load(train_and_score("bigs", data, "flash", *options).folder)
+    return _relit_psnr(train_and_score("bigs", data, "flash", *options).folder, read_capture(data).test)
+
+
+def _relit_psnr(run: Path, frames: list[Frame]) -> float:
+    scene = nr.load(run)
     scores = []
-    for frame in read_capture(data).test:
+    for frame in frames:
         rendered = scene.render(frame.view(), [frame.light])["rgb"]
         scores.append(psnr(rendered, to_srgb(read_photograph(frame).linear)))
     return round(float(np.mean(scores)), 2)
+
+
+def flash_video() -> Figures:
+    """Relighting from other directions after a video by torchlight: with its true cameras, and through `prepare`."""
+    true_folder, video = _torch_lit_video()
+    truth = read_capture(true_folder)
+    true_run = train_and_score("bigs", true_folder, "flash-video")
+    print(f"With the true cameras: {true_run.figures}", flush=True)
+
+    folder = RUNS / "captures" / "flash-video-prepared"
+    shutil.rmtree(folder, ignore_errors=True)
+    cost = run_command("ns-relight", "prepare", video, "--output", folder, "--flash")
+    prepared = read_capture(folder)
+    found_frames = prepared.train + prepared.test
+    true_frames = [truth.train[int(frame.image.stem.removeprefix("frame_"))] for frame in found_frames]
+    held_out = _in_world_of(found_frames, true_frames, truth.test)
+    run = train_and_score("bigs", folder, "flash-video-prepared", "--quality", "draft")
+    return {
+        "true cameras": true_run.figures,
+        "prepare": cost | {"placed": len(found_frames), "frames": len(truth.train)},
+        "prepared, at draft quality": run.figures | {"relit_psnr": _relit_psnr(run.folder, held_out)},
+    }
+
+
+def _torch_lit_video() -> tuple[Path, Path]:
+    """A capture with true cameras, whose training images have been through an MP4 and have no alpha; and that MP4."""
+    folder = RUNS / "captures" / "flash-video"
+    if not folder.exists():
+        with new_folder(folder) as scratch:
+            write_lamp(scratch, torch_lit_renders(images=96, size=320, samples=4, seed=0))
+            frames = read_capture(scratch).train
+            write_video(scratch / "video.mp4", (to_srgb(read_photograph(each).linear).numpy() for each in frames), 30)
+            for frame, decoded in zip(frames, read_video(scratch / "video.mp4")):
+                write_png(frame.image, decoded.rgb(bits=8))
+    return folder, folder / "video.mp4"
+
+
+def _in_world_of(found: list[Frame], true: list[Frame], others: list[Frame]) -> list[Frame]:
+    """`others`, with their cameras and lights in the world and the units of `found`, which are `true` as solved."""
+    found_eyes = np.array([frame.camera_position() for frame in found])
+    true_eyes = np.array([frame.camera_position() for frame in true])
+    found_offsets = found_eyes - found_eyes.mean(0)
+    true_offsets = true_eyes - true_eyes.mean(0)
+    rotation = Rotation.align_vectors(found_offsets, true_offsets)[0].as_matrix()
+    scale = np.linalg.norm(found_offsets) / np.linalg.norm(true_offsets)
+    intensity_ratio = np.divide(found[0].light.intensity, true[0].light.intensity)
+
+    def moved(point: tuple[float, ...]) -> np.ndarray:
+        return found_eyes.mean(0) + scale * rotation @ (point - true_eyes.mean(0))
+
+    def moved_frame(frame: Frame) -> Frame:
+        pose = np.column_stack([rotation @ frame.camera_rotation(), moved(frame.camera_position())])
+        light = nr.PointLight(moved(frame.light.position), intensity_ratio * frame.light.intensity)
+        return dataclasses.replace(frame, camera_to_world=tuple(pose.flatten().tolist()), light=light)
+
+    return list(map(moved_frame, others))
 
 
 def spectral_options() -> Figures:
@@ -137,7 +204,7 @@ def demo() -> Figures:
     return cost | score(run) | {"threads": torch.get_num_threads()}
 
 
-SECTIONS = {section.__name__: section for section in (flash, spectral_options, killed, big_capture, demo)}
+SECTIONS = {section.__name__: section for section in (flash, flash_video, spectral_options, killed, big_capture, demo)}
 
 if __name__ == "__main__":
     for name in sys.argv[1:] or SECTIONS:

@@ -10,7 +10,7 @@ from nerfstudio_relight.synth.rigs import Shot, phone_video
 from nerfstudio_relight.synth.stage import photograph, textured_still_life
 
 _BEAM_EXPONENT = 4  # of the cosine of the angle from the lens's axis
-_HELD_OUT_SAMPLE_FACTOR = 4
+_HELD_OUT_SAMPLE_FACTOR = 16
 
 
 def torch_lit_renders(images: int, size: int, samples: int, seed: int) -> Iterator[tuple[Shot, np.ndarray]]:

@@ -12,12 +12,15 @@ import torch
 from nerfstudio.cameras.cameras import Cameras
 from torch import Tensor
 
+from nerfstudio_relight.dataparsers.visual_hull import has_no_background
 from nerfstudio_relight.geometry.camera import View
 from nerfstudio_relight.lighting.lights import lights_from_table
 from nerfstudio_relight.methods.bigs import surfaces
+from nerfstudio_relight.methods.bigs.backdrop import log_size_allowance, stereo_points
 from nerfstudio_relight.methods.bigs.bounce import traced_probes
 from nerfstudio_relight.methods.bigs.deferred_plan import DeferredPlan
 from nerfstudio_relight.methods.bigs.flash import Flash, is_at_lens
+from nerfstudio_relight.methods.bigs.initialization import initial_deferred_parameters
 from nerfstudio_relight.methods.bigs.model import DeferredBigsModel
 from nerfstudio_relight.methods.bigs.smoothing import NeighbourSmoothing
 from nerfstudio_relight.ops.image import to_srgb
@@ -57,6 +60,19 @@ class FlashBigsModel(DeferredBigsModel):
         super().initialize()
         self.probes.data.zero_()
         self._set_capture_info(dataclasses.replace(self._capture_info, gain=_GAIN_FACTOR * self._capture_info.gain))
+        if not has_no_background(self._frames):
+            self._add_backdrop()
+
+    def _add_backdrop(self) -> None:
+        """Swaps up to three quarters of the first fog for splats on the surfaces that stereo finds, near and far."""
+        centre = torch.tensor(self._capture_info.centre)
+        radius = self._capture_info.radius
+        found = initial_deferred_parameters(stereo_points(self._frames, centre, radius, self.num_points))
+        found["scales"] += log_size_allowance(found["means"], centre, radius)
+        kept = torch.randperm(len(found["means"]))[: 3 * self.num_points // 4]
+        for name, values in found.items():
+            self.gauss_params[name].data[: len(kept)] = values[kept].to(self.means)
+        self._parameters_changed()
 
     def _make_plan(self, steps: int | None) -> DeferredPlan:
         """No splat can hide in a shadow here, so the opacities are never reset."""
@@ -112,6 +128,14 @@ class FlashBigsModel(DeferredBigsModel):
             losses["coverage_loss"] = _COVERAGE_FACTOR * losses["coverage_loss"]
         return losses
 
+    @torch.no_grad()
+    def _limit_sizes(self, step: int) -> None:
+        info = self._capture_info
+        allowance = log_size_allowance(self.means, self.means.new_tensor(info.centre), info.radius)
+        self.scales.sub_(allowance)
+        super()._limit_sizes(step)
+        self.scales.add_(allowance)
+
     def _apply_priors(self, step: int) -> None:
         plan = self.plan()
         share = (step + 1) / plan.steps
@@ -140,8 +164,6 @@ class FlashBigsModel(DeferredBigsModel):
             outputs = super().get_outputs(
                 dataclasses.replace(camera, metadata=metadata | {"light": beside_lens.packed})
             )
-            if "linear" not in outputs:  # the viewer's
-                return outputs
             linear = outputs["linear"] * self.camera_flash.falloff(view)
         return outputs | {"linear": linear, "rgb": to_srgb(linear)}
 

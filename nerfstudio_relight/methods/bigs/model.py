@@ -159,12 +159,15 @@ class DeferredBigsModel(OlatModel[DeferredBigsScene, DeferredPlan]):
             plan.densifier.after_step(step, self._absgrad, self.gauss_params, self.optimizers)
             if self.means is not means_before:  # densification replaces the parameter objects
                 plan.smoothing.forget_neighbours()
-        plan.densifier.limit_sizes(step, self.scales)
+        self._limit_sizes(step)
 
         # The priors fade as the learning rates do, so that the two stay in balance.
         plan.smoothing.after_step(step, self.gauss_params, strength=plan.decay(step))
         self._apply_priors(step)
         self._parameters_changed()
+
+    def _limit_sizes(self, step: int) -> None:
+        self.plan().densifier.limit_sizes(step, self.scales)
 
     def _apply_priors(self, step: int) -> None:
         """Settles what the photographs leave open in the materials and the probes."""
