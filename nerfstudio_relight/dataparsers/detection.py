@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import shlex
 import warnings
 from collections.abc import Callable, Sequence
 from pathlib import Path
@@ -13,7 +12,6 @@ import numpy as np
 from nerfstudio_relight.dataparsers import mirror_ball
 from nerfstudio_relight.dataparsers.capture import Capture, Frame, recentred
 from nerfstudio_relight.dataparsers.extent import with_seed_depths
-from nerfstudio_relight.dataparsers.folder import photographs_in
 from nerfstudio_relight.dataparsers.layouts import (
     bigs,
     colmap,
@@ -29,11 +27,8 @@ from nerfstudio_relight.dataparsers.layouts import (
     tensoir,
 )
 from nerfstudio_relight.dataparsers.masks import MaskMeaning, with_mask_meaning
+from nerfstudio_relight.dataparsers.unprepared import advice_to_prepare, is_half_prepared, unprepared_source
 from nerfstudio_relight.errors import InputError
-from nerfstudio_relight.files.video import is_video, videos_in
-
-PREPARE_STATE_FOLDER = ".prepare"
-"""In a capture, where `ns-relight prepare` keeps its own files."""
 
 # Of the image size that a principal point implies, to the real size, or the other way round.
 _DOUBTFUL_SIZE_RATIO = 1.2
@@ -81,35 +76,24 @@ def detect_layout(place: Path, candidates: Sequence[str]) -> str:
     """The first of `candidates`, which are keys of `LAYOUTS`, that matches a folder or a layout's main file."""
     if not place.exists():
         raise InputError(f"{place}: there is no such folder. Give --data the folder of the capture.")
+    if is_half_prepared(place):
+        raise InputError(f"{place}: ns-relight prepare has not finished here. Run the same command again, to go on.")
     found = next((name for name in candidates if LAYOUTS[name].matches(place)), None)
     if found is None:
-        lines = "".join(f"\n  {LAYOUTS[name].title}: {LAYOUTS[name].looked_for}" for name in candidates)
-        unknown = f"{place}: holds no capture in a known layout (see docs/data.md). Looked for:{lines}"
-        raise InputError(_advice_to_prepare(place) or unknown)
+        raise InputError(_no_layout_message(place, candidates))
     # A GS3 capture also matches NRHints, whose layout it extends.
     if found == "nrhints" and "gs3" in candidates and nrhints.matches_gs3(place):
         return "gs3"
     return found
 
 
-def _advice_to_prepare(place: Path) -> str | None:
-    """The message for a video, a folder of bare photographs, or an unfinished `prepare`. None for anything else."""
-    if any(layout.matches(place) for layout in LAYOUTS.values()):
-        return None
-    if (place / PREPARE_STATE_FOLDER).is_dir():
-        return f"{place}: ns-relight prepare has not finished here. Run the same command again, and it will go on."
-    folders = [folder for folder in (place, place / "images") if photographs_in(folder)]
-    videos = [place] if is_video(place) else videos_in(place)
-    if not folders and not videos:
-        return None
-    source = (folders or videos)[0]
-    output = f"{place.resolve().stem}-capture"
-    command = shlex.join(["ns-relight", "prepare", str(source), "--output", output])
-    return (
-        f"{place}: has {'photographs' if folders else 'video'}, and no cameras in a known layout (see docs/data.md). "
-        f"Find them first, and add --flash if the light was on the camera:\n  {command}\n"
-        "For one view under a moving lamp, give an .lp file or `olat-data --mirror-ball X Y R` instead."
-    )
+def _no_layout_message(place: Path, candidates: Sequence[str]) -> str:
+    source = unprepared_source(place)
+    has_cameras = any(layout.matches(place) for name, layout in LAYOUTS.items() if name != "mirror-ball")
+    if source is not None and not has_cameras:
+        return f"{place}: has no cameras or lights in a known layout (see docs/data.md). {advice_to_prepare(source)}"
+    lines = "".join(f"\n  {LAYOUTS[name].title}: {LAYOUTS[name].looked_for}" for name in candidates)
+    return f"{place}: holds no capture in a known layout (see docs/data.md). Looked for:{lines}"
 
 
 def read_capture(place: Path, candidates: Sequence[str] = tuple(LAYOUTS), masks: MaskMeaning = "auto") -> Capture:

@@ -12,7 +12,7 @@ import numpy as np
 import pydantic
 import torch
 
-from nerfstudio_relight.dataparsers.detection import PREPARE_STATE_FOLDER
+from nerfstudio_relight.dataparsers.unprepared import PREPARE_STATE_FOLDER
 from nerfstudio_relight.errors import InputError
 from nerfstudio_relight.files.faults import some_of
 from nerfstudio_relight.files.images import image_size

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Float
 
 from nerfstudio_relight.dataparsers.camera import OPENCV_TO_OPENGL
-from nerfstudio_relight.dataparsers.object_box import Box, find_object_box
+from nerfstudio_relight.prepare.object_box import Box, find_object_box
 from nerfstudio_relight.prepare.records import SolvedCamera, WorkingCopy
 
 _LEVEL_PITCH_WEIGHT = 0.01  # against that of a level roll

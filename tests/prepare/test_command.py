@@ -2,7 +2,6 @@
 
 import contextlib
 import io
-import json
 import shlex
 import shutil
 
@@ -101,8 +100,8 @@ def test_the_box_holds_the_ball_and_not_all_the_ground(prepared):
     views = [frame.view() for frame in frames_of(capture)]
     scale = float((views[0].eye - views[-1].eye).norm()) / np.linalg.norm(POSES[0][:, 3] - POSES[-1][:, 3])
     centre = (views[0].eye - scale * np.linalg.norm(POSES[0][:, 3]) * views[0].back).numpy()
-    box = json.loads((capture / "transforms.json").read_text())["object_box"]
-    reach = np.stack([centre - box["min"], box["max"] - centre]) / (scale * garden.BALL_RADIUS)
+    lowest, highest = np.reshape(read_capture(capture).object_box, (2, 3))
+    reach = np.stack([centre - lowest, highest - centre]) / (scale * garden.BALL_RADIUS)
     assert reach.min() > 0.8
     assert reach.max() < 2.7
 
@@ -178,12 +177,13 @@ def test_what_is_not_a_source_is_refused_before_anything_is_written(tmp_path):
 
 @pytest.mark.parametrize("parser", [OlatDataParserConfig, PhotoDataParserConfig])
 def test_training_on_bare_photographs_or_a_video_gives_the_command_to_prepare_them(parser, tmp_path):
-    write_image(tmp_path / "it's mine/a.jpg", np.zeros((8, 8, 3)))
+    for index, pose in enumerate(POSES[:6]):
+        write_image(tmp_path / f"it's mine/{index}.jpg", garden.photograph(pose, 80, 60))
     (tmp_path / "walk.MOV").touch()
     for source in (tmp_path / "it's mine", tmp_path / "walk.MOV"):
         with pytest.raises(InputError) as error:
             parser(data=source).read()
-        command = shlex.split(str(error.value).splitlines()[1])
+        command = shlex.split(str(error.value).splitlines()[-1])
         assert command == ["ns-relight", "prepare", str(source), "--output", f"{source.stem}-capture"]
 
 

@@ -1,4 +1,4 @@
-"""The box around the object that a capture's cameras look at."""
+"""The box around the object that a capture's cameras look at, from its sparse points."""
 
 from typing import NamedTuple
 
