@@ -18,6 +18,7 @@ from nerfstudio_relight.dataparsers.capture import Capture, Frame, LeftOut
 from nerfstudio_relight.dataparsers.folder import folders_under, is_named_as_mask, photographs_in
 from nerfstudio_relight.dataparsers.layouts import colmap, nerfstudio
 from nerfstudio_relight.dataparsers.single_view import single_view_capture, single_view_frame
+from nerfstudio_relight.dataparsers.unprepared import advice_to_prepare
 from nerfstudio_relight.errors import InputError
 from nerfstudio_relight.files.faults import some_of
 from nerfstudio_relight.files.images import image_size, resized
@@ -162,8 +163,8 @@ def _found_balls(frames: list[Frame]) -> tuple[list[Ball], list[CloseUps], list[
     if not guesses:
         raise InputError(
             f"{frames[0].image.parent}: has no file of lights, and no mirror ball was found in its photographs. Give "
-            "the ball's place with `olat-data --mirror-ball X Y R`, or add an .lp file. Photographs from many views "
-            "need their cameras first, from `ns-relight prepare`."
+            "the ball's place with `olat-data --mirror-ball X Y R`, or add an .lp file. "
+            + advice_to_prepare(frames[0].image.parent)
         )
     all_close_ups = read_close_ups(frames, guesses)
     balls = []
