@@ -103,9 +103,9 @@ def read_video(path: Path) -> Iterator[VideoFrame]:
     with _video_stream(path) as stream:
         stream.thread_type = "AUTO"
         pixel_aspect = float(stream.sample_aspect_ratio or 1)
-        for packet in stream.container.demux(stream):
-            for frame in packet.decode():
-                yield VideoFrame(frame, pixel_aspect)
+        assert isinstance(stream.container, av.container.InputContainer)
+        for frame in stream.container.decode(stream):
+            yield VideoFrame(frame, pixel_aspect)
 
 
 def write_video(path: Path, frames: Iterable[np.ndarray], fps: float) -> None:

@@ -61,7 +61,8 @@ class Solver:
         self._register_images()
         self._find_features()
         with pycolmap.Database.open(self._work.database) as database:
-            image_ids = [database.read_image_with_name(name).image_id for name in self._names]
+            id_of_name = {image.name: image.image_id for image in database.read_all_images()}
+            image_ids = [id_of_name[name] for name in self._names]
             feature_counts = [database.num_keypoints_for_image(image_id) for image_id in image_ids]
             pairs = likely_pairs([_coarse_descriptors(database, image_id) for image_id in image_ids])
         self._match(pairs, "Matching")
@@ -213,7 +214,7 @@ def _is_well_observed(camera: pycolmap.Camera, images: list[pycolmap.Image]) -> 
 def _cameras_of(model: pycolmap.Reconstruction) -> dict[str, SolvedCamera]:
     cameras = {}
     for image in map(model.image, model.reg_image_ids()):
-        focal_length, cx, cy, k1, *higher_terms = image.camera.params.tolist()
+        focal_length, cx, cy, k1, *higher_terms = model.camera(image.camera_id).params.tolist()
         cameras[image.name] = SolvedCamera(
             world_to_camera=image.cam_from_world().matrix().tolist(),
             focal_length=focal_length,

@@ -62,7 +62,7 @@ def working_copy(photograph: Path, copy_path: Path) -> WorkingCopy:
 def _grey_picture(photograph: Path) -> np.ndarray:
     """Upright uint8 [H, W], brightened to fill the range, since RAW and flash pictures are dark."""
     image = read_linear(photograph)
-    grey = cv2.cvtColor(image.rgb, cv2.COLOR_RGB2GRAY)
+    grey: np.ndarray = cv2.cvtColor(image.rgb, cv2.COLOR_RGB2GRAY)
     if image.alpha is not None and not image.premultiplied:
         grey *= image.alpha
     height, width = grey.shape

@@ -11,7 +11,7 @@ from torch.nn.functional import normalize
 
 from nerfstudio_relight.errors import InputError
 from nerfstudio_relight.geometry.camera import View
-from nerfstudio_relight.lighting.environment import Light, map_to_world
+from nerfstudio_relight.lighting.environment import EnvironmentLight, Light, map_to_world
 from nerfstudio_relight.lighting.lights import DirectionalLight, PointLight
 
 _FLOOR = -0.45  # the plate's z
@@ -65,9 +65,9 @@ def _mottled(first: tuple[float, ...], second: tuple[float, ...], seed: int) -> 
     """A solid texture over the cube from -1 to 1, with blotches of two linear colours in several sizes."""
     mi = mitsuba()
     noise = np.random.default_rng(seed).standard_normal((_TEXTURE_VOXELS,) * 3, np.float32)
-    octaves = [scipy.ndimage.gaussian_filter(noise, sigma) for sigma in (1, 2.5)]
-    share = (0.5 + 0.4 * sum(octave / octave.std() for octave in octaves)).clip(0, 1)[..., None]
-    colours = (1 - share) * np.float32(first) + share * np.float32(second)
+    fine, coarse = (scipy.ndimage.gaussian_filter(noise, sigma) for sigma in (1, 2.5))
+    share = (0.5 + 0.4 * (fine / fine.std() + coarse / coarse.std())).clip(0, 1)[..., None]
+    colours = (1 - share) * np.array(first, np.float32) + share * np.array(second, np.float32)
     to_world = mi.ScalarTransform4f().translate(-1).scale(2)
     return {"type": "volume", "volume": {"type": "gridvolume", "grid": mi.VolumeGrid(colours), "to_world": to_world}}
 
@@ -145,6 +145,8 @@ def _emitter(light: Light) -> dict[str, Any]:
             "direction": [-value for value in light.direction],
             "irradiance": _rgb(light.irradiance),
         }
+    if not isinstance(light, EnvironmentLight):
+        raise ValueError(f"expected a point light, a directional light or a map, got {type(light).__name__}")
     # Mitsuba's maps have +y up, +z at their centre, and +x a quarter of the way across.
     to_world = np.eye(4)
     to_world[:3, :3] = map_to_world(light).numpy() @ np.array([[0, 0, 1], [1, 0, 0], [0, 1, 0]])

@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 from PIL import ExifTags, Image
 from scipy.spatial.transform import Rotation
 
-from nerfstudio_relight.files.images import read_linear
+from nerfstudio_relight.files.images import image_size, read_linear
 from nerfstudio_relight.files.video import write_video
 from nerfstudio_relight.prepare.advice import lie_on_a_circle
 from nerfstudio_relight.prepare.pairs import likely_pairs
@@ -22,7 +22,7 @@ from nerfstudio_relight.prepare.video_frames import choose_frames, extract_frame
 from nerfstudio_relight.prepare.working_copies import working_copy
 from nerfstudio_relight.prepare.world import find_up, placed_photograph
 from tests.prepare import garden
-from tests.support.image_files import encode_srgb
+from tests.support.image_files import HEIC, encode_srgb
 
 SEEDS = st.integers(0, 2**31)
 
@@ -66,6 +66,14 @@ def test_exif_gives_the_focal_length_and_keeps_two_lenses_apart(tmp_path):
         copies.append(working_copy(tmp_path / f"{millimetres}.jpg", tmp_path / f"copy{millimetres}.png"))
     assert [copy.focal_length for copy in copies] == pytest.approx([260, 520])
     assert copies[0].camera != copies[1].camera
+
+
+@pytest.mark.parametrize("name", ["a.HEIC", "a.jpg"])
+def test_a_heic_without_exif_gets_a_copy_whatever_it_is_called(name, tmp_path):
+    (tmp_path / name).write_bytes(HEIC)
+    copy = working_copy(tmp_path / name, tmp_path / "copy.png")
+    assert image_size(tmp_path / "copy.png") == image_size(tmp_path / name)
+    assert copy.focal_length is None
 
 
 def test_photographs_in_no_order_are_paired_with_those_they_overlap():
