@@ -19,6 +19,7 @@ LampKind = Literal["Point", "Directional", "Spot"]
 Vector = tuple[float, ...]
 
 _LAMP_DISTANCE = 2.5  # in scene radii, for a preset's lamps and a distant light's gizmo
+_OVERHEAD_COSINE = 0.97  # a camera within 14 degrees of the up axis
 _MIN_DISTANCE = 1e-3  # in scene radii; a lamp at the very centre has no direction
 
 
@@ -126,9 +127,12 @@ class Studio:
         """The lamps of one of `PRESETS`, arranged for a camera. The first is the key light."""
         camera_right = view.rotation[:, 0].numpy()
         camera_azimuth = self.bearing(self.centre + camera_right).azimuth_deg - 90  # even if it looks straight down
+        # Seen from above, a surface that is lit from the bottom of the picture looks hollow where it is raised.
+        looks_down = view.back.numpy() @ self._axes[2] > _OVERHEAD_COSINE
         lamps = []
         for each in PRESETS[name]:
-            position = self.position(Bearing(camera_azimuth + each.azimuth_deg, each.elevation_deg, _LAMP_DISTANCE))
+            azimuth = 180 - each.azimuth_deg if looks_down else each.azimuth_deg
+            position = self.position(Bearing(camera_azimuth + azimuth, each.elevation_deg, _LAMP_DISTANCE))
             lamp = self._lamp_at(position)
             lamps.append(replace(lamp, kind=each.kind, stops=each.stops, size_deg=each.size_deg, kelvin=each.kelvin))
         return tuple(lamps)

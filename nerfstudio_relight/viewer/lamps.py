@@ -180,7 +180,7 @@ class LampPanel:
         with self._lock:
             self._controls_are_behind = False
             lamp = self._chosen_lamp()
-            self._show_controls_for(lamp and lamp.kind)
+            self._show_controls_for(lamp.kind if lamp else None)
             if lamp is None:
                 return
             show_value(self._kind, lamp.kind)

@@ -57,6 +57,18 @@
     drawsLeft -= 1;
   }
 
+  /** Under nerfstudio's title bar the canvas's box ends partway through a pixel, which would stretch the picture. */
+  function fitBoxToPixels() {
+    const width = canvas.width / window.devicePixelRatio;
+    const height = canvas.height / window.devicePixelRatio;
+    const excess = Math.hypot(parseFloat(canvas.style.width) - width, parseFloat(canvas.style.height) - height);
+    if (excess < 0.01) return;
+    canvas.style.width = `${width}px`;
+    canvas.style.height = `${height}px`;
+    store.getState().gl.setViewport(0, 0, width, height);
+    wake();
+  }
+
   function reportSize() {
     const size = `${canvas.width} ${canvas.height}`;
     if (size !== reportedSize) send({ type: "CanvasSizeMessage", width: canvas.width, height: canvas.height });
@@ -66,6 +78,7 @@
   function onEachRefresh() {
     requestAnimationFrame(onEachRefresh);
     drawIfChanged();
+    fitBoxToPixels();
     reportSize();
   }
 

@@ -170,6 +170,8 @@ class Pages:
         self._by_client: dict[int, Page] = {}
         self._drag_capture: DragCapture = "never"
         self._pointer_lock = threading.Lock()
+        # viser lists the types of message when the first one comes, which may be before this module is imported.
+        _messages.Message._subclass_from_type_string.cache_clear()
         server.on_client_connect(self._connect)
         server.on_client_disconnect(self._disconnect)
 

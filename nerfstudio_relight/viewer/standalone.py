@@ -1,8 +1,10 @@
 """A viewer for a scene alone, with no trainer."""
 
+import contextlib
 from collections.abc import Callable, Sequence
 from pathlib import Path
 
+import psutil
 import viser
 
 from nerfstudio_relight.dataparsers.capture import Frame
@@ -39,7 +41,7 @@ class SceneViewer:
         frames: Sequence[Frame],
         held_out_frames: Callable[[], Sequence[Frame]],
     ) -> None:
-        self.server = viser.ViserServer(address, port, label="nerfstudio-relight", verbose=False)
+        self.server = _start_server(address, port)
         self.server.gui.configure_theme(
             dark_mode=True, control_layout="collapsible", show_logo=False, show_share_button=False
         )
@@ -68,3 +70,10 @@ class SceneViewer:
     def _draw(self, page: Page, width: int, height: int) -> Picture:
         outputs = self._panel.draw(self._host.scene(), self._panel.view_for(page, width, height))
         return Picture(outputs["rgb"], outputs["depth"] * self._host.scale)
+
+
+def _start_server(address: str, port: int) -> viser.ViserServer:
+    """viser first looks through the computer's processes, and fails if one of them ends meanwhile."""
+    while True:
+        with contextlib.suppress(psutil.NoSuchProcess):
+            return viser.ViserServer(address, port, label="nerfstudio-relight", verbose=False)

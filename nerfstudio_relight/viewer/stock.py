@@ -14,6 +14,7 @@ import threading
 import time
 from collections.abc import Callable, Sequence
 from pathlib import Path
+from typing import Any
 
 import torch
 import viser
@@ -111,7 +112,8 @@ class StockViewer:
         controls = self._viewer.control_panel
         self._place_markers()
         self._show_resolution(width, height)
-        self._viewer.get_model().crop_box = controls.crop_obb if controls.crop_viewport else None
+        model: Any = self._viewer.get_model()  # a SceneModel, which this layer cannot import
+        model.crop_box = controls.crop_obb if controls.crop_viewport else None
         background = [value / 255 for value in controls.background_color] if controls.crop_viewport else None
         view = self._panel.view_for(page, width, height)
         if self._viewer.render_tab_state.preview_render:
@@ -155,7 +157,8 @@ class StockViewer:
 
     def _rerender(self) -> None:
         if not self._host.is_animating:
-            self._viewer.last_move_time = time.time()  # training then waits, as it does while the camera moves
+            # Training then waits, as it does while the camera moves.
+            self._viewer.last_move_time = time.time()  # type: ignore[assignment]
         self._loop.redraw()
 
     def _place_markers(self) -> None:
@@ -189,12 +192,12 @@ class StockViewer:
         viewer = self._viewer
         controls = viewer.control_panel
         first = outputs[controls.output_render]
-        viewer.update_colormap_options(first.shape[-1], first.dtype)
+        viewer.update_colormap_options(first.shape[-1], first.dtype)  # type: ignore[arg-type]
         rgb = apply_colormap(first, controls.colormap_options)
         if not controls.split:
             return rgb
         second = outputs[controls.split_output_render]
-        viewer.update_split_colormap_options(second.shape[-1], second.dtype)
+        viewer.update_split_colormap_options(second.shape[-1], second.dtype)  # type: ignore[arg-type]
         column = min(max(int(controls.split_percentage * rgb.shape[1]), 0), rgb.shape[1] - 1)
         split = torch.cat([rgb[:, :column], apply_colormap(second, controls.split_colormap_options)[:, column:]], 1)
         split[:, column] = split.new_tensor(_SPLIT_LINE_COLOUR)

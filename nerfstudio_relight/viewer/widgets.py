@@ -92,7 +92,7 @@ def stops_slider(gui: viser.GuiApi, label: str, on_change: Callable[[float], Non
 
 def on_user_input(control: Any, callback: Callable[[Any], None]) -> None:
     """Calls back only when a page changes the control. viser's `on_update` also does when the program changes it."""
-    control.on_update(lambda event: event.client and callback(event))
+    control.on_update(lambda event: callback(event) if event.client else None)
 
 
 def show_value(control: Any, value: object) -> None:

@@ -112,7 +112,8 @@ class ViewerPage:
 
     def screenshot(self):
         """RGB of that part of the window which the canvas takes."""
-        return decoded(self.page.screenshot(clip=self.box()))
+        whole_pixels = {name: round(value) for name, value in self.box().items()}
+        return decoded(self.page.screenshot(clip=whole_pixels))
 
     def until(self, check):
         """Waits for a picture that passes `check`, and gives it."""

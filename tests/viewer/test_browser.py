@@ -350,8 +350,8 @@ def test_ns_viewer_at_rest_is_the_picture_of_ns_relight_render(tmp_path):
         run_relight("render", run, "--lights", lighting, "--camera-path", view, "--show-map", "--output", output)
         rendered = read_image(output)
         assert rendered.shape[1] == 680
-        logo = np.s_[:-70]  # viser's lies over the bottom left corner
-        eventually(lambda: psnr(viewer.screenshot()[logo], rendered[logo]) > 50)
+        bare = np.s_[20:-70, :-20]  # clear of viser's logo, and of the shadows of its bars
+        eventually(lambda: psnr(viewer.screenshot()[bare], rendered[bare]) > 60)
         expect(viewer.page.get_by_text("open to the network")).to_have_count(0)
 
 
@@ -369,12 +369,12 @@ def photographs_under_the_sun(scene, folder):
     return read_capture(folder).train
 
 
-def test_materials_and_their_uncertainty(tmp_path):
+def test_the_controls_of_materials_the_object_and_uncertainty(tmp_path):
     scene = prt_scene(*ball_over_plate(0.05), size=0.035)
     frames = photographs_under_the_sun(scene, tmp_path / "capture")
     with serving(scene, frames) as port, browsing(port) as viewer:
         viewer.until(is_square_and_framed)
-        viewer.open("Materials", "Recovered light", "Uncertainty", "Environment", "Files")
+        viewer.open("Materials", "Recovered light", "Object", "Uncertainty", "Environment", "Files")
         twin = Twin(viewer, scene, tmp_path)
 
         def expect_edit(**edit):
@@ -409,6 +409,22 @@ def test_materials_and_their_uncertainty(tmp_path):
         viewer.tick("Only a part", False)
         viewer.tick("Set albedo", False)
         viewer.until(same_as(twin.picture))
+
+        viewer.tick("Adjust box")
+        expect(viewer.input("Size (radii)").first).not_to_have_value("1")
+        for side in viewer.input("Size (radii)").all():
+            side.fill("0.6")
+        viewer.click("Use this box")
+        viewer.tick("Object only")
+        viewer.tick("Adjust box", False)
+        viewer.until(lambda picture: picture.mean() < 0.5 * twin.picture.mean())
+        twin.scene = nr.load(viewer.download("Save this scene", tmp_path / "object.safetensors"))
+        twin.expect()
+        viewer.tick("Adjust box")
+        viewer.click("Reset box")
+        viewer.tick("Adjust box", False)
+        twin.scene = scene
+        twin.expect()
 
         viewer.click("Refresh")
         expect(viewer.page.locator("img[alt=picture]:visible")).to_have_count(1)

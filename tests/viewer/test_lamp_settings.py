@@ -51,7 +51,7 @@ def test_a_bearing_is_measured_from_the_up_axis(azimuth, elevation, distance, up
 
 
 @pytest.mark.parametrize("direction", [(1, -2, 1), (0, 0, 1)], ids=["from the side", "from above"])
-def test_presets_turn_with_the_camera(direction):
+def test_presets_turn_with_the_camera_and_the_key_is_at_its_top_right(direction):
     studio = studio_with("+z")
     view = View.looking_at(CENTRE + 30 * torch.tensor(direction), CENTRE, torch.tensor([0.0, 0.1, 1]), 8, 1.0)
     quarter_turn = torch.tensor([[0.0, -1, 0], [1, 0, 0], [0, 0, 1]])
@@ -62,6 +62,10 @@ def test_presets_turn_with_the_camera(direction):
             for each in (view, turned)
         )
         assert torch.allclose(first, second, atol=0.01)
+    [key] = studio.preset("One light", view)
+    right, up, _ = (key.position - CENTRE.numpy()) @ view.rotation.numpy()
+    assert right > 0
+    assert up > 0
 
 
 # CIE illuminant A, and two more points of the Planckian locus.
