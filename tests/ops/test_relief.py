@@ -7,7 +7,7 @@ import torch
 from hypothesis import given, strategies
 
 from nerfstudio_relight.ops import relief
-from nerfstudio_relight.ops.horizon import find_horizon
+from nerfstudio_relight.ops.horizon import find_horizon, horizon_slopes_in
 from nerfstudio_relight.ops.relief_cases import horizon_inputs, shading_inputs
 from tests.support.assertions import assert_matches_twin
 
@@ -33,6 +33,15 @@ def test_a_near_lamp_casts_the_shadow_of_similar_triangles():
     slopes = find_horizon(heights, (0, 4, 9), is_point=True).slopes[4]
     (shadowed,) = (slopes > 9 / torch.arange(100) + 1e-4).nonzero(as_tuple=True)
     assert shadowed.tolist() == list(range(21, 60))
+
+
+@given(strategies.floats(-150, 150), strategies.floats(-150, 150), strategies.booleans())
+def test_a_rectangle_has_the_horizons_of_the_whole_field(x, y, is_point):
+    heights = torch.randn(90, 120)
+    part = (slice(40, 50), slice(70, 75))
+    whole = find_horizon(heights, (x, y, 9), is_point=is_point).slopes
+    errors = horizon_slopes_in(heights, *part, (x, y, 9), is_point=is_point) - whole
+    assert errors[part].abs().quantile(0.95) < 1e-3
 
 
 def test_bytes_hold_their_levels():

@@ -18,7 +18,8 @@ NR_FN Floats sample_shifted(Rows rows, const float *shifted, int width, float ri
 } // namespace
 
 // One pass of the search for each cell's horizon towards a light. It doubles the distance that has been searched.
-//   In:  heights [height, width]; the light's position, or unless `is_point` its direction, with x and y of unit length;
+//   In:  heights [height, width]; the light's position, or unless `is_point` its direction, with x and y of unit
+//   length;
 //        tops [height, width], the top of the shadow that the cells nearer than `reach` cast over each cell, and
 //        casters, the distance to the cell that casts it. Two more floats after each of these two must be readable.
 //   Out: next_tops and next_casters, the same for twice the reach.

@@ -21,6 +21,7 @@ constexpr int kSecondWidth = 16;
 constexpr float kBlack = 0.003f;
 
 #ifdef NR_LANES
+#define NR_KEEP_LOOP _Pragma("GCC unroll 2") // keeps the layers small in the instruction cache
 NR_FN Floats read_bytes(Rows rows, const uint8_t *vector) {
     const uint8_t *from = vector + rows.first;
     Ints whole{};
@@ -39,6 +40,7 @@ NR_FN Floats read_bytes(Rows rows, const uint8_t *vector) {
 }
 NR_FN Floats logarithm(Floats a) { return 0.69314718f * nr::log2(a); }
 #else
+#define NR_KEEP_LOOP
 NR_FN float read_bytes(Rows rows, const uint8_t *vector) { return rows.read(vector); }
 NR_FN float logarithm(float a) { return logf(a); }
 #endif
@@ -134,12 +136,14 @@ NR_FN Base base_shading(Vec3<Floats> normal, Floats grey_albedo, const Materials
     return base;
 }
 
-// One layer, whose weights [Inputs, Outputs] are followed by its biases. Eight sums at a time stay in registers.
-template <int Inputs, int Outputs, bool Rectified> NR_FN void layer(const float *weights, const Floats *in, Floats *out) {
-    constexpr int kAtOnce = Outputs < 8 ? Outputs : 8;
+// One layer, whose weights [Inputs, Outputs] are followed by its biases. A few sums at a time stay in registers.
+template <int Inputs, int Outputs, bool Rectified>
+NR_FN void layer(const float *weights, const Floats *in, Floats *out) {
+    constexpr int kAtOnce = Outputs % 12 == 0 ? 12 : Outputs < 8 ? Outputs : 8;
     for (int first = 0; first < Outputs; first += kAtOnce) {
         Floats sums[kAtOnce];
         for (int k = 0; k < kAtOnce; ++k) sums[k] = filled<Floats>(weights[Inputs * Outputs + first + k]);
+        NR_KEEP_LOOP
         for (int i = 0; i < Inputs; ++i)
             for (int k = 0; k < kAtOnce; ++k) sums[k] += in[i] * weights[i * Outputs + first + k];
         for (int k = 0; k < kAtOnce; ++k) out[first + k] = Rectified ? at_least(sums[k], 0.f) : sums[k];
@@ -218,9 +222,11 @@ NR_API void nr_shade_relief(int64_t count, const float *positions, const float *
             const Floats channels[3] = {colour.x, colour.y, colour.z};
             const Floats grey_albedo = (colour.x + colour.y + colour.z) * (1.f / 3);
             const relief::Materials material = relief::read_materials(rows, pixel_bytes, count);
-            const relief::Base base = relief::base_shading(relief::read_planes(rows, normals, count), grey_albedo, material,
-                                                   incident.to_light.unit, horizon_slope, response, *lobes);
-            const relief::Blend blend = relief::decode(base, grey_albedo, material, residuals, response.elevation, decoder);
+            const relief::Base base =
+                relief::base_shading(relief::read_planes(rows, normals, count), grey_albedo, material,
+                                     incident.to_light.unit, horizon_slope, response, *lobes);
+            const relief::Blend blend =
+                relief::decode(base, grey_albedo, material, residuals, response.elevation, decoder);
 
             Floats rgb[3];
             for (int c = 0; c < 3; ++c) {

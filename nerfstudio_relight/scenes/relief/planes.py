@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from jaxtyping import Float, Int16, UInt8
 from torch import Tensor
-from torch.nn.functional import avg_pool2d
+from torch.nn.functional import pad
 
 from nerfstudio_relight.ops.relief import PIXEL_BYTES, bytes_of, levels_of
 
@@ -87,4 +87,10 @@ _LAYOUT = ((2, torch.int16), (3, torch.float16), (1, torch.int16), (1, torch.uin
 
 
 def _means(planes: Tensor) -> Tensor:
-    return avg_pool2d(planes.float(), 2, ceil_mode=True)
+    """Sums of strided views, which take a fraction of the time of torch's pooling."""
+    planes = planes.float()
+    _, height, width = planes.shape
+    if height % 2 or width % 2:
+        planes = pad(planes, (0, width % 2, 0, height % 2), mode="replicate")
+    rows = planes[:, ::2] + planes[:, 1::2]
+    return (rows[..., ::2] + rows[..., 1::2]).div_(4)

@@ -15,7 +15,7 @@ from nerfstudio_relight.geometry.camera import View
 from nerfstudio_relight.lighting.coverage import Coverage
 from nerfstudio_relight.lighting.environment import EnvironmentLight, Light, world_patches
 from nerfstudio_relight.lighting.lights import SpotLight, light_table
-from nerfstudio_relight.ops.horizon import MAX_CELLS, find_horizon
+from nerfstudio_relight.ops.horizon import MAX_CELLS, horizon_slopes_in
 from nerfstudio_relight.ops.image import from_srgb, to_srgb
 from nerfstudio_relight.ops.records import LightTable
 from nerfstudio_relight.ops.relief import CODES, DECODER_SIZE, RESIDUALS, shade_relief
@@ -52,6 +52,8 @@ class _Pixels(NamedTuple):
     coverage: Float[Tensor, "N 1"]
     uncovered: Tensor
     """The indices of those with no coverage."""
+    cells: tuple[slice, slice]
+    """The rows and columns of the height field in which they lie."""
 
 
 class ReliefScene(Scene):
@@ -281,6 +283,7 @@ class ReliefScene(Scene):
             materials=planes.materials.contiguous().flatten(1),
             coverage=coverage[:, None].float().div_(255),
             uncovered=(coverage == 0).nonzero()[:, 0],
+            cells=(_cells_of(rows, cells_per_pixel), _cells_of(columns, cells_per_pixel)),
         )
 
     def _world_points(self, pixels: _Pixels) -> Float[Tensor, "N 3"]:
@@ -359,7 +362,7 @@ class ReliefScene(Scene):
             position = (light.vector - self._grid_origin) / self._cell_size
             light = LightTable.pack(position, light.is_point, light.colour / self._cell_size**2, light.spread)
         x, y, z = light.vector[0].tolist()
-        horizon = find_horizon(self.cell_heights, (x, -y, z), is_point=is_point)
+        horizon_slopes = horizon_slopes_in(self.cell_heights, *pixels.cells, (x, -y, z), is_point=is_point)
         directions = normalize(light.vector - self._response_points, dim=-1) if is_point else light.vector[None]
         responses = response_rows(directions.flatten(0, 1), self.parameters, self.training_directions())
         return shade_relief(
@@ -368,7 +371,7 @@ class ReliefScene(Scene):
             pixels.albedo,
             pixels.materials,
             light,
-            horizon.slopes,
+            horizon_slopes,
             responses.unflatten(0, directions.shape[:2]),
             torch.stack(lobes_for(self.parameters["widths"], light.spread[0, 0])),
             self.parameters["decoder"],
@@ -381,6 +384,11 @@ class ReliefScene(Scene):
         shares = (torch.arange(_RESPONSES_A_SIDE, device=self.device) + 0.5) / _RESPONSES_A_SIDE
         x, y = torch.meshgrid(shares * width - 0.5, 0.5 - shares * height, indexing="xy")
         return torch.stack([x, y, self.cell_heights.mean().expand_as(x)], -1)
+
+
+def _cells_of(pixel_numbers: Tensor, cells_per_pixel: float) -> slice:
+    first, last = (int(number) for number in pixel_numbers.aminmax())
+    return slice(math.floor(first * cells_per_pixel), math.ceil((last + 1) * cells_per_pixel))
 
 
 def _with_rgb(outputs: dict[str, Tensor], backdrop: Float[Tensor, "3"]) -> dict[str, Tensor]:
