@@ -22,8 +22,7 @@ _DISTANT_POSE = (1, 0, 0, 0, 0, 1, 0, 0, 0, 0, 1, SINGLE_VIEW_DISTANCE)
 # Modelled times, in seconds on two Zen 4 cores.
 _SHAPE_STEP = 1e-3
 _SHAPE_STEP_PER_CELL = 4e-8
-_APPEARANCE_STEP_PER_LIGHT = 1e-4
-_APPEARANCE_STEP = 5e-3
+_APPEARANCE_STEP = 1.2e-2
 _SOLVING_PER_VALUE = 6e-8
 
 
@@ -79,7 +78,7 @@ class ReliefPlan(Plan):
         if stage == "shape":
             return _SHAPE_STEP + _SHAPE_STEP_PER_CELL * pixels / self.cell**2
         if stage == "appearance":
-            return _APPEARANCE_STEP + _APPEARANCE_STEP_PER_LIGHT * self.lights
+            return _APPEARANCE_STEP
         return _SOLVING_PER_VALUE * pixels * self.lights * (after - before)
 
     def size_in_words(self) -> str:
