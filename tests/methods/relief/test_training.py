@@ -38,7 +38,7 @@ def test_it_finds_every_pixel_and_the_step_that_only_shadows_show(coin, tmp_path
     assert (albedo / reliefs.coin_albedo() - 1).abs().median() < 0.02
     heights = outputs["height"][..., 0] / scene.pixel_size
     step = heights[reliefs.is_on_coin()].median() - heights[~reliefs.is_on_coin()].median()
-    assert step == pytest.approx(reliefs.COIN_HEIGHT, rel=0.25)
+    assert step == pytest.approx(reliefs.COIN_HEIGHT, abs=scene.cell)
     is_dark = outputs["linear"][..., 0] < 0.3 * reliefs.coin_albedo()[..., 0] * (
         reliefs.coin_normals() @ torch.tensor(grazing)
     )

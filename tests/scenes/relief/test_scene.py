@@ -34,7 +34,7 @@ def test_a_matte_coin_has_the_shading_and_the_shadow_of_the_closed_form(cell):
     wrong = (picture(scene, [SUN], name="shadow")[..., 0] < 0.5) != reliefs.coin_shadow(LOW)
     assert errors.median() < 0.005
     shadow = reliefs.coin_shadow(LOW)[None].float()
-    is_near_edge = max_pool2d(shadow, 2 * cell + 3, 1, cell + 1) + max_pool2d(-shadow, 2 * cell + 3, 1, cell + 1) > 0
+    is_near_edge = max_pool2d(shadow, 7, 1, 3) + max_pool2d(-shadow, 7, 1, 3) > 0  # within 3 pixels
     assert not (wrong & ~is_near_edge).any()
     assert (shadow.bool() & ~is_near_edge).sum() > 50
 
