@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 from nerfstudio.viewer.viewer_elements import ViewerControl
 
-from nerfstudio_relight.dataparsers.capture import Frame
+from nerfstudio_relight.dataparsers.capture import Frame, is_single_view
 from nerfstudio_relight.errors import exit_on_input_error
 from nerfstudio_relight.scenes.scene import Scene
 
@@ -35,6 +35,8 @@ class PanelControl(ViewerControl):
         from nerfstudio_relight.viewer.units import viewer_unit
 
         super()._setup(viewer)
+        if is_single_view(self._frames):  # their thumbnails would coincide, and each costs a whole photograph
+            viewer.config.max_num_display_images = 1
         self.unit = viewer_unit(self._scene().capture_info)
         with exit_on_input_error():
             self.stock_viewer = StockViewer(viewer, self._scene, self._frames, self.unit)
