@@ -47,6 +47,7 @@ class Drag(NamedTuple):
 def measure(client: ViewerClient) -> Figures:
     """Frames a second in a drag, the delay from an input to its frame, and the time from letting go to sharpness."""
     bright_mean = client.sharp_frame(after=0).rgb().mean()
+    _wait_for_quiet(client)
     _drag(client)  # in which the viewer finds its draft size
     drags = [_drag(client) for _ in range(DRAGS)]
 
@@ -64,6 +65,14 @@ def measure(client: ViewerClient) -> Figures:
         "draft_size": _size(drafts[-1]),
         "sharp_size": _size(drags[-1].frames[-1]),
     }
+
+
+def _wait_for_quiet(client: ViewerClient) -> None:
+    """Waits out the start of `ns-viewer`, which reads the training photographs while it already serves pictures."""
+    count = -1
+    while count != len(client.messages):
+        count = len(client.messages)
+        time.sleep(1)
 
 
 def _drag(client: ViewerClient) -> Drag:

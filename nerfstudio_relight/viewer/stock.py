@@ -41,6 +41,7 @@ from nerfstudio_relight.viewer.units import controls_labelled, convert_saved_cam
 _OUTPUTS = ["rgb", "accumulation", "depth"]
 _MAX_RES = 2048  # the top of the viewer's slider, which limits our drafts
 _SPLIT_LINE_COLOUR = (0.133, 0.157, 0.192)
+_MARKER_POLL_SECONDS = 0.1
 _EXIT_WAIT_SECONDS = 5.0
 
 
@@ -67,7 +68,6 @@ class StockViewer:
 
     def __init__(self, viewer: Viewer, scene: Callable[[], Scene], frames: Sequence[Frame], unit: float) -> None:
         self._viewer = viewer
-        self._placed_markers: set[int] = set()
         self._shown_resolution = ""
         map_folder = os.environ.get(MAPS_VARIABLE)
         self._host = Host(
@@ -99,6 +99,7 @@ class StockViewer:
             keep_freed_memory()  # as the trainer does
         self._thread = threading.Thread(target=self._run_loop, name="render loop", daemon=True)
         self._thread.start()
+        threading.Thread(target=self._place_markers, daemon=True).start()
         atexit.register(self.stop)  # Python aborts if it ends while a thread is inside torch
 
     def stop(self) -> None:
@@ -110,7 +111,6 @@ class StockViewer:
     def draw(self, page: Page, width: int, height: int) -> Picture:
         """The page's picture, with the viewer's crop, output type, split screen and preview of a camera path."""
         controls = self._viewer.control_panel
-        self._place_markers()
         self._show_resolution(width, height)
         model: Any = self._viewer.get_model()  # a SceneModel, which this layer cannot import
         model.crop_box = controls.crop_obb if controls.crop_viewport else None
@@ -162,14 +162,21 @@ class StockViewer:
         self._loop.redraw()
 
     def _place_markers(self) -> None:
-        """Moves new training cameras' frustums into the viewer's unit, and hides them if the others are hidden."""
+        """Moves the training cameras' frustums into the viewer's unit, and hides them if its button says so.
+
+        The viewer adds them after it has set up our panels, and has no hook for that, so this thread watches it.
+        """
         viewer = self._viewer
-        for index, camera_to_world in list(getattr(viewer, "original_c2w", {}).items()):
-            if index not in self._placed_markers:
+        placed = 0
+        has_all = False
+        while not has_all:
+            time.sleep(_MARKER_POLL_SECONDS)
+            has_all = hasattr(viewer, "train_state")  # the last thing that `init_scene` sets
+            for index, camera_to_world in list(getattr(viewer, "original_c2w", {}).items())[placed:]:
                 marker = viewer.camera_handles[index]
                 marker.position = self._host.to_viser(camera_to_world[:, 3])
                 marker.visible = viewer.hide_images.visible
-                self._placed_markers.add(index)
+                placed += 1
 
     def _show_resolution(self, width: int, height: int) -> None:
         resolution = f"{width}x{height}px"

@@ -86,8 +86,8 @@ def test_a_capture_in_millimetres_looks_as_it_does_in_metres(open_viewer):
     whole = picture(metres_client)
     assert whole.max() > 0.1
     picture(client, like(whole))
+    eventually(lambda: not metres.camera_handles[1].visible and not millimetres.camera_handles[1].visible)
     assert np.allclose(millimetres.camera_handles[1].position, metres.camera_handles[1].position, atol=1e-3)
-    assert not metres.camera_handles[1].visible
 
     for viewer in (metres, millimetres):
         viewer.control_panel.background_color = (0, 0, 255)
