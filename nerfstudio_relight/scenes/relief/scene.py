@@ -196,16 +196,16 @@ class ReliefScene(Scene):
         level = mip_level(columns, rows)
         columns = columns.coarser(level)
         rows = rows.coarser(level)
-        step = max(_PIXELS_AT_ONCE // columns.count, 1)
-        if step >= rows.count:
+        step = max(_PIXELS_AT_ONCE // columns.length, 1)
+        if step >= rows.length:
             return self._draw_strip(level, columns, rows, lamps, components, smooth)
         outputs: dict[str, Tensor] = {}
-        for top in range(0, rows.count, step):
+        for top in range(0, rows.length, step):
             for name, strip in self._draw_strip(
                 level, columns, rows.part(top, step), lamps, components, smooth
             ).items():
                 if name not in outputs:
-                    outputs[name] = strip.new_empty(rows.count, *strip.shape[1:])
+                    outputs[name] = strip.new_empty(rows.length, *strip.shape[1:])
                 outputs[name][top : top + step] = strip
         return outputs
 
@@ -293,7 +293,7 @@ class ReliefScene(Scene):
 
     def _lamps(self, lights: tuple[Light, ...] | None) -> list[_Lamp]:
         """The lights one by one, with the capture's gain, and faded where the capture had no light."""
-        lamps = []
+        lamps: list[_Lamp] = []
         if lights is None:
             lamps += map(_Lamp, self._own_light())
         for light in lights or ():
@@ -321,9 +321,9 @@ class ReliefScene(Scene):
     ) -> dict[str, Float[Tensor, "N 3"]]:
         """`linear` and the components."""
         linear = None
-        matte = 0.0  # the irradiance on each pixel
-        arrived = 0.0  # and its sum over the channels, if the pixel faced every lamp
-        offered = 0.0  # and that with no shadows
+        matte: Tensor | float = 0.0  # the irradiance on each pixel
+        arrived: Tensor | float = 0.0  # and its sum over the channels, if the pixel faced every lamp
+        offered: Tensor | float = 0.0  # and that with no shadows
         needs_irradiance = {"shadow", "diffuse", "specular"} & set(components)
         for lamp in lamps:
             radiance, visibility = self._shade_under(pixels, lamp.table)

@@ -44,29 +44,29 @@ class Axis(NamedTuple):
 
     start: float
     step: float
-    count: int
+    length: int
     limit: float
     """Where the scene ends."""
 
     def coarser(self, level: int) -> "Axis":
         """The same on a mip level."""
-        return Axis(self.start / 2**level, self.step / 2**level, self.count, self.limit / 2**level)
+        return Axis(self.start / 2**level, self.step / 2**level, self.length, self.limit / 2**level)
 
     def part(self, first: int, count: int) -> "Axis":
         """Up to `count` of the picture's pixels, from `first` on."""
-        return self._replace(start=self.start + first * self.step, count=min(count, self.count - first))
+        return self._replace(start=self.start + first * self.step, length=min(count, self.length - first))
 
     def _is_aligned(self) -> bool:
-        drift = abs(self.step - 1) * self.count + abs(self.start - round(self.start))
-        return drift < _ALIGNMENT and 0 <= round(self.start) <= self.limit - self.count
+        drift = abs(self.step - 1) * self.length + abs(self.start - round(self.start))
+        return drift < _ALIGNMENT and 0 <= round(self.start) <= self.limit - self.length
 
     def span(self) -> slice:
         """The scene's pixels that the picture needs. There is at least one."""
         if self._is_aligned():
-            return slice(round(self.start), round(self.start) + self.count)
+            return slice(round(self.start), round(self.start) + self.length)
         last = math.ceil(self.limit) - 1
         first = min(max(math.floor(self.start - 0.5), 0), last)
-        stop = min(max(math.ceil(self.start + self.count * self.step + 0.5), first + 1), last + 1)
+        stop = min(max(math.ceil(self.start + self.length * self.step + 0.5), first + 1), last + 1)
         return slice(first, stop)
 
     def resample(self, image: Float[Tensor, "H W C"], dim: int, smooth: bool) -> Float[Tensor, "h w C"]:
@@ -76,7 +76,7 @@ class Axis(NamedTuple):
         """
         if self._is_aligned():
             return image
-        centres = self.start + (torch.arange(self.count, dtype=torch.float64) + 0.5) * self.step
+        centres = self.start + (torch.arange(self.length, dtype=torch.float64) + 0.5) * self.step
         is_inside = (centres >= 0) & (centres < self.limit)
         sources = (centres - 0.5 - self.span().start).clamp(0, image.shape[dim] - 1)
         if not smooth and self.step <= 1 / _SQUARE_PIXEL_ZOOM:

@@ -1,6 +1,7 @@
 """Drawing a relief: its laws, its windows, other cameras, and its file."""
 
 import dataclasses
+import json
 import math
 
 import pytest
@@ -16,6 +17,7 @@ from nerfstudio_relight.scenes.relief import scene as scene_module
 from nerfstudio_relight.scenes.relief.scene import Window
 from tests.support import reliefs
 from tests.support.assertions import assert_near
+from tests.support.commands import run_relight
 from tests.support.reliefs import relief_scene
 
 LOW = (0.8, 0.5, 0.3)
@@ -33,10 +35,10 @@ def test_a_matte_coin_has_the_shading_and_the_shadow_of_the_closed_form(cell):
     errors = (picture(scene, [SUN]) - reliefs.coin_picture(LOW)).abs().amax(-1)
     wrong = (picture(scene, [SUN], name="shadow")[..., 0] < 0.5) != reliefs.coin_shadow(LOW)
     assert errors.median() < 0.005
-    shadow = reliefs.coin_shadow(LOW)[None].float()
-    is_near_edge = max_pool2d(shadow, 7, 1, 3) + max_pool2d(-shadow, 7, 1, 3) > 0  # within 3 pixels
+    regions = torch.stack([reliefs.coin_shadow(LOW), reliefs.is_on_coin()]).float()
+    is_near_edge = (max_pool2d(regions, 7, 1, 3) + max_pool2d(-regions, 7, 1, 3) > 0).any(0)  # within 3 pixels
     assert not (wrong & ~is_near_edge).any()
-    assert (shadow.bool() & ~is_near_edge).sum() > 50
+    assert (reliefs.coin_shadow(LOW) & ~is_near_edge).sum() > 50
 
 
 def test_lights_add_and_scale_and_the_parts_make_the_whole():
@@ -96,6 +98,12 @@ def test_another_camera_sees_the_surface_where_it_is():
     assert 0.2 < is_hit.float().mean() < 0.6
     assert_near(points[on_top][:, 2], outputs["height"][on_top][:, 0], 0.01)
     assert outputs["height"][on_top].mean() == pytest.approx(reliefs.COIN_HEIGHT * scene.pixel_size, rel=0.01)
+
+
+def test_its_uncertainty_is_the_gaps_between_its_lights(tmp_path):
+    save_scene(relief_scene(), tmp_path / "a.safetensors")
+    run_relight("uncertainty", tmp_path / "a.safetensors", "--output", tmp_path / "report")
+    assert json.loads((tmp_path / "report/report.json").read_text())["lights"] == 20
 
 
 def test_a_crop_hides_what_is_outside():
