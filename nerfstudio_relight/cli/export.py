@@ -110,6 +110,11 @@ class Command(LightOptions, SceneOptions):
             warnings.warn(f"{self.output} is large, and a phone may not open it. {cure}.", stacklevel=2)
 
     def _write_splats(self, scene: Scene) -> None:
+        if isinstance(scene, ReliefScene):
+            raise InputError(
+                f"{self.scene}: is a relief, which has no splats. Write another format, or train it with "
+                "--pipeline.model.shading splat."
+            )
         if not isinstance(scene, SplatScene):
             raise InputError(f"{self.scene}: is a {scene.kind} scene, which has no splats. Write another format.")
         lights = self.load_lights(scene)

@@ -10,12 +10,13 @@ from nerfstudio_relight.lighting.coverage import gaps_deg
 from nerfstudio_relight.lighting.environment import up_frame
 from nerfstudio_relight.lighting.lights import PointLight, shifted
 from nerfstudio_relight.scenes.bigs.base import OlatScene
+from nerfstudio_relight.scenes.relief.scene import ReliefScene
 
 _SUGGESTED_LIGHTS = 10
 _TESTED_DIRECTIONS = 2000
 
 
-def light_gaps(scene: OlatScene) -> dict[str, Any]:
+def light_gaps(scene: OlatScene | ReliefScene) -> dict[str, Any]:
     """The entries of report.json on how far directions are from the nearest training light.
 
     Gaps are measured above the horizon, or above the lowest light if that is lower.
@@ -33,10 +34,12 @@ def light_gaps(scene: OlatScene) -> dict[str, Any]:
     }
 
 
-def _next_lights(scene: OlatScene, directions: Float[Tensor, "D 3"], gaps: Float[Tensor, " D"]) -> list[dict[str, Any]]:
+def _next_lights(
+    scene: OlatScene | ReliefScene, directions: Float[Tensor, "D 3"], gaps: Float[Tensor, " D"]
+) -> list[dict[str, Any]]:
     """Puts each new light in the widest gap left. If the capture has point lights, it is at their median distance."""
-    centre = scene.splats.centre
     lights = scene.training_lights()
+    centre = lights.vector.new_tensor(scene.capture_info.centre)
     point_distances = (lights.vector - centre).norm(dim=-1)[lights.is_point[:, 0] > 0]
     suggestions = []
     for _ in range(_SUGGESTED_LIGHTS):

@@ -18,6 +18,7 @@ from nerfstudio_relight.lighting.coverage import gaps_deg
 from nerfstudio_relight.lighting.environment import up_frame
 from nerfstudio_relight.lighting.patches import map_coordinates, map_directions
 from nerfstudio_relight.scenes.bigs.base import OlatScene
+from nerfstudio_relight.scenes.relief.scene import ReliefScene
 from nerfstudio_relight.scenes.splats.geometry import ProjectedSplats
 from nerfstudio_relight.uncertainty.analysis import Analysis
 from nerfstudio_relight.uncertainty.estimate import MaterialEstimate
@@ -49,7 +50,7 @@ def page_of(result: Uncertainty, name: str) -> str:
     if result._analysis is not None:
         sections = _material_sections(result._analysis, result.report)
     else:
-        assert isinstance(result._scene, OlatScene)
+        assert isinstance(result._scene, OlatScene | ReliefScene)
         sections = _light_sections(result._scene, result.report)
     return _PAGE.format(
         title=html.escape(f"Uncertainty of {name}"),
@@ -69,7 +70,7 @@ def _material_sections(analysis: Analysis, report: dict[str, Any]) -> dict[str, 
     }
 
 
-def _light_sections(scene: OlatScene, report: dict[str, Any]) -> dict[str, str]:
+def _light_sections(scene: OlatScene | ReliefScene, report: dict[str, Any]) -> dict[str, str]:
     """The HTML under each heading, for an OLAT scene."""
     rows = [(*light["direction"], light["gap_deg"]) for light in report["next_lights"]]
     return {
@@ -149,7 +150,7 @@ def _plot_likelihood(axes: Axes, likelihood: Float[Tensor, "roughness strength"]
     axes.set(xscale="log", xlabel="specular strength", ylabel="roughness", title="likelihood")
 
 
-def _light_map(scene: OlatScene, report: dict[str, Any]) -> Figure:
+def _light_map(scene: OlatScene | ReliefScene, report: dict[str, Any]) -> Figure:
     """An equirectangular map of the angle to the nearest training light, with the suggested lights marked."""
     frame = up_frame(scene.capture_info.up)
     training = scene.training_directions() @ frame.T

@@ -19,6 +19,7 @@ from nerfstudio_relight.scenes.bigs.base import OlatScene
 from nerfstudio_relight.scenes.io.run_capture import training_frames
 from nerfstudio_relight.scenes.io.storage import load
 from nerfstudio_relight.scenes.prtgs.scene import PrtScene
+from nerfstudio_relight.scenes.relief.scene import ReliefScene
 from nerfstudio_relight.scenes.scene import Scene
 from nerfstudio_relight.uncertainty.analysis import Analysis
 from nerfstudio_relight.uncertainty.estimate import CERTAIN, MIN_KNOWN_VIEWS, MaterialEstimate
@@ -56,7 +57,7 @@ def material_uncertainty(
         data: The capture's folder, if it has moved or the scene is an exported one.
     """
     scene = load(run)
-    if isinstance(scene, OlatScene):
+    if isinstance(scene, OlatScene | ReliefScene):
         return Uncertainty(_light_report(scene), splats=None, _scene=scene, _analysis=None)
     if not isinstance(scene, PrtScene):
         raise InputError(f"{run}: is a {scene.kind} scene, which has no materials. Give a run of prtgs or bigs.")
@@ -138,7 +139,7 @@ def _advice(report: dict[str, Any]) -> list[str]:
     return advice
 
 
-def _light_report(scene: OlatScene) -> dict[str, Any]:
+def _light_report(scene: OlatScene | ReliefScene) -> dict[str, Any]:
     """The content of report.json for an OLAT scene."""
     gaps = light_gaps(scene)
     advice = [
