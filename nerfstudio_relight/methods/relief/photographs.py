@@ -15,6 +15,7 @@ from jaxtyping import Bool, Float, Int, UInt8
 from torch import Tensor
 from torch.nn.functional import avg_pool2d
 
+from nerfstudio_relight.cpu.memory import release_freed_memory
 from nerfstudio_relight.dataparsers.capture import Frame, read_photograph
 from nerfstudio_relight.dataparsers.photograph import WHOLLY, Photograph
 from nerfstudio_relight.errors import InputError
@@ -29,6 +30,7 @@ _PREVIEW_SIDE = 256
 _WHITE_QUANTILE = 0.995
 _NEARLY_WHITE = 0.999
 _BYTES_A_PIXEL = 6
+_ROWS_AT_ONCE = 64
 
 
 class Stack:
@@ -53,7 +55,8 @@ class Stack:
 
     def append(self, linear: Float[Tensor, "H W 3"], coverage: Float[Tensor, "H W 1"] | None) -> None:
         """Adds an image, which is NaN where it says nothing. None stands for full coverage."""
-        self._file.write(linear.sqrt().half().numpy().data)
+        for strip in linear.split(_ROWS_AT_ONCE):
+            self._file.write(strip.sqrt().half().numpy().data)
         self._file.flush()
         self.count += 1
         if coverage is None:
@@ -134,6 +137,8 @@ def read_photographs(frames: list[Frame], cell: int, folder: Path | None, device
             values.append(linear.view(-1, 3)[indices])
             for factor, stack in stacks.items():
                 stack.append(_reduced(linear, factor), None if coverage is None else _reduced(coverage, factor))
+            del photograph, linear, coverage  # or they would outlive the next one's decoding
+            release_freed_memory()
     except OSError as error:
         gigabytes = len(frames) * width * height * _BYTES_A_PIXEL / 1e9
         raise InputError(
