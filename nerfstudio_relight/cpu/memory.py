@@ -18,3 +18,10 @@ def keep_freed_memory() -> None:
         libc = ctypes.CDLL(None)
         libc.mallopt(_M_MMAP_THRESHOLD, _LARGEST_HEAP_BLOCK_BYTES)
         libc.mallopt(_M_TRIM_THRESHOLD, _MAX_FREE_HEAP_BYTES)
+
+
+def release_freed_memory() -> None:
+    """Hands back the freed blocks that glibc holds. Small blocks between very large ones can keep those from reuse."""
+    libc_name, _ = platform.libc_ver()
+    if libc_name == "glibc":
+        ctypes.CDLL(None).malloc_trim(0)
