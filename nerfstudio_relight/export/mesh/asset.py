@@ -21,12 +21,14 @@ from nerfstudio_relight.export.mesh.surface import extract_surface
 from nerfstudio_relight.files.gltf import PbrTextures, UvMesh
 from nerfstudio_relight.lighting.environment import UpAxis, up_frame
 from nerfstudio_relight.scenes.bigs.base import OlatScene
+from nerfstudio_relight.scenes.cropping import object_only
 from nerfstudio_relight.scenes.prtgs.scene import PrtScene
 from nerfstudio_relight.scenes.splats.scene import SplatScene
 
 _VOXELS_PER_ROOT_TRIANGLE = 1.5  # along the longest side, which gives several times the triangles that are kept
 _RESOLUTIONS = (200, 448)
 _PIXELS_PER_VOXEL = 1.5
+_MIN_TEXELS_PER_TRIANGLE = 4
 _MIN_CONCENTRATION = 0.85  # of a pixel that shows a surface
 
 
@@ -90,6 +92,13 @@ def mesh_of_splats(scene: SplatScene, source: object, options: MeshOptions) -> M
             stacklevel=2,
         )
 
+    if texture_size**2 < _MIN_TEXELS_PER_TRIANGLE * len(mesh.triangles):
+        warnings.warn(
+            f"{source}: a texture {texture_size} texels wide is too small for {len(mesh.triangles):,} triangles, so "
+            "colours will bleed across its seams. Raise --texture-size, or lower --triangles.",
+            stacklevel=2,
+        )
+
     psnr = None
     if isinstance(scene, OlatScene):
         fitted = fit_materials(scene)
@@ -109,8 +118,7 @@ def with_y_up(mesh: UvMesh, up: UpAxis) -> UvMesh:
 
 
 def _object_on_cpu(scene: SplatScene) -> SplatScene:
-    if isinstance(scene, PrtScene):
-        scene = scene.cropped(scene.parameters["blocks"][:, 0] > 0)
+    scene = object_only(scene)
     parameters = {name: values.detach().cpu() for name, values in scene.parameters.items()}
     return scene.restore(parameters, scene.capture_info, scene.stored_options())
 

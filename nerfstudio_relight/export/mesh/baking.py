@@ -16,10 +16,11 @@ from nerfstudio_relight.scenes.prtgs.scene import PrtScene
 
 _MIN_COSINE = 0.15  # between a texel's normal and the direction to a camera
 _DEPTH_TOLERANCE = 0.02  # in radii of the object
-_MIN_WEIGHT = 1e-3
+_SLANTED_WEIGHT = 0.02
+_MIN_WEIGHT = 1e-4
 _MAX_PICTURE_SIDE = 2048
 _MAX_DONORS = 50_000
-_FOLDED = (0.2, 0.5)  # cosines between the splats' normal and the mesh's, over which the mesh's takes over
+_FOLDED = (0.05, 0.25)  # cosines between the splats' normal and the mesh's, over which the mesh's takes over
 
 
 def bake_textures(scene: PrtScene, scanner: Scanner, scans: Sequence[Scan], texels: Texels) -> PbrTextures:
@@ -76,7 +77,9 @@ def _projected(
         picture = scanner.draw(direction, size, splat_values)
         picture = torch.cat([picture, solid_coverage(picture[..., -1])[..., None]], -1)
         values = sample(picture, pixels * (size / scan.view.width))
-        sums.index_add_(0, facing, values * (nearness * cosines**2)[:, None])
+        # A slanted view blurs the texture by any error in the surface's place, so it counts only if no other does.
+        weights = nearness * cosines**2 * (cosines**6 + _SLANTED_WEIGHT)
+        sums.index_add_(0, facing, values * weights[:, None])
 
     is_seen = sums[:, -1] > _MIN_WEIGHT
     means = sums[:, :-1] / sums[:, -1:].clamp(min=_MIN_WEIGHT)

@@ -6,6 +6,7 @@ import cv2
 import numpy as np
 import torch
 from jaxtyping import Bool, Float
+from scipy import ndimage
 from torch import Tensor
 from torch.nn.functional import grid_sample, normalize, pad
 
@@ -112,7 +113,9 @@ def solid_coverage(alpha: Float[Tensor, "H W"]) -> Float[Tensor, "H W"]:
     """The coverage with its small dips filled. Splats trained over black may draw dark marks by being see-through."""
     side = 2 * round(_PATCH_WIDTH * len(alpha) / 2) + 1
     closed = cv2.morphologyEx(alpha.contiguous().numpy(), cv2.MORPH_CLOSE, np.ones((side, side), np.uint8))
-    return torch.from_numpy(closed)
+    # A notch in the outline is no dip.
+    is_enclosed = ndimage.binary_fill_holes(alpha.numpy() > _MIN_COVERAGE)
+    return torch.where(torch.from_numpy(is_enclosed), torch.from_numpy(closed), alpha)
 
 
 def sample(image: Float[Tensor, "H W C"], pixels: Float[Tensor, "P 2"]) -> Float[Tensor, "P C"]:

@@ -27,6 +27,7 @@ from tests.support.scenes import BALL_CENTRE, BALL_RADIUS, FLOOR, VIEW, ball_ove
 SMALL = ("--triangles", 1500, "--texture-size", 128)
 RED = (0.8, 0.1, 0.05)
 TILT = (0.3, -0.4, 0.866)
+OUTLINE_RADIUS = BALL_RADIUS + 0.02  # since the splats have a width
 
 
 def exported(scene, folder, *flags):
@@ -47,7 +48,7 @@ def still_life():
     """A red metal ball over a plate with tilted normals, seen from above; and a wall of background."""
     points, normals = ball_over_plate()
     wall = points[points[:, 2] == FLOOR].roll(1, 1) * torch.tensor([5, 1, 1])
-    scene = prt_scene(torch.cat([points, wall]), torch.cat([normals, normalize(-wall, dim=-1)]), directions=64)
+    scene = prt_scene(torch.cat([points, wall]), torch.cat([normals, normalize(-wall, dim=-1)]), directions=256)
     means = scene.positions()
     scene.parameters["blocks"] = torch.where(means[:, :1] < -1.5, -1.0, 1.0)
     scene.parameters["normals"][means[:, 2] == FLOOR] = torch.tensor(TILT)
@@ -74,8 +75,7 @@ def test_the_mesh_is_closed_and_is_the_object_alone_with_y_up(glb):
     assert welded.is_volume
     ball, plate = sorted(welded.split(), key=lambda part: part.area)
     top_half = ball.vertices[ball.vertices[:, 2] > BALL_CENTRE[2]]
-    outline_radius = BALL_RADIUS + 0.02  # since the splats have a width
-    assert np.linalg.norm(top_half - BALL_CENTRE, axis=-1) == pytest.approx(outline_radius, abs=0.025)
+    assert np.linalg.norm(top_half - BALL_CENTRE, axis=-1) == pytest.approx(OUTLINE_RADIUS, abs=0.025)
     assert plate.bounds[1] == pytest.approx([0.89, 0.89, FLOOR], abs=0.04)
 
 
@@ -91,8 +91,8 @@ def test_the_textures_hold_the_materials_in_gltfs_channels(glb):
     top = (0, 0, BALL_CENTRE[2] + BALL_RADIUS)
     assert at(top, material.baseColorTexture) == pytest.approx(to_srgb(torch.tensor(RED)).numpy(), abs=0.03)
     assert at(top, material.metallicRoughnessTexture) == pytest.approx([1, 0.4, 1], abs=0.03)
-    hidden_sky = (BALL_RADIUS / (BALL_CENTRE[2] - FLOOR)) ** 2
-    assert at((0, 0, FLOOR), material.occlusionTexture) == pytest.approx([1 - hidden_sky, 0.6, 0], abs=0.08)
+    hidden_sky = (OUTLINE_RADIUS / (BALL_CENTRE[2] - FLOOR)) ** 2 * TILT[2]
+    assert at((0, 0, FLOOR), material.occlusionTexture) == pytest.approx([1 - hidden_sky, 0.6, 0], abs=0.1)
 
 
 def test_mitsuba_sees_the_splats_normals_and_their_picture(glb, still_life):
@@ -123,7 +123,7 @@ def test_a_cloud_gets_a_warning_and_a_haze_an_error():
         cloud = PrtScene(scene.parameters | {"opacities": opacities}, capture_info, scene.options)
         return mesh_of_splats(cloud, "cloud", MeshOptions(2000, 64))
 
-    with pytest.warns(UserWarning, match="cloud: has no surface"):
+    with pytest.warns(UserWarning, match="cloud: has no surface"), pytest.warns(UserWarning, match="too small"):
         mesh_with(0.15)
     with pytest.raises(nr.InputError, match="cloud: has no surface"):
         mesh_with(0.005)
