@@ -76,8 +76,8 @@ def fit_psnr(scene: OlatScene, fitted: PrtScene) -> float:
         if max(view.width, view.height) > _MAX_COMPARED_SIDE:
             view = view.resized(_MAX_COMPARED_SIDE, _MAX_COMPARED_SIDE)
         # Under an irradiance of pi, a matt surface that faces the light shows its albedo.
-        model = scene.render(view, [DirectionalLight(direction, math.pi / scene.capture_info.gain)])
-        fit = fitted.render(view, [DirectionalLight(direction, math.pi)])
+        model = scene.render(view, [DirectionalLight(direction, [math.pi / scene.capture_info.gain] * 3)])
+        fit = fitted.render(view, [DirectionalLight(direction, [math.pi] * 3)])
         errors = (to_srgb(fit["linear"]) - model["rgb"]).square().mean(-1, keepdim=True)
         mean_error = (errors.sum() / model["accumulation"].sum().clamp(min=1)).clamp(min=1e-10)
         scores.append(-10 * math.log10(mean_error))

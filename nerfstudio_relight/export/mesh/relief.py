@@ -110,7 +110,7 @@ def _fit_strip(scene: ReliefScene, window: Window, is_used: Bool[Tensor, "H W"])
     directions = spread(all_directions, min(_LIGHTS, len(all_directions)))
     pictures = []
     for direction in directions:
-        radiance, shadow = texel_values([DirectionalLight(direction, 1 / scene.capture_info.gain)], ["shadow"])
+        radiance, shadow = texel_values([DirectionalLight(direction, [1 / scene.capture_info.gain] * 3)], ["shadow"])
         to_light = torch.tensor(direction)
         visibility = shadow[:, :1]
         fit.add(to_light, visibility[:, 0], _TO_EYE.expand(len(normals), 1, 3), radiance[:, None])
