@@ -106,7 +106,7 @@ class ShadowCasters:
         receivers = contiguous(points.to(device), depths.detach().to(device))
         differentiable = (casters.means2d, casters.conics, casters.opacities)
         if self._kernels is None:
-            result = reference.transmittance(*casters, *receivers, reach)
+            result = reference.transmittance(*casters, receivers[0], receivers[1], reach)
         elif self._packed is None:
             result = _CudaTransmittance.apply(self._kernels, casters, self._cells, reach, *differentiable, *receivers)
         else:

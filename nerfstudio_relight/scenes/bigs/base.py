@@ -79,10 +79,10 @@ class OlatScene(SplatScene[LightingT]):
         lights = self.training_lights().scaled(1 / len(self.capture_info.lights))
         if len(lights) <= self._max_unmerged_lights:
             return lights
-        return _merge_neighbours(lights, self.splats.centre, min(self._max_unmerged_lights, _MERGED_LIGHTS))
+        return merge_neighbours(lights, self.splats.centre, min(self._max_unmerged_lights, _MERGED_LIGHTS))
 
 
-def _merge_neighbours(lights: LightTable, centre: Float[Tensor, "3"], count: int) -> LightTable:
+def merge_neighbours(lights: LightTable, centre: Float[Tensor, "3"], count: int) -> LightTable:
     """One light for each cluster of directions, which gives `centre` the irradiance of the whole cluster."""
     directions, irradiance = lights.seen_from(centre)
     clusters = group_directions(directions, irradiance.sum(-1), count)

@@ -19,7 +19,7 @@ from nerfstudio_relight.ops.horizon import MAX_CELLS, horizon_slopes_in
 from nerfstudio_relight.ops.image import from_srgb, to_srgb
 from nerfstudio_relight.ops.records import LightTable
 from nerfstudio_relight.ops.relief import CODES, DECODER_SIZE, RESIDUALS, shade_relief
-from nerfstudio_relight.scenes.bigs.base import _merge_neighbours
+from nerfstudio_relight.scenes.bigs.base import merge_neighbours
 from nerfstudio_relight.scenes.cache import LastValueCache
 from nerfstudio_relight.scenes.capture_info import CaptureInfo
 from nerfstudio_relight.scenes.relief.planes import FULL_SCALE, Planes
@@ -314,7 +314,7 @@ class ReliefScene(Scene):
         lights = self.training_lights().scaled(1 / len(self.capture_info.lights))
         if len(lights) <= _MOST_OWN_LIGHTS:
             return lights
-        return _merge_neighbours(lights, torch.zeros_like(self._grid_origin), _MOST_OWN_LIGHTS)
+        return merge_neighbours(lights, torch.zeros_like(self._grid_origin), _MOST_OWN_LIGHTS)
 
     def _shaded(
         self, pixels: _Pixels, lamps: list[_Lamp], components: Sequence[str]
