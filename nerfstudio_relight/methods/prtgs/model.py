@@ -39,6 +39,7 @@ from nerfstudio_relight.scenes.splats.geometry import GEOMETRY_SHAPES, Splats
 from nerfstudio_relight.scenes.splats.normals import neighbours
 from nerfstudio_relight.scenes.splats.raster import PIXEL_BLUR
 from nerfstudio_relight.training import distributed
+from nerfstudio_relight.training.losses import coverage_prior
 from nerfstudio_relight.training.sampling import PixelSample, downscaled
 from nerfstudio_relight.uncertainty.analysis import Analysis
 from nerfstudio_relight.uncertainty.estimate import CERTAIN, MaterialEstimate
@@ -300,6 +301,15 @@ class PrtgsModel(SplatModel[PrtScene, PrtgsPlan]):
             "ground_loss": ground_loss(scene.parameters["environment"]),
         }
         return {"rgb": to_srgb(linear, clip=False), "accumulation": alpha, "losses": losses}
+
+    def get_loss_dict(
+        self, outputs: dict[str, Any], batch: dict[str, Any], metrics_dict: Any = None
+    ) -> dict[str, Tensor]:
+        """Adds, for an object on black with no masks, the wish that it be solid and the black be empty."""
+        losses = super().get_loss_dict(outputs, batch, metrics_dict)
+        if self._object_only:
+            losses |= coverage_prior(outputs["accumulation"], self._targets(outputs, batch))
+        return losses
 
     def step_post_backward(self, step: int) -> None:
         """After each training step: densifies the splats and limits their shapes, for as long as they move."""
