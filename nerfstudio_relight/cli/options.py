@@ -49,6 +49,10 @@ class LightOptions:
 
     def load_lights(self, scene: Scene) -> list[Light] | None:
         """The chosen lights, with positions measured from the scene's origin; or None for the capture's own light."""
+        if self.envmap is None and (self.envmap_rotation or self.envmap_scale != 1 or self.envmap_up):
+            warnings.warn(
+                "--envmap-rotation, --envmap-scale and --envmap-up change nothing without --envmap.", stacklevel=2
+            )
         if self.lights is None and self.envmap is None:
             return None
         lights: list[Light] = []

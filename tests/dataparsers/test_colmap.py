@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import torch
 
 from nerfstudio_relight import InputError
 from nerfstudio_relight.dataparsers.capture import read_photograph
@@ -97,7 +98,7 @@ def test_portrait_photographs_say_which_way_is_up(tmp_path):
     for name in poses:
         write_image(tmp_path / f"images/{name}.jpg", np.ones((48, 64, 3)), orientation=6)
     write_model(tmp_path / "sparse", PINHOLE, {f"{name}.jpg": pose for name, pose in poses.items()})
-    info = capture_info_of(read_capture(tmp_path).train, np.zeros(3), 1.0)
+    info = capture_info_of(read_capture(tmp_path).train, torch.zeros(3), 1.0)
     assert info.up == "+z"
     assert (info.home_view().width, info.home_view().height) == (48, 64)
 
