@@ -6,7 +6,7 @@ applies only to a flag whose value is not the method's default.
 
 import dataclasses
 import importlib.metadata
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from fnmatch import fnmatchcase
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -167,6 +167,17 @@ def check_flags(config: "RelightTrainerConfig") -> list[str]:
     if refusals:
         raise InputError("\n".join(refusals))
     return [f"{flag.spelling()} has no effect unless {reason}." for flag, reason in _matches(flags, IDLE)]
+
+
+def untrained_group_warnings(config: "RelightTrainerConfig", trained: Collection[str]) -> list[str]:
+    """A warning's text for each optimizer flag whose group is not `trained`, unless `check_flags` gives one for it."""
+    warnings = []
+    for flag in _given_flags(config):
+        section, _, setting = flag.path.partition(".")
+        group, _, _ = setting.partition(".")
+        if section == "optimizers" and group not in trained and not any(_matches([flag], IDLE)):
+            warnings.append(f"{flag.spelling()} has no effect, since `{group}` is not learned from this capture.")
+    return warnings
 
 
 def flag_values(config: Any, prefix: str = "") -> Iterator[tuple[str, Any, Any]]:

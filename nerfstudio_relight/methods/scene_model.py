@@ -44,6 +44,9 @@ class SceneModel(nn.Module, abc.ABC, Generic[SceneT, PlanT]):
     nerfstudio's viewer reads every plain property of a model, so whatever is slow or can raise is a method here.
     """
 
+    frozen_groups: ClassVar[frozenset[str]] = frozenset()
+    """Optimizer groups that this model never steps."""
+
     config: Any
     kwargs: dict[str, Any]
     takes_own_steps: ClassVar[bool] = False

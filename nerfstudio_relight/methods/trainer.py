@@ -25,7 +25,7 @@ from torch import Tensor
 from nerfstudio_relight.cpu.memory import keep_freed_memory
 from nerfstudio_relight.errors import InputError, exit_on_input_error
 from nerfstudio_relight.files.atomic import replacing, write_bytes
-from nerfstudio_relight.methods.flags import check_flags
+from nerfstudio_relight.methods.flags import check_flags, untrained_group_warnings
 from nerfstudio_relight.methods.pipeline import RelightPipeline
 from nerfstudio_relight.methods.quality import Quality
 from nerfstudio_relight.training import distributed
@@ -188,6 +188,8 @@ class RelightTrainer(Trainer):
         distributed.broadcast_parameters(self._model.parameters())
         optimizers = super().setup_optimizers()
         self._model.adapt_optimizers(optimizers)
+        for warning in untrained_group_warnings(self.config, optimizers.optimizers.keys() - self._model.frozen_groups):
+            CONSOLE.print(f"warning: {warning}", markup=False)
         return optimizers
 
     def _load_checkpoint(self) -> None:

@@ -86,7 +86,7 @@ def test_a_looping_picture(scene_file, tmp_path):
         ("render --output a.png --component gloss", "albedo"),
         ("render --output a.png --size 0 4", "--size"),
         ("render --output scene.safetensors/a.png", "cannot be written"),
-        ("export --output a.obj", ".safetensors, .ply"),
+        ("export --output a.obj", ".safetensors, .html, .ply"),
         ("export --output a.safetensors --envmap sunny", "holds no lighting"),
         ("view --maps nowhere", "no such folder"),
     ],

@@ -102,7 +102,18 @@ def test_every_flag_is_refused_or_read_in_training(method, tmp_path, monkeypatch
     trainer = set_up_trainer(config)
     trainer.train()
     trainer.pipeline.get_average_eval_image_metrics()
-    assert not {path for path in flags - refused - read if not NERFSTUDIOS_OWN.names(path)}
+    unread = {path for path in flags - refused - read if not NERFSTUDIOS_OWN.names(path)}
+    assert all(path.startswith("optimizers.flash.") for path in unread), unread  # this capture has no flash
+
+
+def test_the_rate_of_a_group_that_the_capture_does_not_train_gets_a_warning(tmp_path, capsys):
+    config = small_config("bigs", tmp_path)
+    config.optimizers["flash"]["optimizer"].lr = 0.1
+    config.optimizers["albedo"]["optimizer"].lr = 0.1
+    set_up_trainer(config)
+    printed = " ".join(capsys.readouterr().out.split())
+    assert "--optimizers.flash.optimizer.lr has no effect" in printed
+    assert "--optimizers.albedo" not in printed
 
 
 def test_ns_train_names_every_refused_flag_and_makes_no_folder(tmp_path):

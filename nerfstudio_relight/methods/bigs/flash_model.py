@@ -36,7 +36,6 @@ _FLATTENING_END = 0.4
 _SHADOWS_START = 0.4
 _BOUNCE_TRACINGS = (0.35, 0.6, 0.85)
 
-_UNOBSERVED_GROUPS = ("direct", "scattering", "shadowing", "indirect", "probes")
 _SMOOTHING_RATES = {"normals": 0.03, "highlight": 0.15}
 _THICKNESS_WEIGHT = 20.0  # for a physical weight of 1
 _COVERAGE_FACTOR = 2.5  # with no shadows, black is more surely empty
@@ -48,6 +47,7 @@ class FlashBigsModel(DeferredBigsModel):
     """Trains a `DeferredBigsScene`, and beside it a `Flash`, which stays out of the scene."""
 
     normal_weight = 0.12
+    frozen_groups = frozenset({"direct", "scattering", "shadowing", "indirect", "probes"})  # a flash cannot show them
 
     # Setting up.
 
@@ -85,7 +85,7 @@ class FlashBigsModel(DeferredBigsModel):
         return self.step / self.plan().steps
 
     def _rate_factor(self, group: str) -> float:
-        if group in _UNOBSERVED_GROUPS or (group == "flash" and self._share_done() < _SURFACES_START):
+        if group in self.frozen_groups or (group == "flash" and self._share_done() < _SURFACES_START):
             return 0
         return super()._rate_factor(group)
 

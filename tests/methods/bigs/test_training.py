@@ -14,7 +14,7 @@ import nerfstudio_relight as nr
 from nerfstudio_relight.dataparsers.capture import read_photograph
 from nerfstudio_relight.dataparsers.detection import read_capture
 from nerfstudio_relight.ops.image import to_srgb
-from nerfstudio_relight.scenes.io.storage import FORMAT_VERSION, RECORD_KEY
+from nerfstudio_relight.scenes.io.storage import RECORD_KEY
 from nerfstudio_relight.synth.layouts import WRITERS
 from nerfstudio_relight.synth.stage import material, photograph, still_life
 from tests.support.assertions import psnr
@@ -37,7 +37,7 @@ def test_a_trained_scene_under_a_map_matches_mitsuba(bigs_run):
 
 def test_a_checkpoint_holds_no_pickled_code_and_has_a_version(bigs_run):
     (path,) = (bigs_run / "nerfstudio_models").iterdir()
-    assert json.loads(torch.load(path, weights_only=True)[RECORD_KEY]["header"])["format_version"] == FORMAT_VERSION
+    assert json.loads(torch.load(path, weights_only=True)[RECORD_KEY]["header"])["format_version"] == 2
 
 
 def test_the_papers_model_beats_the_nearest_image(tmp_path):
