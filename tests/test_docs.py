@@ -63,6 +63,6 @@ def test_the_json_in_the_docs_is_read(tmp_path):
         shutil.copy(STORED / "v1" / source, tmp_path / name)
     for key, name in (("parts", "parts"), ("frames", "transforms"), ("lights", "lights")):
         (tmp_path / f"{name}.json").write_text(blocks[key])
-    assert len(nr.load_lights(tmp_path / "lights.json")) == 3
+    assert len(nr.load_lights(tmp_path / "lights.json")) == 4
     assert len(compose_scenes(tmp_path / "parts.json").positions()) > 100
     assert read_capture(tmp_path).train[0].light is not None
