@@ -89,16 +89,19 @@ class ViewerPage:
         self.canvas.evaluate("canvas => canvas.scrollIntoView()")
         return self.canvas.bounding_box()
 
-    def drag(self, start, end, *, shift=False):
+    def drag(self, start, end, *, shift=False, pause=0):
         """Drags between two points in fractions of the picture. With the same point twice, it is a click."""
         box = self.box()
         first, last = np.array([start, end]) * (box["width"], box["height"]) + (box["x"], box["y"])
         if shift:
             self.page.keyboard.down("Shift")
         self.page.mouse.move(*first)
+        time.sleep(pause)
         self.page.mouse.down()
         self.page.mouse.move(*last, steps=3)
+        time.sleep(pause)
         self.page.mouse.up()
+        time.sleep(pause)
         self.page.keyboard.up("Shift")
 
     def expect_text(self, text):

@@ -207,9 +207,15 @@ def work_the_pointer(viewer, twin, lamp):
     def red_arrow(picture):
         return np.argwhere((picture[..., RED] > 0.8) & (picture[..., GREEN] < 0.3))
 
-    picture = viewer.until(lambda picture: len(red_arrow(picture)) > 20)
-    grip = np.median(red_arrow(picture), axis=0)[::-1] / picture.shape[1::-1]
-    viewer.drag(grip, grip + 0.1)
+    def drag_the_arrow():
+        """The page knows what is under the pointer only once it has drawn a frame, so a first try may miss."""
+        viewer.click("Frame the object")
+        picture = viewer.until(lambda picture: len(red_arrow(picture)) > 20)
+        grip = np.median(red_arrow(picture), axis=0)[::-1] / picture.shape[1::-1]
+        viewer.drag(grip, grip + 0.1, pause=0.3)
+        return float(viewer.input("Position x").input_value()) > 0.1
+
+    eventually(drag_the_arrow)
     viewer.tick("Gizmo", False)
     [dragged] = twin.follow()
     assert dragged.position[0] > 0.1
