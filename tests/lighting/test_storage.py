@@ -7,6 +7,7 @@ import pytest
 
 import nerfstudio_relight as nr
 from nerfstudio_relight.files.images import write_exr
+from tests.support.paths import STORED
 
 
 def test_a_lighting_file_moves_with_its_maps(tmp_path):
@@ -68,3 +69,11 @@ def test_bad_lighting_files_are_named(tmp_path, content, cause):
     (tmp_path / "bad.json").write_text(json.dumps(content))
     with pytest.raises(nr.InputError, match=f"bad.json.*{cause}"):
         nr.load_lights(tmp_path / "bad.json")
+
+
+def test_the_stored_file_of_version_2_reads_as_recorded():
+    assert nr.load_lights(STORED / "lighting-v2.json") == [
+        nr.PointLight((1, -3, 3), 20, radius=0.5),
+        nr.DirectionalLight((-1, 0, 1), 0.5, angle_deg=5),
+        nr.SpotLight((0, -3, 3), (0, 0, 0), 20, angle_deg=30, blend=0.4),
+    ]
