@@ -194,7 +194,16 @@ class RelightTrainer(Trainer):
 
     def _load_checkpoint(self) -> None:
         """nerfstudio calls this for new runs too. The plan is made here because a checkpoint can change it."""
-        super()._load_checkpoint()
+        try:
+            super()._load_checkpoint()
+        except KeyError as error:
+            (group,) = error.args
+            if group not in self.config.optimizers:
+                raise
+            raise InputError(
+                f"{self.config.load_dir or self.config.load_checkpoint}: that run learned `{group}`, which these "
+                "flags leave out. Give the --pipeline.model flags of its config.yml again."
+            ) from error
         self._apply_optimizer_flags()
         self.config.max_num_iterations = self._model.plan_training(
             self.config.max_num_iterations, keep_steps=not self._quality_changed

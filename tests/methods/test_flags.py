@@ -116,6 +116,16 @@ def test_the_rate_of_a_group_that_the_capture_does_not_train_gets_a_warning(tmp_
     assert "--optimizers.albedo" not in printed
 
 
+def test_resuming_without_a_group_that_the_run_learned_says_so(tmp_path):
+    first = set_up_trainer(small_config("bigs", tmp_path / "first"))
+    first.train()
+    config = small_config("bigs", tmp_path / "second", steps=20)
+    config.load_dir = first.checkpoint_dir
+    config.pipeline.model.exposure = "steady"
+    with pytest.raises(SystemExit, match="learned `response`"):
+        set_up_trainer(config)
+
+
 def test_ns_train_names_every_refused_flag_and_makes_no_folder(tmp_path):
     config = small_config("bigs", tmp_path)
     config.mixed_precision = True
