@@ -64,7 +64,8 @@ class OlatScene(SplatScene[LightingT]):
         centre = self.splats.centre
         gain = self.capture_info.gain
         if light is None:
-            return self._lamp_lighting(self._mean_of_training_lights().scaled(gain))
+            own_light = mean_of_lights(self.training_lights(), centre, self._max_unmerged_lights)
+            return self._lamp_lighting(own_light.scaled(gain))
         if isinstance(light, EnvironmentLight):
             patches = world_patches(light, centre.device)
             weights = gain * self.lit_share(patches.directions)[:, None]
@@ -74,15 +75,16 @@ class OlatScene(SplatScene[LightingT]):
         weights = gain * self.lit_share(directions)[:, None]
         return self._lamp_lighting(table.scaled(weights), light)
 
-    def _mean_of_training_lights(self) -> LightTable:
-        """The capture's own light: all L training lights at once, each at 1 / L of its brightness."""
-        lights = self.training_lights().scaled(1 / len(self.capture_info.lights))
-        if len(lights) <= self._max_unmerged_lights:
-            return lights
-        return merge_neighbours(lights, self.splats.centre, min(self._max_unmerged_lights, _MERGED_LIGHTS))
+
+def mean_of_lights(lights: LightTable, centre: Float[Tensor, "3"], most: int) -> LightTable:
+    """All L lights at once, each at 1 / L of its brightness. More than `most` are merged, as seen from `centre`."""
+    dimmed = lights.scaled(1 / len(lights))
+    if len(dimmed) <= most:
+        return dimmed
+    return _merge_neighbours(dimmed, centre, min(most, _MERGED_LIGHTS))
 
 
-def merge_neighbours(lights: LightTable, centre: Float[Tensor, "3"], count: int) -> LightTable:
+def _merge_neighbours(lights: LightTable, centre: Float[Tensor, "3"], count: int) -> LightTable:
     """One light for each cluster of directions, which gives `centre` the irradiance of the whole cluster."""
     directions, irradiance = lights.seen_from(centre)
     clusters = group_directions(directions, irradiance.sum(-1), count)

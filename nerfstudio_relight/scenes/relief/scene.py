@@ -19,7 +19,7 @@ from nerfstudio_relight.ops.horizon import MAX_CELLS, horizon_slopes_in
 from nerfstudio_relight.ops.image import from_srgb, to_srgb
 from nerfstudio_relight.ops.records import LightTable
 from nerfstudio_relight.ops.relief import CODES, DECODER_SIZE, RESIDUALS, shade_relief
-from nerfstudio_relight.scenes.bigs.base import merge_neighbours
+from nerfstudio_relight.scenes.bigs.base import mean_of_lights
 from nerfstudio_relight.scenes.cache import LastValueCache
 from nerfstudio_relight.scenes.capture_info import CaptureInfo
 from nerfstudio_relight.scenes.relief.planes import FULL_SCALE, Planes
@@ -295,7 +295,8 @@ class ReliefScene(Scene):
         """The lights one by one, with the capture's gain, and faded where the capture had no light."""
         lamps: list[_Lamp] = []
         if lights is None:
-            lamps += map(_Lamp, self._own_light())
+            centre = torch.zeros_like(self._grid_origin)
+            lamps += map(_Lamp, mean_of_lights(self.training_lights(), centre, _MOST_OWN_LIGHTS))
         for light in lights or ():
             if isinstance(light, EnvironmentLight):
                 patches = world_patches(light, self.device)
@@ -308,13 +309,6 @@ class ReliefScene(Scene):
                 lamps.append(_Lamp(table.scaled(self.lit_share(directions)[:, None]), beam))
         gain = self.capture_info.gain / math.pi
         return [lamp._replace(table=lamp.table.scaled(gain)) for lamp in lamps if lamp.table.colour.any()]
-
-    def _own_light(self) -> LightTable:
-        """All L training lights at once, each at 1 / L of its brightness."""
-        lights = self.training_lights().scaled(1 / len(self.capture_info.lights))
-        if len(lights) <= _MOST_OWN_LIGHTS:
-            return lights
-        return merge_neighbours(lights, torch.zeros_like(self._grid_origin), _MOST_OWN_LIGHTS)
 
     def _shaded(
         self, pixels: _Pixels, lamps: list[_Lamp], components: Sequence[str]
