@@ -46,11 +46,6 @@ def mostly(channel, other, factor):
     return lambda picture: picture[..., channel].mean() > factor * picture[..., other].mean()
 
 
-def left_minus_right(picture):
-    left, right = np.array_split(picture, 2, axis=1)
-    return left.mean() - right.mean()
-
-
 def is_framed(picture):
     """Whether the object is whole, in the middle, and fills three quarters of the width or the height."""
     rows, columns = np.nonzero(picture.max(-1) > 0.02)
