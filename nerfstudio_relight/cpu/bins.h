@@ -17,7 +17,7 @@ struct BoxedSplat {
     Splat<float> splat;
     uint16_t x0, x1, y0, y1; // the pixels it may touch, ends excluded; x0 == x1 for none
 };
-static_assert(sizeof(BoxedSplat) == 8 * sizeof(float), "Batch::mark_tiles reads it as two groups of four floats");
+static_assert(sizeof(BoxedSplat) == 8 * sizeof(float), "Batch::load reads it as two groups of four floats");
 
 // How many bins cover this many pixels.
 NR_FN int bins_along(int pixels) { return (pixels + kBinSize - 1) / kBinSize; }
@@ -30,26 +30,35 @@ NR_FN uint64_t depth_key(float depth, int64_t index) {
     return uint64_t(bits ^ flipped) << 32 | uint32_t(index);
 }
 
-// Writes the indices in `keys` [count] to `indices` [count], nearest first, and leaves `keys` in any order. It is a
-// stable radix sort that skips the bytes in which no two depths differ.
+// Writes the indices in `keys` [count] to `indices` [count], nearest first, and leaves `keys` in any order.
+// Keys of equal depth must come in the order of their indices, which they keep.
 inline void sort_by_depth(uint64_t *keys, int64_t count, int32_t *indices) {
     static thread_local std::vector<uint64_t> spare_memory;
     if (count < 48) {
         std::sort(keys, keys + count);
     } else {
-        uint64_t *spare = ensure_size(spare_memory, count);
-        uint64_t differing = 0;
-        uint32_t starts[4][256] = {};
+        // A radix sort of the depths' offsets from the nearest, which in one bin have few bits.
+        uint32_t nearest = UINT32_MAX;
+        uint32_t farthest = 0;
         for (int64_t i = 0; i < count; ++i) {
-            differing |= keys[i] ^ keys[0];
-            for (int digit = 0; digit < 4; ++digit) ++starts[digit][uint8_t(keys[i] >> (32 + 8 * digit))];
+            nearest = std::min(nearest, uint32_t(keys[i] >> 32));
+            farthest = std::max(farthest, uint32_t(keys[i] >> 32));
         }
-        for (int digit = 0; digit < 4; ++digit) {
-            const int shift = 32 + 8 * digit;
-            if (!uint8_t(differing >> shift)) continue;
+        const int bits = 32 - __builtin_clz((farthest - nearest) | 1);
+        constexpr int kMostBits = 11;
+        const int most_bits = count < 2048 ? 8 : kMostBits;
+        const int passes = (bits + most_bits - 1) / most_bits;
+        const int digit_bits = (bits + passes - 1) / passes;
+        const uint32_t digits = 1u << digit_bits;
+        uint64_t *spare = ensure_size(spare_memory, count);
+        for (int shift = 0; shift < bits; shift += digit_bits) {
+            const auto digit_of = [&](uint64_t key) { return (uint32_t(key >> 32) - nearest) >> shift & (digits - 1); };
+            uint32_t starts[1 << kMostBits];
+            std::fill_n(starts, digits, 0);
+            for (int64_t i = 0; i < count; ++i) ++starts[digit_of(keys[i])];
             uint32_t total = 0;
-            for (uint32_t &start : starts[digit]) total += std::exchange(start, total);
-            for (int64_t i = 0; i < count; ++i) spare[starts[digit][uint8_t(keys[i] >> shift)]++] = keys[i];
+            for (uint32_t digit = 0; digit < digits; ++digit) total += std::exchange(starts[digit], total);
+            for (int64_t i = 0; i < count; ++i) spare[starts[digit_of(keys[i])]++] = keys[i];
             std::swap(keys, spare);
         }
     }

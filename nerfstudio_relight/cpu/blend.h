@@ -1,5 +1,4 @@
-// What the blending of colours and of G-buffers share: a bin's pixels, the walk over its tiles, and the gradient's
-// sums.
+// What the blending of colours and of G-buffers share: a bin's pixels, the walk over its tiles, and their weights.
 #pragma once
 
 #include "tiles.h"
@@ -22,6 +21,9 @@ NR_FN Floats take_weight(Floats alpha, Floats &transmittance) {
 #endif
 }
 
+// The absolute value in one instruction.
+NR_FN Floats without_sign(Floats a) { return (Floats)((Ints)a & INT32_MAX); }
+
 // A bin's pixels: for each block, its transmittance and then `planes` - 1 other vectors.
 struct Pixels {
     Floats *values;
@@ -32,6 +34,17 @@ struct Pixels {
 
     // One plane of a block, from `lane` on.
     NR_FN float *row(int index, int plane, int lane) const { return (float *)(block(index) + plane) + lane; }
+
+    // Copies one plane of a tile to `out` [kBlocks].
+    NR_FN void read_plane(int tile, int plane, Floats *out) const {
+#pragma GCC unroll 8
+        for (int k = 0; k < kBlocks; ++k) out[k] = block(tile * kBlocks + k)[plane];
+    }
+
+    NR_FN void write_plane(int tile, int plane, const Floats *in) const {
+#pragma GCC unroll 8
+        for (int k = 0; k < kBlocks; ++k) block(tile * kBlocks + k)[plane] = in[k];
+    }
 
     // This thread's pixels, with the given transmittance and zeros in the other planes.
     static NR_FN Pixels cleared(int planes, float transmittance) {
@@ -51,6 +64,81 @@ struct Pixels {
     }
 };
 
+// The splats of one batch that have a weight in one tile, front to back. Blending runs in several short loops over
+// these, since one long loop would need more registers than there are.
+struct TileWeights {
+    static constexpr int kChannelsInRegisters = kLanes == 16 ? 5 : kLanes == 8 ? 3 : 1;
+
+    Floats weights[Batch::kSize][kBlocks];
+    uint8_t indices[Batch::kSize]; // in the batch
+    int count;
+
+    // Finds the weights, and takes them from the tile's transmittance in `pixels`.
+    NR_FN TileWeights(const Batch &batch, const TileOrigin &origin, int tile, const Pixels &pixels) {
+        Floats alphas[Batch::kSize][kBlocks];
+        uint8_t overlapping[Batch::kSize];
+        const int listed = list_alphas(batch, origin, tile, overlapping, alphas);
+        weigh(listed, overlapping, alphas, pixels, tile);
+    }
+
+    // Adds weights times colours to the tile's planes from the second on.
+    NR_FN void accumulate(const Batch &batch, int channels, const Pixels &pixels, int tile) const {
+        int first = 0;
+        for (; first + kChannelsInRegisters <= channels; first += kChannelsInRegisters)
+            accumulate_some<kChannelsInRegisters>(batch, first, pixels, tile);
+        for (; first + 3 <= channels; first += 3) accumulate_some<3>(batch, first, pixels, tile);
+        for (; first + 2 <= channels; first += 2) accumulate_some<2>(batch, first, pixels, tile);
+        if (first < channels) accumulate_some<1>(batch, first, pixels, tile);
+    }
+
+  private:
+    static NR_APART int list_alphas(const Batch &batch, const TileOrigin origin, int tile, uint8_t *overlapping,
+                                    Floats (*alphas)[kBlocks]) {
+        int64_t listed = 0;
+        batch.for_each_splat(tile, [&](int64_t index) NR_INLINED {
+            overlapping[listed] = uint8_t(index);
+            batch.find_alphas(index, origin, alphas[listed++]);
+        });
+        return int(listed);
+    }
+
+    NR_APART void weigh(int listed, const uint8_t *overlapping, const Floats (*alphas)[kBlocks], const Pixels pixels,
+                        int tile) {
+        Floats transmittance[kBlocks];
+        pixels.read_plane(tile, 0, transmittance);
+        int64_t kept = 0;
+        for (int64_t i = 0; i < listed; ++i) {
+            Ints has_weight{};
+#pragma GCC unroll 8
+            for (int k = 0; k < kBlocks; ++k) {
+                const Floats weight = take_weight(alphas[i][k], transmittance[k]);
+                weights[kept][k] = weight;
+                has_weight |= (Ints)weight;
+            }
+            indices[kept] = overlapping[i];
+            kept += any(has_weight > 0);
+        }
+        count = int(kept);
+        pixels.write_plane(tile, 0, transmittance);
+    }
+
+    template <int Some>
+    NR_APART void accumulate_some(const Batch &batch, int first, const Pixels pixels, int tile) const {
+        Floats totals[Some][kBlocks];
+#pragma GCC unroll 8
+        for (int c = 0; c < Some; ++c) pixels.read_plane(tile, 1 + first + c, totals[c]);
+        for (int i = 0; i < count; ++i) {
+            const float *color = batch.color(indices[i]) + first;
+#pragma GCC unroll 8
+            for (int k = 0; k < kBlocks; ++k)
+#pragma GCC unroll 8
+                for (int c = 0; c < Some; ++c) totals[c][k] += weights[i][k] * color[c];
+        }
+#pragma GCC unroll 8
+        for (int c = 0; c < Some; ++c) pixels.write_plane(tile, 1 + first + c, totals[c]);
+    }
+};
+
 // Calls draw(batch, its first entry, tile) until the bin's splats run out or it is opaque.
 template <class Draw>
 NR_FN void for_each_tile(const BinnedImage &binned, const Bin &bin, const Pixels &pixels, int channels,
@@ -58,7 +146,7 @@ NR_FN void for_each_tile(const BinnedImage &binned, const Bin &bin, const Pixels
     Batch batch;
     bool unfinished = true;
     for (int64_t first = bin.begin; unfinished && first < bin.end; first += Batch::kSize) {
-        batch.load(binned, bin, first, channels);
+        batch.load(binned, bin, first);
         unfinished = false;
         for (int tile = 0; tile < kTiles; ++tile) {
             constexpr int kPrefetchPerTile = Batch::kSize / kTiles; // spread out, since a burst would wait for memory
@@ -71,6 +159,13 @@ NR_FN void for_each_tile(const BinnedImage &binned, const Bin &bin, const Pixels
     }
 }
 
+// Blends a bin's splats into `pixels`: the transmittance, and then each channel.
+NR_FN void blend_pixels(const BinnedImage &binned, const Bin &bin, const Pixels &pixels, int channels) {
+    for_each_tile(binned, bin, pixels, channels, [&](const Batch &batch, int64_t, int tile) NR_INLINED {
+        TileWeights(batch, TileOrigin(bin, tile), tile, pixels).accumulate(batch, channels, pixels, tile);
+    });
+}
+
 // Calls visit(bin) for every bin, in parallel. A thread takes a run of bins, since neighbours share splats and each
 // prefetches for the next.
 template <class Visit> void parallel_bins(const BinnedImage &binned, const Visit &visit) {
@@ -78,60 +173,6 @@ template <class Visit> void parallel_bins(const BinnedImage &binned, const Visit
     parallel_for((binned.bins() + run - 1) / run, [&](int64_t task) {
         for (int64_t index = task * run; index < std::min(binned.bins(), (task + 1) * run); ++index)
             visit(Bin(binned, index));
-    });
-}
-
-// The absolute value in one instruction.
-NR_FN Floats without_sign(Floats a) { return (Floats)((Ints)a & INT32_MAX); }
-
-// The floats that the backward pass sums for each splat, before those of its colour's gradient.
-struct GeometrySums {
-    Moments<float> moments;
-    float absolute_x, absolute_y; // of |the mean's gradient| at each pixel, times log2(e)
-};
-
-constexpr int kGeometrySums = sizeof(GeometrySums) / sizeof(float);
-
-// GeometrySums, then the colour's gradient, padded to whole Quads.
-constexpr int sums_per_entry(int channels) { return kGeometrySums + (channels + 3) / 4 * 4; }
-
-// One splat's GeometrySums down each column of a tile. dx is the same throughout a column, and is applied at the end.
-template <bool Absolute> struct ColumnSums {
-    Floats one{}, y{}, yy{};
-    Floats absolute_x{}, absolute_y{};
-
-    NR_FN void add(const TileFootprint &footprint, int block, Floats v_log_alpha) {
-        const Floats v_dy = v_log_alpha * footprint.dy(block);
-        one += v_log_alpha;
-        y += v_dy;
-        yy += v_dy * footprint.dy(block);
-        if (Absolute) {
-            const Splat<float> &splat = footprint.splat;
-            absolute_x += without_sign(v_log_alpha * (2.f * splat.a * footprint.dx) + splat.b * v_dy);
-            absolute_y += without_sign(v_log_alpha * footprint.b_dx + 2.f * splat.c * v_dy);
-        }
-    }
-
-    // Adds the whole tile to `out`, two Quads in the order of GeometrySums.
-    NR_FN void add_to(Quad *out, const TileFootprint &footprint) const {
-        out[0] += sums(one, one * footprint.dx, y, one * footprint.dx * footprint.dx);
-        out[1] += sums(y * footprint.dx, yy, absolute_x, absolute_y);
-    }
-};
-
-// Turns each splat's GeometrySums, in `totals`, into its gradients. `v_absolute` may be null.
-inline void geometry_gradients(int64_t count, const float *totals, const float *conics, const float *opacities,
-                               float *v_means2d, float *v_conics, float *v_opacities, float *v_absolute) {
-    parallel_rows(count, [&](Rows rows) {
-        for (int64_t i = rows.first; i < rows.first + rows.count; ++i) {
-            const GeometrySums total = reinterpret_cast<const GeometrySums *>(totals)[i];
-            splat_backward(total.moments, conics + 3 * i, opacities[i], v_means2d + 2 * i, v_conics + 3 * i,
-                           v_opacities + i);
-            if (v_absolute) {
-                v_absolute[2 * i] = total.absolute_x / kLog2E;
-                v_absolute[2 * i + 1] = total.absolute_y / kLog2E;
-            }
-        }
     });
 }
 

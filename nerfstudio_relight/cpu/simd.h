@@ -20,6 +20,8 @@
 #endif
 
 #define NR_INLINED __attribute__((always_inline)) // for a lambda, whose captures then stay in registers
+// For a function with a hot loop, which then has all the registers to itself.
+#define NR_APART inline __attribute__((noinline))
 // Marks a function that Python calls. binding.py reads its declaration from the source, so that has no comments inside.
 // Arrays are contiguous and row-major.
 #define NR_API extern "C" __attribute__((visibility("default")))
@@ -162,9 +164,15 @@ NR_FN float sum(Floats a) {
 
 // The sums of four vectors, for little more than the price of one.
 NR_FN Quad sums(Floats a, Floats b, Floats c, Floats d) {
+#if NR_LANES == 8 // blends run on more ports than shuffles
+    const Floats ab = _mm256_blend_ps(a, b, 0xcc) + _mm256_shuffle_ps(a, b, 0x4e);
+    const Floats cd = _mm256_blend_ps(c, d, 0xcc) + _mm256_shuffle_ps(c, d, 0x4e);
+    return sum_of_quads(_mm256_shuffle_ps(ab, cd, 0x88) + _mm256_shuffle_ps(ab, cd, 0xdd));
+#else
     Floats v[4] = {a, b, c, d};
     transpose_quads(v);
     return sum_of_quads((v[0] + v[1]) + (v[2] + v[3]));
+#endif
 }
 
 // 2^x for x in [-126, 127], given `power`, which is 2^f for f in [0, 1].

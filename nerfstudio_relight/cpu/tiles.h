@@ -28,10 +28,11 @@ struct BinnedImage {
     NR_FN int64_t bins() const { return bins_along(width) * bins_along(height); }
 
     // Prefetches the splats and colours of `count` entries, from entry `first` on.
-    NR_FN void prefetch(int64_t first, int count, int channels) const {
+    NR_FN void prefetch(int64_t first, int count, int used_channels) const {
         for (int64_t entry = first, end = std::min(first + count, starts[bins()]); entry < end; ++entry) {
             __builtin_prefetch(splats + indices[entry], 0, 2);
-            __builtin_prefetch(colors + int64_t(indices[entry]) * channels, 0, 2);
+            for (int c = 0; c < used_channels; c += 16)
+                __builtin_prefetch(colors + int64_t(indices[entry]) * channels + c, 0, 2);
         }
     }
 };
@@ -61,17 +62,34 @@ struct Bin {
     }
 };
 
-// One splat over one tile. Down a column of pixels log2(alpha) is a parabola, so each block costs two multiply-adds.
+// The centres of the pixels of a tile's first block.
+struct TileOrigin {
+    Floats x, y;
+
+    NR_FN TileOrigin(const Bin &bin, int tile) {
+        for (int i = 0; i < kLanes; ++i) {
+            x[i] = i % kTileWidth + 0.5f;
+            y[i] = i / kTileWidth + 0.5f;
+        }
+        x += float(bin.x + tile % kTilesAcross * kTileWidth);
+        y += float(bin.y + tile / kTilesAcross * kTileHeight);
+    }
+};
+
+// One splat over one tile. Down a column of pixels log2(alpha) is a parabola.
 struct TileFootprint {
+    static constexpr float kLowestLog2Alpha = -100.f; // well within the range of a float
+    // A splat whose Splat::c is above this cannot rise from kLowestLog2Alpha to kMinAlpha within a tile.
+    static constexpr float kSteepest = -50.f / ((kTileHeight - kBlockHeight) * (kTileHeight - kBlockHeight));
+
     Splat<float> splat;
     Floats dx, first_dy;     // from the splat's centre to the first block's pixels
     Floats b_dx;             // Splat::b times dx
     Floats first_log2_alpha; // in the first block
     Floats slope;            // its derivative along y
 
-    // (tile_x, tile_y) are the centres of the first block's pixels.
-    NR_FN TileFootprint(const Splat<float> &s, Floats tile_x, Floats tile_y)
-        : splat(s), dx(tile_x - s.x), first_dy(tile_y - s.y), b_dx(s.b * dx) {
+    NR_FN TileFootprint(const Splat<float> &s, const TileOrigin &origin)
+        : splat(s), dx(origin.x - s.x), first_dy(origin.y - s.y), b_dx(s.b * dx) {
         const Floats dy_factor = s.c * first_dy + b_dx;
         first_log2_alpha = dy_factor * first_dy + (s.a * dx * dx + s.log2_opacity);
         slope = s.c * first_dy + dy_factor;
@@ -85,6 +103,27 @@ struct TileFootprint {
         const Floats down = filled<Floats>(block * kBlockHeight);
         return block ? (filled<Floats>(splat.c) * down + slope) * down + first_log2_alpha : first_log2_alpha;
     }
+
+    // Writes each block's alpha, with one exponential for each.
+    NR_FN void exact_alphas(Floats *alphas) const {
+#pragma GCC unroll 8
+        for (int k = 0; k < kBlocks; ++k) alphas[k] = alpha_of(log2_alpha(k));
+    }
+
+    // The same by forward differencing, with two exponentials in all. From block to block alpha is multiplied by a
+    // ratio, and the ratio by `decay`. It fails for a splat that is steep, or above kMaxAlpha.
+    NR_FN void differenced_alphas(float decay, Floats *alphas) const {
+        constexpr float kDown = kBlockHeight;
+        // Where alpha starts as 0, the ratio may be anything. The last comparison turns a NaN into 0 too.
+        Floats alpha = masked(first_log2_alpha > kLowestLog2Alpha, quick_exp2(first_log2_alpha));
+        Floats ratio = quick_exp2((filled<Floats>(splat.c) * kDown + slope) * kDown);
+#pragma GCC unroll 8
+        for (int k = 0; k < kBlocks; ++k) {
+            alphas[k] = masked(alpha >= kMinAlpha, alpha);
+            alpha *= ratio;
+            ratio *= decay;
+        }
+    }
 };
 
 // The next few of a bin's splats, copied to where the first-level cache keeps them.
@@ -93,20 +132,29 @@ class Batch {
     static constexpr int kSize = 256;
 
     // Copies up to kSize of the bin's splats, from entry `first` on, and finds the tiles that each overlaps.
-    NR_FN void load(const BinnedImage &binned, const Bin &bin, int64_t first, int channels) {
+    NR_APART void load(const BinnedImage &binned, const Bin &bin, int64_t first) {
         const int count = int(std::min<int64_t>(kSize, bin.end - first));
         const int32_t *indices = binned.indices + first;
-        static thread_local std::vector<float> color_memory;
-        colors_ = ensure_size(color_memory, kSize * channels);
         words_ = (count + 63) / 64;
         std::memset(overlap_bits_, 0, sizeof overlap_bits_);
         for (int i = 0; i < count; ++i) {
             splats_[i] = binned.splats[indices[i]];
-            for (int c = 0; c < channels; ++c)
-                colors_[i * channels + c] = binned.colors[int64_t(indices[i]) * channels + c];
+            colors_[i] = binned.colors + int64_t(indices[i]) * binned.channels;
         }
         for (int i = count; i % kLanes; ++i) splats_[i] = {};
-        for (int i = 0; i < count; i += kLanes) mark_tiles(bin, i);
+        int steep_count = 0;
+        for (int i = 0; i < count; i += kLanes) {
+            Floats fields[8]; // the six of Splat, then the box's two x limits and its two y limits
+            read_quads([&](int lane) { return &splats_[i + lane].splat.x; }, fields);
+            read_quads([&](int lane) { return &splats_[i + lane].splat.c; }, fields + 4);
+            const Splat<Floats> splats{fields[0], fields[1], fields[2], fields[3], fields[4], fields[5]};
+            mark_tiles(bin, i, splats, (Ints)fields[6], (Ints)fields[7]);
+            const Ints is_smooth = (splats.c > TileFootprint::kSteepest) & (splats.log2_opacity < kLog2MaxAlpha);
+            store(decays_ + i, masked(is_smooth, exp2(2.f * kBlockHeight * kBlockHeight * splats.c)));
+            steep_count += __builtin_popcount(lane_bits(splats.c <= TileFootprint::kSteepest));
+        }
+        // An even mix of the two ways to find alphas would cost more in mispredictions than it saves.
+        if (6 * steep_count > count) std::fill_n(decays_, count, 0.f);
     }
 
     // Whether any splat of the batch overlaps the tile.
@@ -116,31 +164,27 @@ class Batch {
         return joined;
     }
 
-    // Calls visit(index in the batch, footprint, colour) for the splats that overlap a tile, front to back.
-    template <class Visit> NR_FN void for_each_splat(const Bin &bin, int tile, int channels, const Visit &visit) const {
-        Floats x, y;
-        for (int i = 0; i < kLanes; ++i) {
-            x[i] = i % kTileWidth + 0.5f;
-            y[i] = i / kTileWidth + 0.5f;
-        }
-        x += float(bin.x + tile % kTilesAcross * kTileWidth);
-        y += float(bin.y + tile / kTilesAcross * kTileHeight);
-        const float *const colors = colors_;
-        for (int word = 0; word < words_; ++word)
-            for (uint64_t bits = overlap_bits_[tile][word]; bits; bits &= bits - 1) {
-                const int64_t i = 64 * word + __builtin_ctzll(bits);
-                visit(i, TileFootprint(splats_[i].splat, x, y), colors + i * channels);
-            }
+    // Calls visit(index in the batch) for the splats that overlap a tile, front to back.
+    template <class Visit> NR_FN void for_each_splat(int tile, const Visit &visit) const {
+        for (int word = 0, words = words_; word < words; ++word)
+            for (uint64_t bits = overlap_bits_[tile][word]; bits; bits &= bits - 1)
+                visit(64 * word + int64_t(__builtin_ctzll(bits)));
+    }
+
+    NR_FN const Splat<float> &splat(int64_t index) const { return splats_[index].splat; }
+    NR_FN const float *color(int64_t index) const { return colors_[index]; }
+
+    // Writes one splat's alpha in each block of a tile.
+    NR_FN void find_alphas(int64_t index, const TileOrigin &origin, Floats *alphas) const {
+        const TileFootprint footprint(splat(index), origin);
+        if (decays_[index] > 0.f) footprint.differenced_alphas(decays_[index], alphas);
+        else footprint.exact_alphas(alphas);
     }
 
   private:
     // Sets the overlap bits of kLanes splats, from `first` on. Over a rectangle, a Gaussian is highest on one of the
     // two sides that are nearest to its centre.
-    NR_FN void mark_tiles(const Bin &bin, int first) {
-        Floats v[8]; // the six fields of Splat, then the box's two x limits and its two y limits
-        read_quads([&](int i) { return &splats_[first + i].splat.x; }, v);
-        read_quads([&](int i) { return &splats_[first + i].splat.c; }, v + 4);
-        const Splat<Floats> s{v[0], v[1], v[2], v[3], v[4], v[5]};
+    NR_FN void mark_tiles(const Bin &bin, int first, const Splat<Floats> &s, Ints x_limits, Ints y_limits) {
         // A tile's extent along one axis, as offsets from each splat's centre.
         struct Span {
             Floats low, high;   // its first and last pixel
@@ -159,9 +203,9 @@ class Batch {
         const Floats y_slope = -0.5f * s.b / s.a;
         Span columns[kTilesAcross];
         for (int i = 0; i < kTilesAcross; ++i)
-            columns[i] = span(bin.x + i * kTileWidth, kTileWidth, s.x, x_slope, (Ints)v[6]);
+            columns[i] = span(bin.x + i * kTileWidth, kTileWidth, s.x, x_slope, x_limits);
         for (int j = 0; j < kTilesDown; ++j) {
-            const Span row = span(bin.y + j * kTileHeight, kTileHeight, s.y, y_slope, (Ints)v[7]);
+            const Span row = span(bin.y + j * kTileHeight, kTileHeight, s.y, y_slope, y_limits);
             for (int i = 0; i < kTilesAcross; ++i) {
                 const Span &column = columns[i];
                 const Floats highest =
@@ -174,9 +218,10 @@ class Batch {
     }
 
     BoxedSplat splats_[kSize];
+    const float *colors_[kSize];
+    float decays_[kSize];                       // for differenced_alphas, or 0 where that is not to be used
     uint64_t overlap_bits_[kTiles][kSize / 64]; // a bit for each splat
     int words_;                                 // how many words of each tile's bits are in use
-    float *colors_;                             // [kSize, channels]
 };
 
 } // namespace nr

@@ -89,6 +89,17 @@ class SortedSplats:
             shading, planes, alpha = _BlendGbuffer.apply(*options, *splats, channels.contiguous())
         return ShadingChannels(shading), DepthChannels(planes), alpha
 
+    @torch.no_grad()
+    def relight_gbuffer(self, channels: Float[Tensor, "N 20"], shading: ShadingChannels) -> None:
+        """Updates in place a result of `blend_gbuffer`, for `channels` that differ from its own only in their light."""
+        image_shape = f"{self._height} {self._width} {ShadingChannels.COLUMNS}"
+        check_shapes(depths=(self._depths, "N"), channels=(channels, "N 20"), shading=(shading.packed, image_shape))
+        if self._kernels is None or self._bins is None:
+            lit_image, _ = self.blend(ShadingChannels(channels).lit.contiguous())
+            shading.lit.copy_(lit_image)
+        else:
+            self._kernels.relight_gbuffer(*self._bins, channels.contiguous(), self._width, self._height, shading.packed)
+
     def _blend_with_gsplat(
         self, colors: Tensor, on_absgrad: Callable[[Tensor], object] | None
     ) -> tuple[Tensor, Tensor]:

@@ -204,6 +204,11 @@ class ShadingChannels:
         return self.packed[..., 6:7]
 
     @property
+    def lit(self) -> Float[Tensor, "H W 7"]:
+        """The three above, which alone depend on the light."""
+        return self.packed[..., :7]
+
+    @property
     def normal(self) -> Float[Tensor, "H W 3"]:
         return self.packed[..., 7:10]
 

@@ -4,6 +4,7 @@ import functools
 import math
 from collections.abc import Mapping, Sequence
 from typing import Any, ClassVar, NamedTuple
+from weakref import WeakKeyDictionary
 
 import torch
 from jaxtyping import Bool, Float
@@ -103,6 +104,7 @@ class DeferredBigsScene(OlatScene[DeferredLighting]):
         self._up_frame = up_frame(capture_info.up).to(self.splats.means)
         self._sky_shadow_cache: LastValueCache[SkyShadows] = LastValueCache()
         self._picture_cache: LastValueCache[Picture] = LastValueCache()
+        self._spare_gbuffers: WeakKeyDictionary[Raster, ShadedPixels] = WeakKeyDictionary()
 
     @classmethod
     def restore(
@@ -166,9 +168,17 @@ class DeferredBigsScene(OlatScene[DeferredLighting]):
     # Shading.
 
     def draw_sharp_light(
-        self, raster: Raster, sharp: SharpLight, bounce: Float[Tensor, "N 3"], materials: SplatMaterials
+        self,
+        raster: Raster,
+        sharp: SharpLight,
+        bounce: Float[Tensor, "N 3"],
+        materials: SplatMaterials,
+        earlier: ShadedPixels | None = None,
     ) -> ShadedPixels:
-        """Fills and shades a window's G-buffer, under one light and the probes' `bounce`. Training calls this."""
+        """Fills and shades a window's G-buffer, under one light and the probes' `bounce`. Training calls this.
+
+        `earlier` is a result for the same raster and materials, whose G-buffer is then overwritten, without gradients.
+        """
         channels = gbuffer_channels(
             self.splats.means,
             materials,
@@ -184,11 +194,15 @@ class DeferredBigsScene(OlatScene[DeferredLighting]):
             beam = sharp.spot.beam(self.splats.means)[:, None]
             ShadingChannels(channels).radiance.mul_(beam)
             ShadingChannels(channels).visibility.mul_(beam)
-        shading, planes, alpha = raster.sorted.blend_gbuffer(channels, raster.on_absgrad)
+        if earlier is None:
+            shading, planes, alpha = raster.sorted.blend_gbuffer(channels, raster.on_absgrad)
+            confidence = depth_confidence(planes, raster.K)
+        else:
+            _, alpha, shading, planes, confidence = earlier
+            raster.sorted.relight_gbuffer(channels, shading)
         transmittance = sharp.shadows.at_pixels(planes, raster.camera_to_world, raster.K, _without_acne)
         if sharp.spot is not None:
             transmittance *= sharp.spot.beam(pixel_positions(planes, raster.camera_to_world, raster.K))
-        confidence = depth_confidence(planes, raster.K)
         camera = (raster.camera_to_world, raster.K)
         radiance = shade_pixels(shading, planes, transmittance, confidence, *camera, sharp.light, self._up_frame)
         return ShadedPixels(radiance, alpha, shading, planes, confidence)
@@ -204,7 +218,12 @@ class DeferredBigsScene(OlatScene[DeferredLighting]):
             radiance = self._shade_splats(materials, bounce, lighting.soft_visibility, lighting.soft, raster.eye)
             images.append(raster.sorted.blend(radiance)[0])
         for sharp in lighting.sharp:
-            images.append(self.draw_sharp_light(raster, sharp, no_bounce if images else bounce, materials).radiance)
+            # A G-buffer is taken out while it is in use, so that no two threads write to it.
+            earlier = self._spare_gbuffers.pop(raster, None) if materials is self.materials else None
+            pixels = self.draw_sharp_light(raster, sharp, no_bounce if images else bounce, materials, earlier)
+            images.append(pixels.radiance)
+            if materials is self.materials:
+                self._spare_gbuffers[raster] = pixels
         return sum(images[1:], start=images[0])
 
     def _shade_splats(
