@@ -1,5 +1,5 @@
 // Grids over the unit cube: trilinear lookups, marching through occupied cells, and steps on the rows that changed.
-#include "parallel.h"
+#include "colour_grid.h"
 
 #include "rmsprop.h"
 
@@ -53,6 +53,8 @@ template <class Body> void with_width(int channels, const Body &body) {
 NR_API void nr_interpolate(const float *table, int x, int y, int z, int channels, int64_t count, const float *points,
                            float *out) {
     const Lattice lattice{{x, y, z}};
+    if (ColourGrid::suits(lattice.size, channels, count))
+        return ColourGrid(lattice.size).look_up(table, count, points, out);
     with_width(channels, [&](auto width) {
         parallel_for((count + kPointsPerTask - 1) / kPointsPerTask, [&](int64_t task) {
             for (int64_t i = task * kPointsPerTask; i < std::min(count, (task + 1) * kPointsPerTask); ++i) {
@@ -76,6 +78,8 @@ NR_API void nr_interpolate(const float *table, int x, int y, int z, int channels
 NR_API void nr_interpolate_backward(int x, int y, int z, int channels, int64_t count, const float *points,
                                     const float *v_out, float *v_table, uint8_t *touched) {
     const Lattice lattice{{x, y, z}};
+    if (ColourGrid::suits(lattice.size, channels, count))
+        return ColourGrid(lattice.size).add_gradient(count, points, v_out, v_table, touched);
     const int parts = thread_count;
     with_width(channels, [&](auto width) {
         parallel_for(parts, [&](int64_t part) {

@@ -36,9 +36,7 @@ struct Window {
 };
 
 // A photograph that is clipped says only "at least this bright".
-NR_FN float as_photographed(float predicted, float target, float white) {
-    return target >= white && predicted > target ? target : predicted;
-}
+NR_FN Ints is_clipped(Floats predicted, Floats target, float white) { return (target >= white) & (predicted > target); }
 
 } // namespace
 
@@ -68,18 +66,20 @@ NR_API void nr_split_depth(int64_t count, const float *image, const float *alpha
     });
 }
 
-// (1 - ssim_weight) L1 + ssim_weight (1 - SSIM), and its gradient. The images are at least 11 pixels each way.
+// (1 - ssim_weight) L1 + ssim_weight (1 - SSIM) + 2 squared_weight Huber, and its gradient.
+// The images are at least 11 pixels each way.
 //   In:  predicted [height, width, 3] and target [height, width, 3], as display values; `white`, the value from which
 //        on the target is only a lower bound.
 //   Out: row_losses [height], whose sum is the loss; gradient [height, width, 3], with respect to `predicted`.
 NR_API void nr_photometric_loss(const float *predicted, const float *target, int height, int width, float ssim_weight,
-                                float white, float *row_losses, float *gradient) {
+                                float white, float squared_weight, float *row_losses, float *gradient) {
     static const Window window;
     const int length = width * kChannels;
     const int inner = length - kMargin;
     const int inner_height = height - (kWindow - 1);
     const int64_t pitch = length + kMargin + 2 * kLanes;
     const float l1_scale = (1.f - ssim_weight) / (float(length) * height);
+    const float squared_scale = squared_weight / (float(length) * height);
     const float ssim_scale = ssim_weight / (float(inner) * inner_height);
 
     // x is the prediction and y the target. `statistics` has rows of x, y, x^2 + y^2 and xy, blurred horizontally.
@@ -98,20 +98,26 @@ NR_API void nr_photometric_loss(const float *predicted, const float *target, int
         });
     };
 
-    // The L1 term, and the horizontal blur.
+    Floats lane;
+    for (int i = 0; i < kLanes; ++i) lane[i] = float(i);
+
+    // The L1 and Huber terms, and the horizontal blur.
     for_each_row(height, [&](int64_t row, float *line) {
-        float l1 = 0.f;
-#pragma omp simd reduction(+ : l1)
-        for (int i = 0; i < length; ++i) {
-            const float y = target[row * length + i];
-            const float x = as_photographed(predicted[row * length + i], y, white);
-            line[i] = x;
-            line[pitch + i] = y;
-            line[2 * pitch + i] = x * x + y * y;
-            line[3 * pitch + i] = x * y;
-            l1 += std::fabs(x - y);
+        Floats total{};
+        for (int i = 0; i < length; i += kLanes) {
+            const Rows span{row * length + i, std::min(kLanes, length - i)};
+            const Floats y = span.read(target);
+            const Floats rendered = span.read(predicted);
+            const Floats x = is_clipped(rendered, y, white) ? y : rendered;
+            store(line + i, x);
+            store(line + pitch + i, y);
+            store(line + 2 * pitch + i, x * x + y * y);
+            store(line + 3 * pitch + i, x * y);
+            const Floats error = masked(lane < float(span.count), magnitude(x - y));
+            const Floats up_to_one = at_most(error, 1.f);
+            total += l1_scale * error + squared_scale * up_to_one * (2.f * error - up_to_one);
         }
-        row_losses[row] = l1 * l1_scale;
+        row_losses[row] = sum(total);
         for (int map = 0; map < 4; ++map)
             for (int i = 0; i < inner; i += kLanes)
                 store(statistics + (row * 4 + map) * pitch + i, window.blur(line + map * pitch + i, kChannels));
@@ -119,8 +125,7 @@ NR_API void nr_photometric_loss(const float *predicted, const float *target, int
 
     // The vertical blur, SSIM and its gradient with respect to the statistics, and the horizontal blur of that.
     for_each_row(inner_height, [&](int64_t row, float *line) {
-        Floats total{}, lane;
-        for (int i = 0; i < kLanes; ++i) lane[i] = float(i);
+        Floats total{};
         for (int i = 0; i < inner; i += kLanes) {
             const float *column = statistics + row * 4 * pitch + i;
             const Floats x = window.blur(column, 4 * pitch);
@@ -149,7 +154,7 @@ NR_API void nr_photometric_loss(const float *predicted, const float *target, int
                       window.blur(line + map * pitch + i, kChannels));
     });
 
-    // The vertical blur of the gradient maps, and the L1 term's gradient.
+    // The vertical blur of the gradient maps, and the other terms' gradients.
     for_each_row(height, [&](int64_t row, float *) {
         for (int i = 0; i < length; i += kLanes) {
             const Rows span{row * length + i, std::min(kLanes, length - i)};
@@ -158,9 +163,9 @@ NR_API void nr_photometric_loss(const float *predicted, const float *target, int
             const float *column = gradients + row * 3 * pitch + i;
             const Floats v_ssim = window.blur(column, 3 * pitch) + x * window.blur(column + pitch, 3 * pitch) +
                                   y * window.blur(column + 2 * pitch, 3 * pitch);
-            const Floats v = v_ssim + masked(x > y, filled<Floats>(l1_scale)) - masked(x < y, filled<Floats>(l1_scale));
-            const Ints clipped = (y >= white) & (x > y);
-            span.write(gradient, masked(~clipped, v));
+            const Floats v_l1 = masked(x > y, filled<Floats>(l1_scale)) - masked(x < y, filled<Floats>(l1_scale));
+            const Floats v_huber = 2.f * squared_scale * clamped(x - y, -1.f, 1.f);
+            span.write(gradient, masked(~is_clipped(x, y, white), v_ssim + v_l1 + v_huber));
         }
     });
 }

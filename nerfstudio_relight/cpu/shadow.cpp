@@ -3,11 +3,15 @@
 // There is no shadow map. The light's view is cut into square cells. In each, the points that lie there (receivers)
 // meet the splats that reach into it (casters), a vector of receivers at a time. Casters come nearest first, so a
 // vector stops once its receivers are all in front of the next caster, or dark.
+#include <array>
+
 #include "bins.h"
 
 using namespace nr;
 
 namespace {
+
+constexpr int kPrefetchDistance = 8; // in casters
 
 // A splat in the light's view. Its shadow starts at `depth`, and is whole 1 / `fade_rate` further on.
 struct Caster {
@@ -23,8 +27,9 @@ struct CellRange {
     uint16_t x0, x1, y0, y1;
 
     template <class Visit> NR_FN void for_each_cell(int side, const Visit &visit) const {
-        for (int y = y0; y < y1; ++y)
-            for (int x = x0; x < x1; ++x) visit(y * side + x);
+        const CellRange own = *this; // a copy, which no store can alias
+        for (int y = own.y0; y < own.y1; ++y)
+            for (int x = own.x0; x < own.x1; ++x) visit(y * side + x);
     }
 };
 static_assert(sizeof(CellRange) == sizeof(int64_t));
@@ -37,6 +42,26 @@ struct CellLists {
     NR_FN const int32_t *of(int64_t cell) const { return entries + starts[cell]; }
     NR_FN int length(int64_t cell) const { return int(starts[cell + 1] - starts[cell]); }
 };
+
+// Writes how many of the ranges hold each cell. Marking their corners and then summing needs no loop over a range.
+void count_overlaps(const CellRange *ranges, int64_t count, int side, int64_t *counts) {
+    const int pitch = side + 1;
+    std::vector<int32_t> corners(pitch * pitch);
+    for (const CellRange *range = ranges; range < ranges + count; ++range) {
+        const int mark = range->y0 < range->y1 && range->x0 < range->x1;
+        corners[range->y0 * pitch + range->x0] += mark;
+        corners[range->y0 * pitch + range->x1] -= mark;
+        corners[range->y1 * pitch + range->x0] -= mark;
+        corners[range->y1 * pitch + range->x1] += mark;
+    }
+    for (int y = 0; y < side; ++y) {
+        int32_t in_row = 0;
+        for (int x = 0; x < side; ++x) {
+            in_row += corners[y * pitch + x];
+            counts[y * side + x] = in_row + (y ? counts[(y - 1) * side + x] : 0);
+        }
+    }
+}
 
 // Turns each part's count in each cell into the place of its first entry there, and writes `starts` [cells + 1].
 void counts_to_cursors(int parts, int64_t cells, int64_t *cursors, int64_t *starts) {
@@ -51,8 +76,10 @@ void counts_to_cursors(int parts, int64_t cells, int64_t *cursors, int64_t *star
 // Calls visit(index, the part's counters) for [0, count), in order within each of `parts` runs.
 template <class Visit> void for_each_in_parts(int64_t count, int parts, int64_t cells, int64_t *cursors, Visit visit) {
     parallel_for(parts, [&](int64_t part) {
+        const Visit own_visit = visit; // a copy, whose captures stay in registers
+        int64_t *const own_cursors = cursors + part * cells;
         for (int64_t i = count * part / parts, end = count * (part + 1) / parts; i < end; ++i)
-            visit(i, cursors + part * cells);
+            own_visit(i, own_cursors);
     });
 }
 
@@ -75,11 +102,11 @@ void list_receivers(int64_t count, const float *points, const float *depths, int
     const int parts = thread_count;
     const int64_t cells = int64_t(side) * side;
     std::vector<int64_t> cursors(parts * cells);
-    for_each_in_parts(count, parts, cells, cursors.data(), [&](int64_t i, int64_t *counts) {
+    for_each_in_parts(count, parts, cells, cursors.data(), [=](int64_t i, int64_t *counts) {
         if (cell_of[i] >= 0) ++counts[cell_of[i]];
     });
     counts_to_cursors(parts, cells, cursors.data(), starts);
-    for_each_in_parts(count, parts, cells, cursors.data(), [&](int64_t i, int64_t *cursor) {
+    for_each_in_parts(count, parts, cells, cursors.data(), [=](int64_t i, int64_t *cursor) {
         if (cell_of[i] >= 0) entries[cursor[cell_of[i]]++] = int32_t(i);
     });
 }
@@ -97,27 +124,36 @@ struct ReceiverVector {
     }
 };
 
-// With `Limited`, each shadow ends 1 / `inverse_reach` behind its start.
-template <bool Limited>
-NR_FN Floats transmittance_to(const ReceiverVector &receivers, const Caster *casters, const int32_t *ids, int count,
-                              float dark, float inverse_reach) {
+// Writes the transmittance to `Vectors` vectors of receivers. Two share the loading of each caster, and hide each
+// other's latency. With `Limited`, each shadow ends 1 / `inverse_reach` behind its start.
+template <bool Limited, int Vectors>
+NR_APART void transmittance_to(const ReceiverVector *receivers, const Caster *casters, const int32_t *ids, int count,
+                               float dark, float inverse_reach, Floats *out) {
     constexpr int kBetweenTests = 4;
-    Floats transmittance = filled<Floats>(1.f);
+    Floats passed[Vectors];
+    for (Floats &each : passed) each = filled<Floats>(1.f);
     for (int first = 0; first < count; first += kBetweenTests) {
-        if (!any((receivers.depth > casters[ids[first]].depth) & (transmittance > dark))) break;
-        for (int k = first; k < std::min(first + kBetweenTests, count); ++k) {
+        Ints may_change{};
+        for (int v = 0; v < Vectors; ++v)
+            may_change |= (receivers[v].depth > casters[ids[first]].depth) & (passed[v] > dark);
+        if (!any(may_change)) break;
+        for (int k = first, end = std::min(first + kBetweenTests, count); k < end; ++k) {
+            __builtin_prefetch(casters + ids[std::min(k + kPrefetchDistance, count - 1)]);
             const Caster &caster = casters[ids[k]];
-            Floats fade = caster.fade(receivers.depth);
-            if constexpr (Limited) {
-                fade *= fade_out(receivers.depth - caster.depth, inverse_reach);
-                if (!any(fade > 0.f)) continue;
+#pragma GCC unroll 2
+            for (int v = 0; v < Vectors; ++v) {
+                Floats fade = caster.fade(receivers[v].depth);
+                if constexpr (Limited) {
+                    fade *= fade_out(receivers[v].depth - caster.depth, inverse_reach);
+                    if (!any(fade > 0.f)) continue;
+                }
+                const Floats log2_alpha =
+                    caster.splat.log2_alpha(receivers[v].x - caster.splat.x, receivers[v].y - caster.splat.y);
+                passed[v] -= passed[v] * (alpha_of(log2_alpha) * fade);
             }
-            const Floats log2_alpha =
-                caster.splat.log2_alpha(receivers.x - caster.splat.x, receivers.y - caster.splat.y);
-            transmittance -= transmittance * (alpha_of(log2_alpha) * fade);
         }
     }
-    return transmittance;
+    for (int v = 0; v < Vectors; ++v) out[v] = passed[v];
 }
 
 // Receivers in the backward pass. `weight` is the gradient of -ln(transmittance).
@@ -159,7 +195,7 @@ NR_API int64_t nr_caster_width() { return sizeof(Caster) / sizeof(float); }
 NR_API int64_t nr_shadow_backward_scratch_width() { return kMomentCount; }
 
 // The first half of listing the casters of a view `size` pixels square, cut into `side` x `side` cells.
-// Writes `packed` [count, nr_caster_width], `ranges` [count], `order` [count], which is nearest first, `cursors`
+// Writes `packed` [count, nr_caster_width], `ranges` [count] and `order` [count], which are nearest first, `cursors`
 // [parts, cells] and `starts` [cells + 1]. The last of `starts` is the number of entries.
 NR_API void nr_count_casters(int64_t count, const float *means2d, const float *conics, const float *opacities,
                              const int32_t *radii, const float *cast_depths, const float *fade_lengths, int size,
@@ -168,7 +204,8 @@ NR_API void nr_count_casters(int64_t count, const float *means2d, const float *c
     static thread_local std::vector<uint64_t> key_memory;
     uint64_t *const keys = ensure_size(key_memory, count);
     Caster *const casters = reinterpret_cast<Caster *>(packed);
-    CellRange *const reached = reinterpret_cast<CellRange *>(ranges);
+    static thread_local std::vector<CellRange> range_memory;
+    CellRange *const reached = ensure_size(range_memory, count);
     const auto cell_at = [&](Floats position) { return floor_within(position * (side / float(size)), side - 1); };
     parallel_rows(count, [&](Rows rows) {
         const Splat<Floats> s = read_splats(rows, means2d, conics, opacities);
@@ -188,9 +225,12 @@ NR_API void nr_count_casters(int64_t count, const float *means2d, const float *c
     });
     sort_by_depth(keys, count, order);
     const int64_t cells = int64_t(side) * side;
-    std::fill_n(cursors, parts * cells, 0);
-    for_each_in_parts(count, parts, cells, cursors, [&](int64_t rank, int64_t *counts) {
-        reached[order[rank]].for_each_cell(side, [&](int cell) { ++counts[cell]; });
+    CellRange *const ranked = reinterpret_cast<CellRange *>(ranges);
+    parallel_for(parts, [&](int64_t part) {
+        const int64_t begin = count * part / parts;
+        const int64_t end = count * (part + 1) / parts;
+        for (int64_t rank = begin; rank < end; ++rank) ranked[rank] = reached[order[rank]];
+        count_overlaps(ranked + begin, end - begin, side, cursors + part * cells);
     });
     counts_to_cursors(parts, cells, cursors, starts);
 }
@@ -198,10 +238,10 @@ NR_API void nr_count_casters(int64_t count, const float *means2d, const float *c
 // The second half: writes `entries`, each cell's casters, nearest first.
 NR_API void nr_list_casters(int64_t count, const int64_t *ranges, const int32_t *order, int side, int parts,
                             int64_t *cursors, int32_t *entries) {
-    const CellRange *const reached = reinterpret_cast<const CellRange *>(ranges);
-    for_each_in_parts(count, parts, int64_t(side) * side, cursors, [&](int64_t rank, int64_t *cursor) {
+    const CellRange *const ranked = reinterpret_cast<const CellRange *>(ranges);
+    for_each_in_parts(count, parts, int64_t(side) * side, cursors, [=](int64_t rank, int64_t *cursor) {
         const int32_t caster = order[rank];
-        reached[caster].for_each_cell(side, [&](int cell) { entries[cursor[cell]++] = caster; });
+        ranked[rank].for_each_cell(side, [=](int cell) { entries[cursor[cell]++] = caster; });
     });
 }
 
@@ -216,19 +256,22 @@ NR_API void nr_shadow(const float *packed, const int64_t *caster_starts, const i
     const CellLists receiving{receiver_starts, receiver_entries};
     list_receivers(receivers, points, depths, size, side, receiver_starts, receiver_entries);
     std::fill_n(transmittance, receivers, 1.f);
+    const bool is_limited = inverse_reach > 0.f;
+    const std::array kernels{is_limited ? transmittance_to<true, 1> : transmittance_to<false, 1>,
+                             is_limited ? transmittance_to<true, 2> : transmittance_to<false, 2>};
     parallel_for(side, [&](int64_t row) {
         for (int64_t cell = row * side; cell < (row + 1) * side; ++cell)
-            for (int first = 0; first < receiving.length(cell); first += kLanes) {
+            for (int first = 0; first < receiving.length(cell); first += 2 * kLanes) {
                 const int32_t *ids = receiving.of(cell) + first;
-                const int lanes = std::min(kLanes, receiving.length(cell) - first);
-                ReceiverVector vector;
-                for (int lane = 0; lane < lanes; ++lane) vector.set(lane, ids[lane], points, depths);
-                const int32_t *listed = casting.of(cell);
-                const int count = casting.length(cell);
-                const Floats passed = inverse_reach > 0.f
-                                          ? transmittance_to<true>(vector, casters, listed, count, dark, inverse_reach)
-                                          : transmittance_to<false>(vector, casters, listed, count, dark, 0.f);
-                for (int lane = 0; lane < lanes; ++lane) transmittance[ids[lane]] = passed[lane];
+                const int lanes = std::min(2 * kLanes, receiving.length(cell) - first);
+                ReceiverVector vectors[2];
+                for (int lane = 0; lane < lanes; ++lane)
+                    vectors[lane / kLanes].set(lane % kLanes, ids[lane], points, depths);
+                Floats passed[2];
+                kernels[lanes > kLanes](vectors, casters, casting.of(cell), casting.length(cell), dark, inverse_reach,
+                                        passed);
+                for (int lane = 0; lane < lanes; ++lane)
+                    transmittance[ids[lane]] = passed[lane / kLanes][lane % kLanes];
             }
     });
 }
@@ -261,8 +304,12 @@ NR_API void nr_shadow_backward(const float *packed, const int64_t *caster_starts
             vectors.back().ids[lane] = i;
             deepest = std::max(deepest, depths[i]);
         }
-        for (int k = 0; kept && k < casting.length(cell); ++k) {
-            const int32_t id = casting.of(cell)[k];
+        const int32_t *const listed = casting.of(cell);
+        for (int k = 0, length = kept ? casting.length(cell) : 0; k < length; ++k) {
+            const int32_t ahead = listed[std::min(k + kPrefetchDistance, length - 1)];
+            __builtin_prefetch(casters + ahead);
+            __builtin_prefetch(totals + ahead, 1);
+            const int32_t id = listed[k];
             if (casters[id].depth >= deepest) break;
             add(totals[id], caster_backward(casters[id], vectors.data(), int(vectors.size())));
         }

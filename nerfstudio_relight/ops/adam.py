@@ -14,7 +14,6 @@ from nerfstudio_relight.ops.reference import adam as reference
 _BETAS = (0.9, 0.99)
 
 
-@torch.no_grad()
 def sparse_adam_step(values: Tensor, gradients: Tensor, first: Tensor, second: Tensor, rate: float, eps: float) -> None:
     """Steps `values` and their `first` and `second` moments in place. `rate` already holds the bias corrections."""
     if not values.shape == gradients.shape == first.shape == second.shape:
@@ -22,7 +21,8 @@ def sparse_adam_step(values: Tensor, gradients: Tensor, first: Tensor, second: T
         raise ValueError(f"expected values, gradients and moments of one shape, got {shapes}")
     kernels = kernels_for(values)
     if kernels is None:
-        reference.sparse_adam_step(values, gradients, first, second, rate, _BETAS, eps)
+        with torch.no_grad():
+            reference.sparse_adam_step(values, gradients, first, second, rate, _BETAS, eps)
     else:
         kernels.sparse_adam(values.numel(), gradients.contiguous(), rate, *_BETAS, eps, values, first, second)
 
@@ -51,3 +51,6 @@ class SparseAdam(torch.optim.Optimizer):
             if group["weight_decay"]:
                 gradient = gradient + group["weight_decay"] * parameter.detach()
             sparse_adam_step(parameter, gradient, state["exp_avg"], state["exp_avg_sq"], rate, group["eps"])
+
+    # torch would wrap `step` in a profiler's hook, which takes longer than the step of a small parameter.
+    step.hooked = True  # type: ignore[attr-defined]

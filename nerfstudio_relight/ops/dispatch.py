@@ -1,5 +1,6 @@
 """What every operation does before a kernel runs: check shapes, and choose a back end."""
 
+import functools
 from typing import Any
 
 import torch
@@ -31,14 +32,20 @@ def check_shapes(**arguments: tuple[Tensor | None, str]) -> dict[str, int]:
     for name, (tensor, pattern) in arguments.items():
         if tensor is None:
             continue
-        axes = pattern.split()
-        expected_shape = [
-            int(axis) if axis.isdigit() else sizes.setdefault(axis, size) for axis, size in zip(axes, tensor.shape)
-        ]
-        if len(axes) != tensor.dim() or expected_shape != list(tensor.shape):
-            expected = ", ".join(f"{axis}={sizes[axis]}" if axis in sizes else axis for axis in axes)
-            raise ValueError(f"expected `{name}` of shape [{expected}], got {list(tensor.shape)}")
+        axes = _axes_of(pattern)
+        shape = tensor.shape
+        fits = len(axes) == len(shape)
+        for axis, size in zip(axes, shape):
+            fits &= size == (axis if isinstance(axis, int) else sizes.setdefault(axis, size))
+        if not fits:
+            expected = ", ".join(f"{axis}={sizes[str(axis)]}" if axis in sizes else str(axis) for axis in axes)
+            raise ValueError(f"expected `{name}` of shape [{expected}], got {list(shape)}")
     return sizes
+
+
+@functools.lru_cache(maxsize=256)
+def _axes_of(pattern: str) -> tuple[int | str, ...]:
+    return tuple(int(axis) if axis.isdigit() else axis for axis in pattern.split())
 
 
 def contiguous(*values: Any) -> list[Any]:

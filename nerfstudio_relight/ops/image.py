@@ -50,18 +50,23 @@ def split_depth(image: Float[Tensor, "H W 4"], alpha: Float[Tensor, "H W 1"]) ->
 
 
 def photometric_loss(
-    predicted: Float[Tensor, "H W 3"], target: Float[Tensor, "H W 3"], ssim_weight: float, white: float = 1.0
+    predicted: Float[Tensor, "H W 3"],
+    target: Float[Tensor, "H W 3"],
+    ssim_weight: float,
+    white: float = 1.0,
+    squared_weight: float = 0.0,
 ) -> Tensor:
-    """(1 - ssim_weight) L1 + ssim_weight (1 - SSIM), on sRGB values. The target gets no gradient.
+    """(1 - ssim_weight) L1 + ssim_weight (1 - SSIM) + squared_weight L2, on sRGB values.
 
-    Where the target is `white` or more, it was clipped, and any brighter prediction is right.
+    Beyond an error of 1 the square goes on as a straight line (Huber), or it would drown all else. The target gets
+    no gradient. Where it is `white` or more, it was clipped, and any brighter prediction is right.
     """
     check_shapes(predicted=(predicted, "H W 3"), target=(target, "H W 3"))
     fits_window = min(target.shape[:2]) >= reference.SSIM_WINDOW
     kernels = cpu_kernels_for(predicted) if fits_window else None
     if kernels is None:
-        return reference.photometric_loss(predicted, target.detach(), ssim_weight, white)
-    return _PhotometricLoss.apply(kernels, *contiguous(predicted, target), ssim_weight, white)
+        return reference.photometric_loss(predicted, target.detach(), ssim_weight, white, squared_weight)
+    return _PhotometricLoss.apply(kernels, *contiguous(predicted, target), ssim_weight, white, squared_weight)
 
 
 class _ToSrgb(torch.autograd.Function):
@@ -84,15 +89,13 @@ class _PhotometricLoss(torch.autograd.Function):
     """`photometric_loss` on the kernel, which gives the gradient along with the loss."""
 
     @staticmethod
-    def forward(
-        ctx: Any, kernels: Kernels, predicted: Tensor, target: Tensor, ssim_weight: float, white: float
-    ) -> Tensor:
+    def forward(ctx: Any, kernels: Kernels, predicted: Tensor, target: Tensor, *settings: float) -> Tensor:
         height, width, _ = predicted.shape
         row_losses = predicted.new_empty(height)
         ctx.gradient = torch.empty_like(predicted)
-        kernels.photometric_loss(predicted, target, height, width, ssim_weight, white, row_losses, ctx.gradient)
+        kernels.photometric_loss(predicted, target, height, width, *settings, row_losses, ctx.gradient)
         return row_losses.sum()
 
     @staticmethod
     def backward(ctx: Any, v_loss: Tensor) -> tuple[Tensor | None, ...]:
-        return None, v_loss * ctx.gradient, None, None, None
+        return None, v_loss * ctx.gradient, None, None, None, None

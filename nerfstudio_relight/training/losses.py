@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from jaxtyping import Bool, Float
 from torch import Tensor
-from torch.nn.functional import huber_loss, max_pool2d
+from torch.nn.functional import pad
 
 from nerfstudio_relight.dataparsers.photograph import WHOLLY
 from nerfstudio_relight.ops.image import photometric_loss
@@ -49,11 +49,7 @@ def image_losses(
         return (errors if counted is None else errors * counted).mean()
 
     white = _NEARLY_WHITE * batch.get("white", 1)
-    losses = {"main_loss": photometric_loss(rgb, photograph, ssim_weight, white)}
-    if squared_weight:
-        as_photographed = torch.where(photograph >= white, rgb.minimum(photograph), rgb)
-        # Far above white, the squares would drown all else.
-        losses["squared_loss"] = 2 * squared_weight * huber_loss(as_photographed, photograph)
+    losses = {"main_loss": photometric_loss(rgb, photograph, ssim_weight, white, squared_weight)}
     if "alpha" in batch:
         alpha = batch["alpha"].to(rgb.device)
         losses["mask_loss"] = mask_weight * mean_of_counted((coverage - alpha).abs())
@@ -76,12 +72,20 @@ def coverage_prior(
     """
     if "alpha" in batch or "silhouette" in batch:
         return {}
-    is_black = batch["image"].to(coverage.device).sum(-1, keepdim=True) < _BLACK_SUM
+    red, green, blue = batch["image"].to(coverage.device).split(1, -1)
+    is_black = red + green + blue < _BLACK_SUM
     errors = torch.where(is_black, _BLACK_WEIGHT * coverage, _LIT_WEIGHT * (1 - coverage))
     if surface_coverage is not None:
         # A pixel beside a black one may be only partly on the object.
-        is_near_black = max_pool2d(is_black.float().permute(2, 0, 1), 3, 1, 1).permute(1, 2, 0) > 0
+        is_near_black = _dilated(is_black)
         is_surface = surface_coverage > _SURFACE_SHARE * coverage
         errors = errors + _LIT_SURFACE_WEIGHT * (is_surface & ~is_near_black) * (1 - coverage).square()
     counted = counted_pixels(batch, coverage.device)
     return {"coverage_loss": (errors if counted is None else errors * counted).mean()}
+
+
+def _dilated(mask: Bool[Tensor, "H W 1"]) -> Bool[Tensor, "H W 1"]:
+    """True within one pixel of a true one. Max pooling does the same, but slowly and on one thread."""
+    padded = pad(mask[..., 0], (1, 1, 1, 1))
+    rows = padded[:-2] | padded[1:-1] | padded[2:]
+    return (rows[:, :-2] | rows[:, 1:-1] | rows[:, 2:])[..., None]

@@ -34,7 +34,7 @@ def test_our_call_fits_nerfaccs_sampler(monkeypatch):
     assert depths.tolist() == [1.5, 2.5]
 
 
-@pytest.mark.parametrize("count, channels", [(0, 1), (1, 16), (5000, 1), (500, 16), (50, 5)])
+@pytest.mark.parametrize("count, channels", [(0, 1), (1, 16), (5000, 1), (500, 16), (50, 5), (9, 3), (999, 3)])
 def test_interpolation_matches_grid_sample(backend, count, channels):
     assert_matches_twin(
         interpolate, {"table": torch.randn(19, 2, 7, channels), "points": 1.2 * torch.rand(count, 3) - 0.1}, ["table"]

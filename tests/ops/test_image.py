@@ -15,6 +15,8 @@ def test_photometric_loss_matches_pytorch_msssim(backend, size, white):
     target = torch.rand(*size, 3) * 1.3
     inputs = {"predicted": target + 0.1 * torch.randn(*size, 3), "target": target, "ssim_weight": 0.4, "white": white}
     assert_matches_twin(image.photometric_loss, inputs, ["predicted"])
+    overexposed = inputs | {"predicted": 3 * inputs["predicted"], "squared_weight": 2.0}
+    assert_matches_twin(image.photometric_loss, overexposed, ["predicted"])
 
 
 @pytest.mark.parametrize("clip", [False, True])

@@ -17,11 +17,14 @@ def to_srgb(linear: Tensor, clip: bool) -> Tensor:
     return torch.where(is_dark, linear_segment, power_segment)
 
 
-def photometric_loss(predicted: Tensor, target: Tensor, ssim_weight: float, white: float) -> Tensor:
-    """L1 mixed with 1 - SSIM. Where the target is `white` or more, any brighter prediction is right."""
+def photometric_loss(
+    predicted: Tensor, target: Tensor, ssim_weight: float, white: float, squared_weight: float
+) -> Tensor:
+    """L1 mixed with 1 - SSIM, plus a Huber term. Where the target is `white` or more, anything brighter is right."""
     predicted = torch.where((target >= white) & (predicted > target), target, predicted)
     l1 = (predicted - target).abs().mean()
+    squared = 2 * squared_weight * torch.nn.functional.huber_loss(predicted, target)
     if min(target.shape[:2]) < SSIM_WINDOW:
-        return l1
+        return l1 + squared
     similarity = ssim(predicted.permute(2, 0, 1)[None], target.permute(2, 0, 1)[None], data_range=1.0)
-    return (1 - ssim_weight) * l1 + ssim_weight * (1 - similarity)
+    return (1 - ssim_weight) * l1 + ssim_weight * (1 - similarity) + squared

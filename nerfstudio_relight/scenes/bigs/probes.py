@@ -1,5 +1,6 @@
 """Indirect light from a grid of probes, each of which has learned how much of a light from any direction reaches it."""
 
+import functools
 import math
 
 import torch
@@ -28,12 +29,18 @@ class ProbeGrid:
     def light_at(self, points: Float[Tensor, "N 3"], lights: LightTable, degree: int = 4) -> Float[Tensor, "N 3"]:
         """The sum over the lights of irradiance * max(T_ind, 0) at the probes, interpolated at world points."""
         counts = self._coefficients.shape[:3]
-        steps = [torch.linspace(0, 1, count, device=points.device, dtype=points.dtype) for count in counts]
-        positions = self._low + (self._high - self._low) * torch.cartesian_prod(*steps)
+        positions = torch.addcmul(self._low, self._high - self._low, _unit_lattice(counts, points.device, points.dtype))
         no_direct = positions.new_zeros(len(positions), 1)
         _, at_probes = transfer(positions, no_direct, 0, self._coefficients.flatten(0, 2), (degree + 1) ** 2, lights)
         in_unit_cube = (points.detach() - self._low) / (self._high - self._low)
         return interpolate(at_probes.view(*counts, 3), in_unit_cube)
+
+
+@functools.lru_cache(maxsize=4)
+def _unit_lattice(counts: torch.Size, device: torch.device, dtype: torch.dtype) -> Float[Tensor, "P 3"]:
+    """The probes' positions in the unit cube."""
+    with torch.inference_mode(False):
+        return torch.cartesian_prod(*(torch.linspace(0, 1, count, device=device, dtype=dtype) for count in counts))
 
 
 def probe_counts(box: Float[Tensor, "2 3"], total: int) -> list[int]:
