@@ -31,6 +31,7 @@ from nerfstudio_relight.methods.quality import Quality
 from nerfstudio_relight.training import distributed
 from nerfstudio_relight.training.machine_speed import slowdown
 from nerfstudio_relight.training.progress import TrainingProgress
+from nerfstudio_relight.training.threads import ThreadGovernor
 
 # `ns-train --help` imports this module. To keep that quick, models and scenes are imported only where they are used.
 if TYPE_CHECKING:
@@ -68,7 +69,7 @@ class RelightTrainerConfig(TrainerConfig):
     _target: type = field(default_factory=lambda: RelightTrainer)
     quality: Annotated[Quality | None, tyro.conf.arg(metavar="{draft,standard,high}")] = None
     """Sets the image size, the splats or grid, and the steps; their own flags override it. draft takes about a quarter
-    of the time, and high four to six times as long. By default standard, or a resumed run's own."""
+    of the time, and high two to six times as long. By default standard, or a resumed run's own."""
     max_num_iterations: int | None = None  # type: ignore[assignment]
     """The steps of all stages together; every schedule scales with it. By default it suits the quality, the
     device and the capture."""
@@ -140,6 +141,7 @@ class RelightTrainer(Trainer):
         self._signal_received = False  # by this process
         self._stop_requested = False  # by any process, as of the last step
         self._previous_signal_handlers: dict[signal.Signals, Any] = {}
+        self._threads = ThreadGovernor()
         self._progress: TrainingProgress | None = None  # until `train` starts
 
     @property
@@ -252,6 +254,7 @@ class RelightTrainer(Trainer):
                 super().train()
         finally:
             self._restore_signal_handlers()
+            self._threads.restore()
 
     def _announce(self, reference_seconds: float) -> None:
         """Prints the plan. `reference_seconds` is the modelled time of the steps that remain."""
@@ -274,6 +277,7 @@ class RelightTrainer(Trainer):
         results = self._models_own_step(step) if self._model.takes_own_steps else self._gradient_step(step)
         if self._progress is not None and distributed.rank() == 0:
             self._progress.stepped(step, self._model.stage_name(), self._model.size_in_words())
+        self._threads.update()
         return results
 
     def _models_own_step(self, step: int) -> tuple[Tensor, dict[str, Any], dict[str, Any]]:
