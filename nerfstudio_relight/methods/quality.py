@@ -28,6 +28,6 @@ QUALITY_FACTORS: dict[Quality, QualityFactors] = {
         image_side=1, splats=1, splat_steps=1, grid_resolution=1, octree_resolution=1, field_steps=1
     ),
     "high": QualityFactors(
-        image_side=2, splats=2, splat_steps=2, grid_resolution=1.5, octree_resolution=2, field_steps=3
+        image_side=2, splats=1.5, splat_steps=1.5, grid_resolution=1.5, octree_resolution=2, field_steps=3
     ),
 }
