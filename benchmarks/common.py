@@ -24,7 +24,8 @@ from nerfstudio_relight.cpu import library
 ROOT = Path(__file__).resolve().parents[1]
 RESULTS = ROOT / "benchmarks/results.json"
 RUNS = ROOT / "outputs/benchmarks"
-DATA = Path(os.environ.get("NERFSTUDIO_RELIGHT_DATA", ROOT.parent / "shared/data"))
+DATA = Path(os.environ.get("NERFSTUDIO_RELIGHT_DATA") or "$NERFSTUDIO_RELIGHT_DATA")
+"""The folder of third-party captures. If none is named, the error about a missing capture shows the variable."""
 FOCAL_OVER_HEIGHT = 1.2
 """Of the camera that sees the sphere scene."""
 
