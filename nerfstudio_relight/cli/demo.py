@@ -1,5 +1,6 @@
 """`ns-relight demo`."""
 
+import json
 import shlex
 import subprocess
 import sys
@@ -7,9 +8,14 @@ from dataclasses import dataclass
 from datetime import datetime
 from pathlib import Path
 
-from nerfstudio_relight.cli import export, render, synth
+from nerfstudio_relight.cli.main import main
 from nerfstudio_relight.errors import InputError
-from nerfstudio_relight.files.text import read_json
+
+_SIDE = 800  # of the photographs and of the results, in pixels
+# Path tracing is slow on a CPU. Many noisy photographs teach more than a few clean ones, since training averages them.
+_CAPTURE_OPTIONS = ("--size", _SIDE, "--images", 96, "--samples", 1)
+_SPLATS = 40_000  # the still life is smooth, and needs fewer than the default for its size
+_ORBIT_FRAMES = 60
 
 
 @dataclass(kw_only=True)
@@ -18,43 +24,55 @@ class Command:
 
     output: Path = Path("outputs/demo")
     """Where the capture, the run, the pictures and the page go. A capture that is there already is used again."""
-    steps: int = 4000
+    steps: int = 3000
     """Training steps."""
 
     def run(self) -> None:
         """Reuses the capture in `output` if there is one, and trains in a new run folder."""
+        if self.steps < 1:
+            raise InputError(f"expected --steps of 1 or more, got {self.steps}")
         capture = self.output / "capture"
-        timestamp = datetime.now().strftime("%Y-%m-%d_%H%M%S")
-        run = self.output / "runs" / "bigs" / timestamp
-        if not capture.exists():
-            _print_command("ns-relight", "synth", capture)
-            synth.Command(output=capture).run()
-
-        folder_options = ["--output-dir", self.output, "--experiment-name", "runs", "--timestamp", timestamp]
-        _run_nerfstudio("train", "bigs", "--data", capture, *folder_options, "--max-num-iterations", self.steps)
-        output_options = ["--output-path", run / "scores.json", "--render-output-path", run / "comparisons"]
-        _run_nerfstudio("eval", "--load-config", run / "config.yml", *output_options)
+        if capture.exists():
+            print(f"The capture in {capture} is used again. Delete it to render a new one at {_SIDE} x {_SIDE}.")
+        else:
+            _run_relight("synth", capture, *_CAPTURE_OPTIONS)
+        run = self._train_and_score(capture)
 
         picture = self.output / "relit.png"
-        _print_command("ns-relight", "render", run, "--envmap", "sunny", "--output", picture)
-        render.Command(scene=run, envmap="sunny", output=picture).run()
         video = self.output / "orbit.mp4"
-        _print_command("ns-relight", "render", run, "--motion", "light-orbit", "--output", video)
-        render.Command(scene=run, motion="light-orbit", output=video).run()
         page = self.output / "demo.html"
-        _print_command("ns-relight", "export", run, "--output", page)
-        export.Command(scene=run, output=page).run()
+        size = ("--size", _SIDE, _SIDE)
+        _run_relight("render", run, "--envmap", "sunny", *size, "--output", picture)
+        _run_relight("render", run, "--motion", "light-orbit", "--frames", _ORBIT_FRAMES, *size, "--output", video)
+        _run_relight("export", run, "--output", page)
 
-        scores = read_json(run / "scores.json")["results"]
+        scores = json.loads((run / "scores.json").read_bytes())["results"]
         print(f"\nUnder held-out lights: PSNR {scores['psnr']:.1f} dB, SSIM {scores['ssim']:.3f}.")
         program = Path(sys.executable).with_name("ns-relight")
         view_command = shlex.join([str(program), "view", str(run)])
         print(f"See {picture} and {video}, or the full viewer:\n  {view_command}")
         print(f"To relight it in a browser, or to send it to someone:\n  {page.resolve().as_uri()}")
 
+    def _train_and_score(self, capture: Path) -> Path:
+        """Gives the new run's folder, which then holds scores.json."""
+        timestamp = datetime.now().strftime("%Y-%m-%d_%H%M%S")
+        run = self.output / "runs" / "bigs" / timestamp
+        folder_options = ["--output-dir", self.output, "--experiment-name", "runs", "--timestamp", timestamp]
+        budget = ["--max-num-iterations", self.steps, "--pipeline.model.max-primitives", _SPLATS]
+        _run_nerfstudio("train", "bigs", "--data", capture, *folder_options, *budget)
+        output_options = ["--output-path", run / "scores.json", "--render-output-path", run / "comparisons"]
+        _run_nerfstudio("eval", "--load-config", run / "config.yml", *output_options)
+        return run
+
 
 def _print_command(*words: object) -> None:
     print(f"\n$ {shlex.join(map(str, words))}", flush=True)
+
+
+def _run_relight(*arguments: object) -> None:
+    """Runs the command in this process, which saves importing torch again."""
+    _print_command("ns-relight", *arguments)
+    main([str(argument) for argument in arguments])
 
 
 def _run_nerfstudio(command: str, *arguments: object) -> None:
