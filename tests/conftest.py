@@ -1,6 +1,7 @@
 """Fixtures for all tests: seeds, kernel builds, and the captures and runs that are made once a session."""
 
 import os
+from pathlib import Path
 
 import pytest
 import torch
@@ -13,7 +14,7 @@ from nerfstudio_relight.training import metrics
 from tests.support import assertions
 from tests.support.commands import run_nerfstudio, run_relight, trainer_for
 from tests.support.cuda_on_host import CudaOnHost
-from tests.support.paths import SHARED_DATA
+from tests.support.paths import OUTSIDE_DATA
 from tests.support.scenes import olat_scene
 
 settings.register_profile("quick", max_examples=20, deadline=None, derandomize=True, database=None)
@@ -58,9 +59,9 @@ def no_lpips_download(monkeypatch):
 
 @pytest.fixture
 def shared_data():
-    if not SHARED_DATA.is_dir():
-        pytest.skip("the third-party captures in ../shared/data are absent")
-    return SHARED_DATA
+    if not OUTSIDE_DATA or not Path(OUTSIDE_DATA).is_dir():
+        pytest.skip("NERFSTUDIO_RELIGHT_DATA names no folder of third-party captures")
+    return Path(OUTSIDE_DATA).resolve()
 
 
 @pytest.fixture(scope="session")

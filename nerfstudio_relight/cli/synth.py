@@ -11,9 +11,11 @@ from tyro.conf import Positional
 from nerfstudio_relight.errors import InputError
 from nerfstudio_relight.files.atomic import new_folder
 from nerfstudio_relight.lighting.environment import EnvironmentLight, Light
+from nerfstudio_relight.synth.bare_photographs import BARE_PHOTOGRAPHS
 from nerfstudio_relight.synth.layouts import WRITERS
+from nerfstudio_relight.synth.medal import medal
 from nerfstudio_relight.synth.rigs import Shot
-from nerfstudio_relight.synth.stage import photograph, still_life
+from nerfstudio_relight.synth.stage import photograph, still_life, textured_still_life
 
 _HELD_OUT_SAMPLE_FACTOR = 4
 
@@ -38,8 +40,12 @@ class Command:
         "tensoir",
         "orb",
         "nerfstudio",
+        "photographs",
     ] = "nrhints"
-    """How the files are arranged, which also decides where the cameras and lights stand."""
+    """How the files are arranged, which also decides where the cameras and lights stand. With photographs there is
+    no file of cameras, and ns-relight prepare has to find them."""
+    medal: bool = False
+    """Photograph a flat medal in place of the still life. It suits the layouts with one view, rti and diligent."""
     images: int = 150
     """About how many training images to make."""
     size: int = 160
@@ -57,8 +63,11 @@ class Command:
             raise InputError(
                 "expected --images of 4 or more, --size from 16 to 4096, --samples above 0 and a --seed from 0"
             )
-        writer = WRITERS[self.layout]
-        shapes = still_life()
+        is_bare = self.layout == "photographs"
+        writer = BARE_PHOTOGRAPHS if is_bare else WRITERS[self.layout]
+        shapes = textured_still_life() if is_bare else still_life()  # prepare needs texture to match
+        if self.medal:
+            shapes = medal()
         random = np.random.default_rng(self.seed)
         room_lights: list[Light] = []
         if self.room_light != 0:
