@@ -13,7 +13,12 @@ if(NOT CMAKE_CXX_COMPILER_ID MATCHES "GNU|Clang")
 endif()
 
 # On Linux, GCC's OpenMP runtime is the one that torch has loaded. A second runtime aborts on macOS.
+set(shares_torch_openmp OFF)
 if(CMAKE_SYSTEM_NAME STREQUAL "Linux" AND CMAKE_CXX_COMPILER_ID STREQUAL "GNU")
+  set(shares_torch_openmp ON)
+endif()
+option(NR_OPENMP "Use OpenMP's threads, where the compiler has them" ${shares_torch_openmp})
+if(NR_OPENMP)
   find_package(OpenMP)
 endif()
 find_package(Threads REQUIRED)
@@ -31,8 +36,29 @@ function(add_kernels name)
   install(TARGETS ${name} DESTINATION nerfstudio_relight/cpu)
 endfunction()
 
-add_kernels(baseline) # SSE2 or NEON
-if(CMAKE_SYSTEM_PROCESSOR MATCHES "x86_64|AMD64")
-  add_kernels(avx2 -mavx2 -mfma -mtune=haswell)
-  add_kernels(avx512 -mavx2 -mfma -mavx512f -mavx512dq -mavx512vl -mavx512bw -mprefer-vector-width=512)
+set(builds baseline) # SSE2 or NEON
+if(CMAKE_SYSTEM_PROCESSOR MATCHES "x86_64|AMD64" AND NOT CMAKE_OSX_ARCHITECTURES MATCHES "arm64")
+  list(APPEND builds avx2 avx512)
 endif()
+set(avx2_options -mavx2 -mfma -mtune=haswell)
+set(avx512_options -mavx2 -mfma -mavx512f -mavx512dq -mavx512vl -mavx512bw -mprefer-vector-width=512)
+
+# `make install` sets this variable, since an editable install stays on its computer. A wheel has every build.
+if("$ENV{NR_ONLY_THIS_PROCESSOR}" AND "avx2" IN_LIST builds)
+  include(CheckCXXSourceRuns)
+  set(has "__builtin_cpu_supports")
+  check_cxx_source_runs("int main() { return !(${has}(\"avx2\") && ${has}(\"fma\")); }" runs_avx2)
+  check_cxx_source_runs(
+    "int main() { return !(${has}(\"avx512dq\") && ${has}(\"avx512vl\") && ${has}(\"avx512bw\")); }" runs_avx512)
+  if(runs_avx512)
+    set(builds avx512)
+  elseif(runs_avx2)
+    set(builds avx2)
+  else()
+    set(builds baseline)
+  endif()
+endif()
+
+foreach(build IN LISTS builds)
+  add_kernels(${build} ${${build}_options})
+endforeach()

@@ -39,7 +39,7 @@ def declared_functions(sources: Iterable[Path]) -> dict[str, Declaration]:
     """The functions marked NR_API in these C++ or CUDA sources, by name. The sources are the only list of them."""
     declarations = {}
     for source in sources:
-        for return_type, name, parameter_list in _DECLARATION.findall(source.read_text()):
+        for return_type, name, parameter_list in _DECLARATION.findall(source.read_text(encoding="utf-8")):
             parameters = tuple(_parse_parameter(text) for text in parameter_list.split(",") if text)
             declarations[name] = Declaration(return_type, parameters)
     return declarations

@@ -42,6 +42,8 @@ def new_folder(path: Path) -> Iterator[Path]:
     scratch = path.resolve().parent / f".partial-{uuid.uuid4().hex}"
     try:
         yield scratch
+        if os.name == "nt" and path.exists():
+            path.rmdir()  # Windows does not rename a folder over an empty one
         scratch.replace(path.resolve())
     finally:
         shutil.rmtree(scratch, ignore_errors=True)
