@@ -77,7 +77,7 @@ def driver_cuda_version() -> int | None:
     return None if failed else version.value
 
 
-def missing_packages(has_driver: bool) -> list[MissingPackage]:
+def missing_packages() -> list[MissingPackage]:
     """What the system lacks for the install, and for the commands afterwards."""
     missing = []
     if importlib.util.find_spec("ensurepip") is None:
@@ -85,8 +85,9 @@ def missing_packages(has_driver: bool) -> list[MissingPackage]:
     compilers = [*os.environ.get("CXX", "").split()[:1], "c++", "g++", "clang++"]
     if not any(map(shutil.which, compilers)):
         missing.append(MissingPackage("g++", "compiles the kernels", is_essential=True))
-    if has_driver and not Path(sysconfig.get_path("include"), "Python.h").exists():
-        missing.append(MissingPackage("python3-dev", "lets gsplat be built for the GPU", is_essential=True))
+    if not Path(sysconfig.get_path("include"), "Python.h").exists():
+        purpose = "is needed to build fpsample, pyliblzfse and gsplat"
+        missing.append(MissingPackage("python3-dev", purpose, is_essential=True))
     if sys.platform == "linux":
         libraries = {"libgl1": "libGL.so.1", "libglib2.0-0": "libglib-2.0.so.0", "libusb-1.0-0": "libusb-1.0.so.0"}
         absent = [name for name, library in libraries.items() if not _can_load(library)]
@@ -112,7 +113,7 @@ def check_system(driver_version: int | None) -> None:
         )
     if driver_version is not None and driver_version < _CUDA_13:
         _say("warning: the NVIDIA driver is too old for torch's CUDA 13. Update it to 580 or later to use the GPU.")
-    missing = missing_packages(has_driver=driver_version is not None)
+    missing = missing_packages()
     if not missing:
         return
     lines = [f"  {package.name}, which {package.purpose}" for package in missing]

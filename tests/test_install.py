@@ -76,9 +76,7 @@ def test_all_that_is_missing_is_named_at_once(tmp_path, monkeypatch):
 def test_an_old_driver_and_a_missing_library_only_warn(monkeypatch, capsys):
     monkeypatch.setattr(sys, "platform", "linux")
     monkeypatch.setattr(install, "_can_load", lambda _: False)
-    monkeypatch.setattr(install.Path, "exists", lambda _: True)
     install.check_system(driver_version=12040)
-    monkeypatch.undo()
     said = capsys.readouterr().err
     assert "580" in said
     assert "libgl1" in said
