@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Literal
 
 from tyro.conf import Positional
 
+from nerfstudio_relight.cli.device_option import Device, DeviceOption
 from nerfstudio_relight.errors import InputError
 
 if TYPE_CHECKING:
@@ -15,7 +16,7 @@ if TYPE_CHECKING:
 
 
 @dataclass(kw_only=True)
-class Command:
+class Command(DeviceOption):
     """Checks a capture or the kernels, and exits with 1 on a fault; or repairs a run that has moved."""
 
     capture: Positional[Path | None] = None
@@ -32,6 +33,8 @@ class Command:
     """The light is a flash."""
     devices: bool = False
     """In place of a capture: run every operation on each device against its torch twin."""
+    device: Device = "auto"
+    """With --devices: which to check; auto checks them all. A capture is checked on the CPU."""
     repair: bool = False
     """Rewrite the config.yml of a run that has moved, so that ns-viewer, ns-eval, ns-render and ns-export open it."""
     data: Path | None = None
@@ -45,6 +48,8 @@ class Command:
         has_reading_options = self.masks != "auto" or self.mirror_ball is not None or self.light_on_camera
         if has_reading_options and (self.devices or self.repair):
             raise InputError("expected --masks, --mirror-ball and --light-on-camera only when a capture is checked")
+        if self.device == "cuda" and not self.devices:
+            raise InputError("--device cuda: captures and runs are checked only on the CPU. Leave it out.")
         # Each job is imported only when it runs, since each takes seconds to import.
         if self.capture is not None and self.repair:
             from nerfstudio_relight.checking.repair import repair_run
@@ -55,7 +60,8 @@ class Command:
         if self.capture is None:
             from nerfstudio_relight.cli.devices import check_devices
 
-            passed = check_devices()
+            self.require_gpu_if_named()
+            passed = check_devices(self.device)
         else:
             from nerfstudio_relight.checking.report import check_capture
 

@@ -5,12 +5,13 @@ from pathlib import Path
 
 from tyro.conf import Positional
 
+from nerfstudio_relight.cli.device_option import CpuOnlyOption
 from nerfstudio_relight.scenes.io.composition import compose_scenes
 from nerfstudio_relight.scenes.io.storage import check_scene_path, save_scene
 
 
 @dataclass(kw_only=True)
-class Command:
+class Command(CpuOnlyOption):
     """Joins several scenes into one PRTGS scene file."""
 
     composition: Positional[Path]
@@ -20,6 +21,7 @@ class Command:
 
     def run(self) -> None:
         """Checks the output's name before it reads any part, and prints the number of splats written."""
+        self.refuse_gpu()
         check_scene_path(self.output)
         scene = compose_scenes(self.composition)
         save_scene(scene, self.output)

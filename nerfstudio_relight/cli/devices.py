@@ -6,22 +6,23 @@ import time
 
 import torch
 
-from nerfstudio_relight.cuda.library import find_nvcc
-from nerfstudio_relight.ops.agreement import Case, both_versions, cases, results
+from nerfstudio_relight.cli.device_option import Device
+from nerfstudio_relight.cuda.toolkit import find_nvcc
+from nerfstudio_relight.ops.agreement import MAX_RELATIVE_ERROR, Case, cases, relative_error, results
 from nerfstudio_relight.ops.dispatch import kernels_for
 
 _PRIMITIVES = 1001
-_MAX_RELATIVE_ERROR = 5e-3
 
 
-def check_devices() -> bool:
-    """Compares every operation on every device with its torch twin, and gives whether they all agreed.
+def check_devices(choice: Device = "auto") -> bool:
+    """Compares every operation with its torch twin, on the chosen kind of device or on all. Gives whether all agreed.
 
     It prints a plain table, fit for a bug report.
     """
     _print_versions()
     gpus = [torch.device("cuda", index) for index in range(torch.cuda.device_count())]
-    agreements = [_check_device(device) for device in [torch.device("cpu"), *gpus]]
+    devices = [device for device in [torch.device("cpu"), *gpus] if choice in ("auto", device.type)]
+    agreements = [_check_device(device) for device in devices]
     if not gpus:
         print("\nNo CUDA device is present, so the CUDA kernels were not run.")
     return all(agreements)
@@ -32,7 +33,7 @@ def _print_versions() -> None:
     print(", ".join(f"{name} {importlib.metadata.version(name)}" for name in packages))
     print(
         f"Python {platform.python_version()} on {platform.platform()}; torch's CUDA: {torch.version.cuda}; "
-        f"nvcc: {'found' if find_nvcc() else 'not found'}"
+        f"nvcc: {find_nvcc() or 'not found'}"
     )
 
 
@@ -46,10 +47,10 @@ def _check_device(device: torch.device) -> bool:
     all_agree = True
     for case in cases(_PRIMITIVES):
         try:
-            error = _relative_error(case, device)
+            error = relative_error(case, device)
             kernel_ms = _milliseconds(case, device, torch.float32)
             twin_ms = _milliseconds(case, torch.device("cpu"), torch.float64)
-            agrees = error < _MAX_RELATIVE_ERROR
+            agrees = error < MAX_RELATIVE_ERROR
             row = f"{error:9.1e}{kernel_ms:9.2f}{twin_ms:9.2f}  {'ok' if agrees else 'DISAGREES'}"
         except Exception as failure:  # the table must go on, whatever a driver or compiler throws
             agrees = False
@@ -57,13 +58,6 @@ def _check_device(device: torch.device) -> bool:
         print(f"  {case.name:<26}{row}", flush=True)
         all_agree &= agrees
     return all_agree
-
-
-def _relative_error(case: Case, device: torch.device) -> float:
-    """The largest relative error of any output or gradient, against the twin."""
-    actual, expected = both_versions(case.operation, case.inputs, case.differentiable, device)
-    errors = [(actual[name] - values).norm() / (values.norm() + 1e-12) for name, values in expected.items()]
-    return float(torch.stack(errors).max())
 
 
 def _milliseconds(case: Case, device: torch.device, dtype: torch.dtype) -> float:

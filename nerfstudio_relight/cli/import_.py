@@ -5,6 +5,7 @@ from pathlib import Path
 
 from tyro.conf import Positional
 
+from nerfstudio_relight.cli.device_option import CpuOnlyOption
 from nerfstudio_relight.errors import InputError
 from nerfstudio_relight.lighting.environment import UpAxis
 from nerfstudio_relight.scenes.io.composition import import_splats
@@ -13,7 +14,7 @@ from nerfstudio_relight.scenes.io.storage import check_scene_path, save_scene
 
 
 @dataclass(kw_only=True)
-class Command:
+class Command(CpuOnlyOption):
     """Turns ordinary splats into a PRTGS scene file, with assumed materials."""
 
     splats: Positional[Path]
@@ -31,6 +32,7 @@ class Command:
 
     def run(self) -> None:
         """Writes the scene file, and prints what had to be assumed."""
+        self.refuse_gpu()
         check_scene_path(self.output)
         if not (0 <= self.roughness <= 1 and 0 <= self.metallic <= 1):
             raise InputError("expected --roughness and --metallic from 0 to 1")

@@ -4,19 +4,20 @@ import warnings
 from dataclasses import dataclass
 from pathlib import Path
 
-import torch
 from tyro.conf import Positional
 
+from nerfstudio_relight.cli.device_option import DeviceOption
 from nerfstudio_relight.lighting.environment import Light, UpAxis
 from nerfstudio_relight.lighting.lights import shifted
 from nerfstudio_relight.lighting.storage import load_lights, load_map
 from nerfstudio_relight.scenes.cropping import has_background, object_only
 from nerfstudio_relight.scenes.io.storage import load
 from nerfstudio_relight.scenes.scene import Scene
+from nerfstudio_relight.scenes.splats.scene import SplatScene
 
 
 @dataclass(kw_only=True)
-class SceneOptions:
+class SceneOptions(DeviceOption):
     """The scene that a command works on."""
 
     scene: Positional[Path]
@@ -25,8 +26,10 @@ class SceneOptions:
     """Leave out the background that PRTGS keeps from photographs without masks."""
 
     def load_scene(self) -> Scene:
-        """The scene, on the GPU if there is one."""
-        scene = load(self.scene, "cuda" if torch.cuda.is_available() else "cpu")
+        """The scene, on the chosen device."""
+        scene = load(self.scene)  # a file at fault is reported before minutes of building, and its kind is known
+        if self.uses_gpu(draws_splats=isinstance(scene, SplatScene)):
+            scene = load(self.scene, "cuda")
         if self.object_only and not has_background(scene):
             warnings.warn(f"{self.scene} has no background, so --object-only changes nothing.", stacklevel=2)
         return object_only(scene) if self.object_only else scene

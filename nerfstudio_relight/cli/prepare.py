@@ -7,6 +7,7 @@ from pathlib import Path
 from rich.progress import Progress
 from tyro.conf import Positional
 
+from nerfstudio_relight.cli.device_option import CpuOnlyOption
 from nerfstudio_relight.errors import InputError
 from nerfstudio_relight.prepare.source import MIN_PHOTOGRAPHS, find_source
 
@@ -14,7 +15,7 @@ _DEFAULT_FRAMES = 100
 
 
 @dataclass(kw_only=True)
-class Command:
+class Command(CpuOnlyOption):
     """Finds the cameras of photographs or a video, and writes a capture that is ready to train on."""
 
     source: Positional[Path]
@@ -28,6 +29,7 @@ class Command:
 
     def run(self) -> None:
         """Prepares the capture, says what was left out and why, and prints the command that trains on it."""
+        self.refuse_gpu()
         source = find_source(self.source)
         if self.frames is not None and not source.is_video:
             raise InputError(f"{self.source}: holds photographs, and all of them are used. Leave out --frames.")

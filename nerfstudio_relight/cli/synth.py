@@ -8,6 +8,7 @@ import numpy as np
 from rich.progress import track
 from tyro.conf import Positional
 
+from nerfstudio_relight.cli.device_option import CpuOnlyOption
 from nerfstudio_relight.errors import InputError
 from nerfstudio_relight.files.atomic import new_folder
 from nerfstudio_relight.lighting.environment import EnvironmentLight, Light
@@ -21,7 +22,7 @@ _HELD_OUT_SAMPLE_FACTOR = 4
 
 
 @dataclass(kw_only=True)
-class Command:
+class Command(CpuOnlyOption):
     """Path-traces a still life, and writes the images as a capture in the chosen layout."""
 
     output: Positional[Path]
@@ -59,6 +60,7 @@ class Command:
 
     def run(self) -> None:
         """Renders and writes every image. Held-out ones get more samples, and no room light."""
+        self.refuse_gpu()
         if self.images < 4 or not 16 <= self.size <= 4096 or self.samples < 1 or self.seed < 0:
             raise InputError(
                 "expected --images of 4 or more, --size from 16 to 4096, --samples above 0 and a --seed from 0"

@@ -7,6 +7,7 @@ from pathlib import Path
 import torch
 from tyro.conf import Positional
 
+from nerfstudio_relight.cli.device_option import CpuOnlyOption
 from nerfstudio_relight.files.atomic import write_bytes
 from nerfstudio_relight.files.ply import write_vertices
 from nerfstudio_relight.ops.sh import Y0
@@ -18,7 +19,7 @@ _SCALAR_PROPERTIES = ("entropy", "roughness", "metallic", "roughness_bound", "be
 
 
 @dataclass(kw_only=True)
-class Command:
+class Command(CpuOnlyOption):
     """Writes a report on how well a run's photographs determine its materials."""
 
     scene: Positional[Path]
@@ -32,6 +33,7 @@ class Command:
 
     def run(self) -> None:
         """Writes report.json and report.html, and splats.ply if the scene has materials. Prints the advice."""
+        self.refuse_gpu()
         print("Comparing the photographs with the light.", flush=True)
         result = material_uncertainty(self.scene, self.envmap, data=self.data)
         estimate = result.splats

@@ -1,4 +1,4 @@
-"""Runs each operation on its kernels and on its twin, for the tests and for `ns-relight check --devices`.
+"""Runs each operation on its kernels and on its twin, for the tests, the preflight and `ns-relight check --devices`.
 
 No kernel takes float64, so float64 inputs select the twin.
 """
@@ -31,6 +31,9 @@ from nerfstudio_relight.ops.relief_cases import horizon_inputs, shading_inputs
 from nerfstudio_relight.ops.shadows import ShadowCasters, sweep_slices
 from nerfstudio_relight.ops.tracing import Bvh
 
+MAX_RELATIVE_ERROR = 5e-3
+GSPLAT_CASES = ("rasterization", "G-buffer blending")
+"""The cases that gsplat's extension runs on a GPU."""
 _PACKED_RECORDS = (LightTable, Highlight, Scattering, ShadingChannels, DepthChannels)
 
 
@@ -95,6 +98,16 @@ def both_versions(
     from_twin = results(operation, inputs, differentiable, torch.device("cpu"), torch.float64)
     from_kernels = results(operation, inputs, differentiable, device, torch.float32)
     return from_kernels, from_twin
+
+
+def relative_error(case: Case, device: torch.device) -> float:
+    """The largest error of any output or gradient on this device, relative to the twin's norm. It may be NaN."""
+    actual, expected = both_versions(case.operation, case.inputs, case.differentiable, device)
+    errors = []
+    for name, values in expected.items():
+        twin = values.double()
+        errors.append((actual[name] - twin).norm() / (twin.norm() + 1e-12))
+    return float(torch.stack(errors).max())
 
 
 def render_in(tree: Octree) -> Callable[..., Tensor]:

@@ -1,6 +1,7 @@
 """What every operation does before a kernel runs: check shapes, and choose a back end."""
 
 import functools
+from types import ModuleType
 from typing import Any
 
 import torch
@@ -24,6 +25,13 @@ def kernels_for(tensor: Tensor) -> Kernels | None:
 def cpu_kernels_for(tensor: Tensor) -> Kernels | None:
     """As `kernels_for`, for an operation that has no CUDA kernel because its twin is fast enough on a GPU."""
     return None if tensor.is_cuda else kernels_for(tensor)
+
+
+def gsplat_for(tensor: Tensor) -> ModuleType:
+    """The gsplat package, with its extension built for this tensor's GPU. Raises OSError if that cannot be built."""
+    from nerfstudio_relight.cuda.gsplat_extension import load
+
+    return load(torch.cuda.get_device_capability(tensor.device))
 
 
 def check_shapes(**arguments: tuple[Tensor | None, str]) -> dict[str, int]:

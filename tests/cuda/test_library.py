@@ -12,11 +12,11 @@ import pytest
 import torch
 
 from nerfstudio_relight.cpu import library as cpu_library
-from nerfstudio_relight.cuda import library
+from nerfstudio_relight.cuda import gsplat_extension, library, toolkit
 from tests.support.cuda_compile import resources
 from tests.support.paths import PACKAGE
 
-needs_nvcc = pytest.mark.skipif(library.find_nvcc() is None, reason="nvcc is not installed")
+needs_nvcc = pytest.mark.skipif(sys.platform != "linux", reason="the test extra has nvcc only on Linux")
 # On a GPU, gsplat, nerfacc, torch or a kernel of another name does this work.
 CPU_ONLY = {"blend", "blend_backward", "count_bins", "fill_bins", "interpolate", "interpolate_backward", "march"}
 CPU_ONLY |= {"relight_gbuffer"}
@@ -84,7 +84,7 @@ def test_two_processes_build_once_after_a_killed_one(tiny):
     time.sleep(0.1)
     os.killpg(killed.pid, signal.SIGKILL)
     killed.communicate()
-    assert not list(library.cache_folder().glob("*.so"))
+    assert not list(toolkit.cache_folder().glob("*.so"))
     paths, messages = zip(*(process.communicate(timeout=300) for process in [builder(tiny), builder(tiny)]))
     assert paths[0] == paths[1]
     assert Path(paths[0].strip()).is_file()
@@ -92,15 +92,37 @@ def test_two_processes_build_once_after_a_killed_one(tiny):
 
 
 @needs_nvcc
-def test_a_failed_build_warns_once_and_leaves_nothing():
-    with pytest.warns(UserWarning, match="(?s)Unsupported gpu.*CUDA_HOME") as caught:
+def test_a_failed_build_warns_once_and_leaves_only_a_log():
+    with pytest.warns(UserWarning, match="Unsupported gpu.*supports the card") as caught:
         assert library.load((1, 0)) is None
         assert library.load((1, 0)) is None
     assert len(caught) == 1
-    assert {path.suffix for path in library.cache_folder().iterdir()} == {".lock"}
+    assert {path.suffix for path in toolkit.cache_folder().iterdir()} - {".lock"} == {".log"}
 
 
+@needs_nvcc
 def test_no_nvcc_warns(monkeypatch):
-    monkeypatch.setattr(library, "find_nvcc", lambda: None)
+    monkeypatch.setattr(toolkit, "find_nvcc", lambda: None)
     with pytest.warns(UserWarning, match="nvcc was not found"):
         assert library.load((8, 6)) is None
+
+
+@needs_nvcc
+def test_nvcc_comes_from_the_wheel_whatever_the_environment_names(tmp_path, monkeypatch):
+    (tmp_path / "bin").mkdir()
+    (tmp_path / "bin/nvcc").touch(mode=0o755)
+    monkeypatch.setenv("CUDA_HOME", str(tmp_path))
+    assert "site-packages" in toolkit.find_nvcc()
+    monkeypatch.setattr(toolkit, "wheel_nvcc", lambda: None)
+    assert toolkit.find_nvcc() == str(tmp_path / "bin/nvcc")
+
+
+@needs_nvcc
+def test_gsplat_is_not_built_with_the_wrong_toolchain(tmp_path, monkeypatch):
+    monkeypatch.setattr(torch.version, "cuda", "11.8")
+    with pytest.raises(toolkit.BuildError, match="torch needs CUDA 11"):
+        gsplat_extension.build("sm_86")
+    monkeypatch.setattr(torch.version, "cuda", f"{toolkit.Nvcc().major}.0")
+    monkeypatch.setattr(gsplat_extension.sysconfig, "get_path", lambda _: tmp_path)
+    with pytest.raises(toolkit.BuildError, match="python3-dev"):
+        gsplat_extension.build("sm_86")

@@ -11,7 +11,8 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
 
 from nerfstudio_relight.binding import INCLUDE
-from nerfstudio_relight.cuda.library import FLAGS, SOURCES, find_nvcc
+from nerfstudio_relight.cuda.library import FLAGS, SOURCES
+from nerfstudio_relight.cuda.toolkit import INSTALL_NVCC, find_nvcc
 
 STRICT = "-Werror all-warnings -Xcompiler -Wall,-Werror,-Wno-unknown-pragmas -Xptxas -v"
 REPORT = r"entry function '(\w+)'.*?(\d+) bytes stack frame, (\d+) bytes spill stores.*?Used (\d+) registers"
@@ -48,7 +49,7 @@ def resources(architecture):
 
 if __name__ == "__main__":
     if find_nvcc() is None:
-        sys.exit("nvcc was not found. Install a CUDA toolkit, and put nvcc on PATH or set CUDA_HOME.")
+        sys.exit(f"nvcc was not found. {INSTALL_NVCC}.")
     for architecture in sys.argv[1:]:
         print(f"\n{architecture:<28}{'registers':>10}{'spilled':>10}{'local':>10}")
         for row in resources(architecture):
