@@ -32,6 +32,10 @@ function(add_kernels name)
   target_include_directories(${name} PRIVATE nerfstudio_relight/include)
   target_compile_options(${name} PRIVATE -O3 -fno-math-errno -fno-trapping-math -fno-strict-aliasing
                                          -ffp-contract=fast -fopenmp-simd -Wall ${ARGN})
+  if(CMAKE_CXX_COMPILER_ID MATCHES "Clang")
+    # It warns of each `omp simd` loop that it does not vectorize, and of `mask & mask ? a : b`.
+    target_compile_options(${name} PRIVATE -Wno-pass-failed -Wno-bitwise-conditional-parentheses)
+  endif()
   target_link_libraries(${name} PRIVATE Threads::Threads $<TARGET_NAME_IF_EXISTS:OpenMP::OpenMP_CXX>)
   install(TARGETS ${name} DESTINATION nerfstudio_relight/cpu)
 endfunction()
