@@ -46,7 +46,8 @@ def load(name):
         pytest.exit(f"{name} needs {', '.join(missing)}; docs/install.md names the packages.", 1)
     folder = REPOSITORY / "build" / name
     options = [f"CXX_COMPILER={build.compiler}", *(ARM_OPTIONS if build.arm else [])]
-    options.append(f"REQUIRE_FIND_PACKAGE_OpenMP={build.openmp}")
+    if build.openmp:
+        options.append("REQUIRE_FIND_PACKAGE_OpenMP=ON")
     definitions = [f"-DCMAKE_{option}" for option in options] + [f"-DNR_OPENMP={build.openmp}"]
     target = "baseline" if build.arm else library.supported_builds()[build.instruction_set]
     for arguments in (["-S", REPOSITORY, "-B", folder, *definitions], ["--build", folder, "--target", target]):
