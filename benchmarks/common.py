@@ -1,6 +1,5 @@
 """What the benchmarks share: timing, the sphere scene, default runs and the file of results."""
 
-import fcntl
 import importlib.metadata
 import json
 import math
@@ -18,6 +17,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import torch
+from filelock import FileLock
 
 from nerfstudio_relight.cpu import library
 
@@ -73,8 +73,8 @@ def sphere_scene(count: int, width: int, height: int) -> dict[str, Any]:
 def record(section: str, figures: Figures) -> None:
     """Prints the figures, and puts them in results.json with what they were measured on."""
     print(section, json.dumps(figures, indent=1), flush=True)
-    with RESULTS.open("a+") as file:
-        fcntl.flock(file, fcntl.LOCK_EX)
+    lock = FileLock(Path(tempfile.gettempdir()) / "nerfstudio-relight-results.lock")
+    with lock, RESULTS.open("a+") as file:
         file.seek(0)
         results = json.loads(file.read() or "{}") | {"machine": _machine(), section: figures}
         file.truncate(0)

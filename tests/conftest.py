@@ -11,7 +11,7 @@ from hypothesis import settings
 from nerfstudio_relight.cpu import library
 from nerfstudio_relight.scenes.io.storage import save_scene
 from nerfstudio_relight.training import metrics
-from tests.support import assertions
+from tests.support import assertions, other_builds
 from tests.support.commands import run_nerfstudio, run_relight, trainer_for
 from tests.support.cuda_on_host import CudaOnHost
 from tests.support.paths import OUTSIDE_DATA
@@ -23,6 +23,7 @@ settings.load_profile("quick")
 BACKENDS = [*library.supported_builds(), "cuda_on_host"]
 if torch.cuda.is_available():
     BACKENDS.append("gpu")
+BACKENDS += other_builds.requested()
 
 
 @pytest.fixture(autouse=True)
@@ -46,6 +47,8 @@ def backend(request, monkeypatch):
         return request.param
     if request.param == "cuda_on_host":
         kernels = request.getfixturevalue("cuda_on_host")
+    elif request.param in other_builds.BUILDS:
+        kernels = other_builds.load(request.param)
     else:
         kernels = library.CpuKernels(request.param)
     monkeypatch.setattr(library, "load", lambda: kernels)

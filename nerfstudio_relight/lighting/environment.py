@@ -163,8 +163,11 @@ def world_patches(light: EnvironmentLight, device: torch.device) -> Patches:
 
 def radiance_along(light: EnvironmentLight, directions: Float[Tensor, "H W 3"]) -> Float[Tensor, "H W 3"]:
     """The map's linear radiance in unit world directions, interpolated bilinearly."""
-    uv = map_coordinates(directions.cpu() @ map_to_world(light))
-    channels_first = light.radiance.permute(2, 0, 1)
+    device = directions.device
+    uv = map_coordinates(directions @ map_to_world(light).to(device))
+    pixels = light.radiance
+    if pixels.device != device:
+        pixels = derived(light, f"pixels on {device}", lambda _: light.radiance.to(device))
+    channels_first = pixels.permute(2, 0, 1)
     sampled = grid_sample(channels_first[None], 2 * uv[None] - 1, padding_mode="border", align_corners=False)
-    radiance = sampled[0].permute(1, 2, 0) * light.scale
-    return radiance.to(directions.device)
+    return sampled[0].permute(1, 2, 0) * light.scale

@@ -2,7 +2,9 @@
 
 import itertools
 import math
+import os
 import random
+import threading
 from collections import deque
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -30,6 +32,7 @@ from nerfstudio_relight.methods.training_images import Batch, TrainingImages, ma
 from nerfstudio_relight.training import distributed
 
 _PREFETCHED_IMAGES = 3
+_MOST_READERS = 8
 
 
 class CaptureDataset(InputDataset):
@@ -90,7 +93,7 @@ class _UpcomingImage(NamedTuple):
 
 
 class CaptureDataManager(DataManager):
-    """Gives the training photographs in random order, and reads the next few on a background thread."""
+    """Gives the training photographs in random order, and reads the next few in the background."""
 
     train_dataset: CaptureDataset
     eval_dataset: CaptureDataset
@@ -133,7 +136,10 @@ class CaptureDataManager(DataManager):
         self._eval_order = _shuffled_forever(len(self.eval_dataset))
         self._images = TrainingImages(self.train_dataset.get_data, config.cache_megabytes * 2**20)
         self._plan: Plan | None = None
-        self._reader = _single_core_worker()
+        # A GPU leaves the cores idle, and takes a step in much less time than one of them decodes a photograph.
+        readers = 1 if torch.device(device).type == "cpu" else min(os.cpu_count() or 1, _MOST_READERS)
+        self._reader = _single_core_workers(readers)
+        self._read_ahead = max(_PREFETCHED_IMAGES, readers)
         self._upcoming: deque[_UpcomingImage] = deque()
         self._train_cameras: dict[int, Cameras] = {}
         super().__init__()
@@ -147,12 +153,12 @@ class CaptureDataManager(DataManager):
         downscale = 1 if self._plan is None else self._plan.downscale(step)
         if self._upcoming and self._upcoming[0].downscale != downscale:
             self._upcoming = deque(self._prefetch(upcoming.image_idx, downscale) for upcoming in self._upcoming)
-        while len(self._upcoming) <= _PREFETCHED_IMAGES:
+        while len(self._upcoming) <= self._read_ahead:
             self._queue_images(step, downscale)
         index, _, reading = self._upcoming.popleft()
         batch = self._images.get(index, downscale) if reading is None else dict(reading.result())
         if self._plan is None or not self._plan.samples_pixels:
-            batch = map_images(batch, lambda _, image: image.float())
+            batch = map_images(batch, lambda _, image: image.to(self.device).float())
         return self._train_camera(index), batch
 
     def _queue_images(self, step: int, downscale: int) -> None:
@@ -204,19 +210,25 @@ class CaptureDataManager(DataManager):
         return self.config.dataparser.data
 
 
-def _single_core_worker() -> ThreadPoolExecutor:
-    """A background thread whose torch operations start no OpenMP threads.
+def _single_core_workers(count: int) -> ThreadPoolExecutor:
+    """Background threads whose torch operations start no OpenMP threads.
 
     With more OpenMP threads than cores, they sleep between kernels instead of spinning, and training waits for one to
     wake at each kernel.
     """
-    worker = ThreadPoolExecutor(1)
+    workers = ThreadPoolExecutor(count)
     process_threads = torch.get_num_threads()
-    # A thread's first torch call resets its count to the process's, so that call must come before the limit is set.
-    worker.submit(torch.get_num_threads)
-    worker.submit(torch.set_num_threads, 1).result()
+    all_started = threading.Barrier(count)
+
+    def limit_this_thread() -> None:
+        all_started.wait()  # so that each thread takes one of these jobs
+        torch.get_num_threads()  # a thread's first torch call resets its count to the process's
+        torch.set_num_threads(1)
+
+    for job in [workers.submit(limit_this_thread) for _ in range(count)]:
+        job.result()
     torch.set_num_threads(process_threads)  # the limit also became the default for new threads
-    return worker
+    return workers
 
 
 def _shuffled_forever(count: int) -> Iterator[int]:

@@ -11,11 +11,15 @@ import torch
 from nerfstudio.pipelines.base_pipeline import VanillaPipeline
 from nerfstudio.utils.rich_utils import CONSOLE
 
+from nerfstudio_relight.methods.device import usable_device
+
 
 class RelightPipeline(VanillaPipeline):
     """Joins a `CaptureDataManager` and a `SceneModel`."""
 
     def __init__(self, config: Any, device: Any, *args: Any, **kwargs: Any) -> None:
+        if torch.device(device).type == "cuda":  # ns-eval and ns-viewer take any GPU that they find
+            device = usable_device(device, config.model)
         image_side = functools.partial(config.model.image_side, on_gpu=torch.device(device).type == "cuda")
         # nerfstudio calls the datamanager's `setup` with fixed arguments, so it gets one that has ours bound already.
         bound = copy.copy(config)

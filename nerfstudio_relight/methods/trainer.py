@@ -25,6 +25,7 @@ from torch import Tensor
 from nerfstudio_relight.cpu.memory import keep_freed_memory
 from nerfstudio_relight.errors import InputError, exit_on_input_error
 from nerfstudio_relight.files.atomic import replacing, write_bytes
+from nerfstudio_relight.methods.device import usable_device
 from nerfstudio_relight.methods.flags import check_flags, untrained_group_warnings
 from nerfstudio_relight.methods.pipeline import RelightPipeline
 from nerfstudio_relight.methods.quality import Quality
@@ -37,7 +38,6 @@ from nerfstudio_relight.training.threads import ThreadGovernor
 if TYPE_CHECKING:
     from nerfstudio_relight.methods.scene_model import SceneModel
 
-_SECONDS_BETWEEN_SAVES = 75
 _MOST_SKIPPED_STEPS_IN_A_ROW = 20
 GEOMETRY_RATES = {"means": 2e-3, "scales": 1e-2, "quats": 3e-3, "opacities": 5e-2}
 """The learning rates of the splats' geometry. BiGS and PRTGS share them. That of `means` is in scene radii."""
@@ -74,7 +74,9 @@ class RelightTrainerConfig(TrainerConfig):
     """The steps of all stages together; every schedule scales with it. By default it suits the quality, the
     device and the capture."""
     steps_per_save: int = 0
-    """Steps between checkpoints, besides the one every 75 seconds."""
+    """Steps between checkpoints, besides those of --seconds-per-save."""
+    seconds_per_save: float = 75
+    """Seconds between checkpoints. Raise it if they are large, and slow to write."""
     steps_per_eval_batch: int = 0
     machine: MachineConfig = field(
         default_factory=lambda: MachineConfig(device_type="cuda" if torch.cuda.is_available() else "cpu")
@@ -132,6 +134,9 @@ class RelightTrainer(Trainer):
         if world_size > 1:  # nerfstudio's own count of processes, which stays 1 under torchrun
             raise SystemExit("error: --machine.num-devices would break densification. Use torchrun (docs/training.md).")
         local_rank = distributed.initialize(config.machine.device_type)
+        if config.machine.device_type == "cuda":
+            device = usable_device(f"cuda:{local_rank}", config.pipeline.model)
+            config.machine.device_type = device.type  # type: ignore[assignment]
         if distributed.rank() != 0:
             config.vis = "none"  # type: ignore[assignment]
         super().__init__(config, local_rank, world_size)
@@ -155,6 +160,8 @@ class RelightTrainer(Trainer):
         with exit_on_input_error():
             if self.config.max_num_iterations is not None and self.config.max_num_iterations < 1:
                 raise InputError(f"expected --max-num-iterations of 1 or more, got {self.config.max_num_iterations}")
+            if not self.config.seconds_per_save >= 0:
+                raise InputError(f"expected --seconds-per-save of 0 or more, got {self.config.seconds_per_save}")
             if self.config.load_dir is not None:
                 self.config.load_dir = _checkpoint_folder(self.config.load_dir, self.config.load_step)
             if self.config.load_checkpoint is not None:
@@ -332,7 +339,7 @@ class RelightTrainer(Trainer):
             self.save_checkpoint(step)
             note = self._model.note_on_stopping()
             raise SystemExit(f"Stopped and saved.{note} To go on, add --load-dir {self.checkpoint_dir}")
-        if time.monotonic() - self._last_save_time > _SECONDS_BETWEEN_SAVES:
+        if time.monotonic() - self._last_save_time > self.config.seconds_per_save:
             try:
                 self.save_checkpoint(step)
             except InputError as error:

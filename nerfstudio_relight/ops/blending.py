@@ -9,7 +9,7 @@ from jaxtyping import Float, Int
 from torch import Tensor
 
 from nerfstudio_relight.binding import Kernels
-from nerfstudio_relight.ops.dispatch import check_shapes, contiguous, kernels_for
+from nerfstudio_relight.ops.dispatch import check_shapes, contiguous, gsplat_for, kernels_for
 from nerfstudio_relight.ops.records import DepthChannels, ShadingChannels
 from nerfstudio_relight.ops.reference import blending as reference
 
@@ -103,8 +103,7 @@ class SortedSplats:
     def _blend_with_gsplat(
         self, colors: Tensor, on_absgrad: Callable[[Tensor], object] | None
     ) -> tuple[Tensor, Tensor]:
-        import gsplat
-
+        gsplat = gsplat_for(colors)
         means2d = self._means2d[None]
         tiles = (math.ceil(self._width / _GSPLAT_TILE_SIZE), math.ceil(self._height / _GSPLAT_TILE_SIZE))
         _, keys, entries = gsplat.isect_tiles(means2d, self._radii[None], self._depths[None], _GSPLAT_TILE_SIZE, *tiles)

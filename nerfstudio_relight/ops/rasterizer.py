@@ -10,7 +10,7 @@ from jaxtyping import Float
 from torch import Tensor
 
 from nerfstudio_relight.ops.blending import SortedSplats
-from nerfstudio_relight.ops.dispatch import check_shapes
+from nerfstudio_relight.ops.dispatch import check_shapes, gsplat_for
 from nerfstudio_relight.ops.projection import project
 from nerfstudio_relight.ops.records import ProjectedGaussians, ProjectionOptions
 from nerfstudio_relight.ops.sh import sh_basis
@@ -55,9 +55,7 @@ def rasterization(
     """
     if means.is_cuda:
         arguments = dict(locals())
-        import gsplat
-
-        return gsplat.rasterization(**arguments)
+        return gsplat_for(means).rasterization(**arguments)
     unsupported = {
         "covars": covars is not None,
         "sparse_grad=True": sparse_grad,

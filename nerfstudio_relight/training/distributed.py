@@ -24,8 +24,17 @@ def initialize(device_type: str) -> int:
     if int(os.environ.get("WORLD_SIZE", 1)) > 1 and not dist.is_initialized():
         if device_type == "cuda":
             torch.cuda.set_device(local_rank)
-        dist.init_process_group("nccl" if device_type == "cuda" else "gloo")
+        # gloo is there too, for when the preflight sends training to the CPU.
+        dist.init_process_group("cpu:gloo,cuda:nccl" if device_type == "cuda" else "gloo")
     return local_rank if world_size() > 1 else 0
+
+
+def gather(message: str | None) -> list[str | None]:
+    """The message of every process, in the order of their ranks."""
+    messages = [message] * world_size()
+    if world_size() > 1:
+        dist.all_gather_object(messages, message)
+    return messages
 
 
 def all_reduce_mean(tensors: list[Tensor]) -> None:
