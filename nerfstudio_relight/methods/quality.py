@@ -22,7 +22,7 @@ class QualityFactors(NamedTuple):
 
 QUALITY_FACTORS: dict[Quality, QualityFactors] = {
     "draft": QualityFactors(
-        image_side=0.5, splats=0.5, splat_steps=0.4, grid_resolution=0.6, octree_resolution=0.5, field_steps=0.4
+        image_side=0.5, splats=0.5, splat_steps=0.3, grid_resolution=0.6, octree_resolution=0.5, field_steps=0.4
     ),
     "standard": QualityFactors(
         image_side=1, splats=1, splat_steps=1, grid_resolution=1, octree_resolution=1, field_steps=1

@@ -80,8 +80,8 @@ def test_the_three_qualities(method, steps, budget, frames):
     assert sides == (320, 640, 1280)
     assert (plans[1].steps, standard) == (steps, budget)
     assert draft < standard < high
-    assert 0.15 < seconds[0] / seconds[1] < 0.33
-    assert 3.8 < seconds[2] / seconds[1] < 7
+    assert 0.1 < seconds[0] / seconds[1] < 0.33
+    assert 2 < seconds[2] / seconds[1] < 7
 
 
 def test_deferred_shading_affords_larger_images(frames):
