@@ -4,11 +4,8 @@ The plan is the model's (plan.py): how many steps there are, and what is trained
 """
 
 import copy
-import signal
-import threading
 import time
 from dataclasses import dataclass, field
-from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, cast
 
 import torch
@@ -24,7 +21,8 @@ from torch import Tensor
 
 from nerfstudio_relight.cpu.memory import keep_freed_memory
 from nerfstudio_relight.errors import InputError, exit_on_input_error
-from nerfstudio_relight.files.atomic import replacing, write_bytes
+from nerfstudio_relight.files.atomic import write_bytes
+from nerfstudio_relight.methods.checkpoints import check_checkpoint, checkpoint_folder, write_checkpoint
 from nerfstudio_relight.methods.device import usable_device
 from nerfstudio_relight.methods.flags import check_flags, untrained_group_warnings
 from nerfstudio_relight.methods.pipeline import RelightPipeline
@@ -32,6 +30,7 @@ from nerfstudio_relight.methods.quality import Quality
 from nerfstudio_relight.training import distributed
 from nerfstudio_relight.training.machine_speed import slowdown
 from nerfstudio_relight.training.progress import TrainingProgress
+from nerfstudio_relight.training.stop_signal import StopSignal
 from nerfstudio_relight.training.threads import ThreadGovernor
 
 # `ns-train --help` imports this module. To keep that quick, models and scenes are imported only where they are used.
@@ -143,9 +142,8 @@ class RelightTrainer(Trainer):
         self._last_save_time = time.monotonic()
         self._quality_changed = False  # from that of the run that is resumed
         self._skipped_steps_in_a_row = 0
-        self._signal_received = False  # by this process
+        self._stop_signal = StopSignal(self._leave_pause)  # received by this process
         self._stop_requested = False  # by any process, as of the last step
-        self._previous_signal_handlers: dict[signal.Signals, Any] = {}
         self._threads = ThreadGovernor()
         self._progress: TrainingProgress | None = None  # until `train` starts
 
@@ -163,9 +161,9 @@ class RelightTrainer(Trainer):
             if not self.config.seconds_per_save >= 0:
                 raise InputError(f"expected --seconds-per-save of 0 or more, got {self.config.seconds_per_save}")
             if self.config.load_dir is not None:
-                self.config.load_dir = _checkpoint_folder(self.config.load_dir, self.config.load_step)
+                self.config.load_dir = checkpoint_folder(self.config.load_dir, self.config.load_step)
             if self.config.load_checkpoint is not None:
-                _check_checkpoint(self.config.load_checkpoint)
+                check_checkpoint(self.config.load_checkpoint)
             self._settle_quality()
             CONSOLE.print("Reading the capture.")
             earlier_warnings = check_flags(self.config)
@@ -255,12 +253,12 @@ class RelightTrainer(Trainer):
         if distributed.rank() == 0:
             self._announce(sum(step_costs[self._start_step :]))
         self._progress = TrainingProgress(step_costs)
-        self._catch_stop_signals()
+        self._stop_signal.catch()
         try:
             with exit_on_input_error(), self._progress:
                 super().train()
         finally:
-            self._restore_signal_handlers()
+            self._stop_signal.release()
             self._threads.restore()
 
     def _announce(self, reference_seconds: float) -> None:
@@ -289,7 +287,7 @@ class RelightTrainer(Trainer):
 
     def _models_own_step(self, step: int) -> tuple[Tensor, dict[str, Any], dict[str, Any]]:
         losses = self._model.take_step(step)
-        self._stop_requested = self._signal_received
+        self._stop_requested = self._stop_signal.received
         return torch.stack(list(losses.values())).sum(), losses, {}
 
     def _gradient_step(self, step: int) -> tuple[Tensor, dict[str, Any], dict[str, Any]]:
@@ -304,7 +302,7 @@ class RelightTrainer(Trainer):
             loss.backward()
 
         # The loss and the stop signal are averaged with the gradients, so that all processes skip or stop together.
-        status = torch.stack([loss.detach(), loss.new_tensor(self._signal_received)])
+        status = torch.stack([loss.detach(), loss.new_tensor(self._stop_signal.received)])
         gradients = [parameter.grad for parameter in parameters if parameter.grad is not None]
         distributed.all_reduce_mean([status, *gradients])
         mean_loss, share_of_processes_signalled = status
@@ -349,27 +347,13 @@ class RelightTrainer(Trainer):
         """Gives back the terminal and Ctrl-C first, since nerfstudio saves here and may then keep the viewer open."""
         if self._progress is not None:
             self._progress.stop()
-        self._restore_signal_handlers()
+        self._stop_signal.release()
         super()._after_train()
 
-    # Stopping. To stop inside a step could save half of one, so a signal only sets a flag.
-
-    def _catch_stop_signals(self) -> None:
-        if threading.current_thread() is not threading.main_thread():
-            return  # Python lets only the main thread handle signals
-        self._previous_signal_handlers = {
-            number: signal.signal(number, self._on_stop_signal) for number in (signal.SIGINT, signal.SIGTERM)
-        }
-
-    def _on_stop_signal(self, *_: Any) -> None:
+    def _leave_pause(self) -> None:
+        """A stop signal is only read in a step, so a paused run must take one more."""
         if self.training_state == "paused":
-            self.training_state = "training"  # the flag is read only in a step
-        self._signal_received = True
-        self._restore_signal_handlers()  # a second Ctrl-C stops at once
-
-    def _restore_signal_handlers(self) -> None:
-        for number, handler in self._previous_signal_handlers.items():
-            signal.signal(number, handler)
+            self.training_state = "training"
 
     # Saving.
 
@@ -386,15 +370,8 @@ class RelightTrainer(Trainer):
                 f"{self.base_dir}: the model is not finite at step {step}, so it is not saved. "
                 "Lower the learning rates."
             )
-        content = self._checkpoint_content(step)
         path = self.checkpoint_dir / f"step-{step:09d}.ckpt"
-        # nerfstudio reads every name in the checkpoint folder as a step, so the partial file goes outside it.
-        with replacing(path, scratch_folder=self.base_dir) as partial_path, partial_path.open("wb") as file:
-            try:
-                torch.save(content, file)
-            except RuntimeError as error:  # how torch reports a write that failed
-                reason = getattr(error.__context__, "strerror", None)
-                raise OSError(reason or "the write failed") from error
+        write_checkpoint(path, self._checkpoint_content(step), scratch_folder=self.base_dir)
         if self.config.save_only_latest_checkpoint:
             for older in set(self.checkpoint_dir.glob("step-*.ckpt")) - {path}:
                 older.unlink()
@@ -411,25 +388,6 @@ class RelightTrainer(Trainer):
             "scalers": self.grad_scaler.state_dict(),
             RECORD_KEY: record_of(self._model.scene()) | {"capture": str(capture_path)},
         }
-
-
-def _checkpoint_folder(load_dir: Path, step: int | None) -> Path:
-    """The folder that holds the checkpoint of `step` or the latest, so that --load-dir may also be the run's folder."""
-    from nerfstudio_relight.scenes.io.storage import latest_checkpoint
-
-    checkpoint = latest_checkpoint(load_dir)
-    _check_checkpoint(checkpoint if step is None else checkpoint.with_name(f"step-{step:09d}.ckpt"))
-    return checkpoint.parent
-
-
-def _check_checkpoint(path: Path) -> None:
-    """Reads the file, so that a missing, damaged or foreign one raises InputError before the capture is read."""
-    from nerfstudio_relight.scenes.io.storage import capture_of
-
-    if path.suffix != ".ckpt" or not path.is_file():
-        present = ", ".join(sorted(file.name for file in path.parent.glob("*.ckpt"))) or "none"
-        raise InputError(f"{path}: is no checkpoint; its folder has {present}. Give --load-dir alone for the latest.")
-    capture_of(path)
 
 
 def _gradient_norms(model: torch.nn.Module) -> dict[str, Tensor]:

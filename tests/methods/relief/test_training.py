@@ -49,7 +49,7 @@ def test_it_finds_every_pixel_and_the_step_that_only_shadows_show(coin, tmp_path
 def test_a_stopped_run_holds_a_preview_and_resumes_to_all_the_pixels(coin, tmp_path, monkeypatch):
     monkeypatch.setattr(photographs, "_PREVIEW_SIDE", 32)
     first = trainer_for("bigs", coin, tmp_path / "first", 12)
-    first._signal_received = True
+    first._stop_signal.received = True
     with pytest.raises(SystemExit, match="small preview"):
         first.train()
     assert nr.load(first.base_dir).size == (32, 24)
