@@ -3,25 +3,21 @@
 #include "parallel.h"
 
 #include "octree.h"
+#include "octree_camera.h"
 
 using namespace nr;
 
 namespace {
 
-constexpr int kPacketWidth = kLanes < 8 ? 2 : 4;
-constexpr int kPacketHeight = kLanes / kPacketWidth;
-
 // The rays of kPacketWidth x kPacketHeight pixels, which share an origin. They are mirrored to run towards larger
 // coordinates of the unit cube.
-struct Packet {
+struct Packet : PacketSums {
     Octree tree;
     float stop;              // a ray ends once its transmittance is this or less
     float from[3];           // the mirrored origin
     int mirror;              // the mirrored axes: 4 for x, 2 for y and 1 for z
     Floats inverse_speed[3]; // world units along the ray for each unit of the cube
     Floats basis[kMaxSh];    // SH of the world direction
-    Floats transmittance;
-    Floats colour[3], depth; // weighted sums
 
     // Composites a leaf, which the rays that are `inside` cross from `start` to `end`.
     NR_FN void shade(int leaf, Floats start, Floats end, Ints inside) {
@@ -108,72 +104,26 @@ struct Packet {
     }
 };
 
-// The linear value of an sRGB value.
-NR_FN Floats from_srgb(Floats x) {
-    return x <= 0.04045f ? x * (1.f / 12.92f) : exp2(2.4f * log2((at_least(x, 0.04f) + 0.055f) * (1.f / 1.055f)));
-}
-
-// The 16 floats of nr_octree_picture's `camera`.
-struct PinholeCamera {
-    float pose[3][4];     // camera to world, OpenGL axes
-    float fx, fy, cx, cy; // in pixels
-
-    NR_FN Vec3<float> column(int k) const { return {pose[0][k], pose[1][k], pose[2][k]}; }
-};
-
 } // namespace
 
 // Renders a camera's image over black. The tree has been checked, so it is no deeper than the stack allows.
 //   In:  the tree, to_tree and stop, as for nr_octree; camera, a PinholeCamera.
-//   Out: rgb [height, width, 3] in sRGB and linear [height, width, 3], both times alpha; alphas [height, width], which
-//        are 1 where a ray ended early; depths [height, width], along the camera's axis.
+//   Out: the members of OctreeImages.
 NR_API void nr_octree_picture(const int32_t *nodes, const float *leaves, int functions, int used_functions,
                               const float *camera, int width, int height, const float *to_tree, float stop, float *rgb,
                               float *linear, float *alphas, float *depths) {
     const PinholeCamera &pinhole = *reinterpret_cast<const PinholeCamera *>(camera);
+    const OctreeImages images{width, height, rgb, linear, alphas, depths};
     parallel_for((height + kPacketHeight - 1) / kPacketHeight, [&](int64_t band) {
-        Floats across, down;
-        for (int i = 0; i < kLanes; ++i) {
-            across[i] = i % kPacketWidth + 0.5f;
-            down[i] = i / kPacketWidth + 0.5f;
-        }
         const int top = int(band) * kPacketHeight;
-        const Floats y = (pinhole.cy - float(top) - down) / pinhole.fy;
         Packet packet;
         packet.tree = {nodes, leaves, functions, used_functions};
         packet.stop = stop;
         for (int left = 0; left < width; left += kPacketWidth) {
-            const Floats x = (across + (float(left) - pinhole.cx)) / pinhole.fx;
-            const Vec3<float> right = pinhole.column(0);
-            const Vec3<float> up = pinhole.column(1);
-            const Vec3<float> back = pinhole.column(2);
-            const Direction<Floats> ray = direction_of(Vec3<Floats>{
-                x * right.x + y * up.x - back.x, x * right.y + y * up.y - back.y, x * right.z + y * up.z - back.z});
-            packet.transmittance = filled<Floats>(1.f);
-            packet.depth = packet.colour[0] = packet.colour[1] = packet.colour[2] = Floats{};
-            packet.trace(pinhole.column(3), ray.unit, to_tree);
-            const Floats coverage = 1.f - packet.transmittance;
-            const Floats inverse_coverage = 1.f / at_least(coverage, 1e-6f);
-            const Floats alpha = packet.transmittance <= stop ? filled<Floats>(1.f) : coverage;
-            const Floats depth = packet.depth * inverse_coverage * ray.inverse_length;
-            Floats display[3] = {};
-            Floats radiance[3] = {};
-            for (int c = 0; c < 3 && any(coverage > 0.f); ++c) {
-                const Floats straight = at_most(packet.colour[c] * inverse_coverage, 1.f);
-                display[c] = straight * alpha;
-                radiance[c] = from_srgb(straight) * alpha;
-            }
-            for (int row = 0; row < std::min(kPacketHeight, height - top); ++row)
-                for (int k = 0; k < std::min(kPacketWidth, width - left); ++k) {
-                    const int64_t pixel = int64_t(top + row) * width + left + k;
-                    const int i = row * kPacketWidth + k;
-                    for (int c = 0; c < 3; ++c) {
-                        rgb[3 * pixel + c] = display[c][i];
-                        linear[3 * pixel + c] = radiance[c][i];
-                    }
-                    alphas[pixel] = alpha[i];
-                    depths[pixel] = depth[i];
-                }
+            const Direction<Floats> rays = pinhole.packet_rays(left, top);
+            static_cast<PacketSums &>(packet) = {};
+            packet.trace(pinhole.column(3), rays.unit, to_tree);
+            images.write(left, top, packet, rays.inverse_length, stop);
         }
     });
 }

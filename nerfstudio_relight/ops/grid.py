@@ -7,7 +7,7 @@ from jaxtyping import Float, Int, UInt8
 from torch import Tensor
 
 from nerfstudio_relight.binding import Kernels
-from nerfstudio_relight.ops.dispatch import check_shapes, contiguous, cpu_kernels_for, kernels_for
+from nerfstudio_relight.ops.dispatch import check_shapes, contiguous, cpu_kernels_for
 from nerfstudio_relight.ops.reference import grid as reference
 from nerfstudio_relight.ops.sparse import RowGradient
 
@@ -34,7 +34,7 @@ def march(
     step: float,
     jitter: bool,
 ) -> tuple[Int[Tensor, " S"], Float[Tensor, " S"]]:
-    """Evenly spaced samples along rays, kept only in occupied cells. On CUDA this is nerfacc's sampler.
+    """Evenly spaced samples along rays, kept only in occupied cells.
 
     Args:
         occupied: The occupancy grid, whose cells fill `box`. [X, Y, Z]
@@ -52,8 +52,6 @@ def march(
     )
     if not 0 < occupied.numel() < 2**31 or not step > 0:
         raise ValueError(f"expected 1 to 2^31 cells and a positive step, got {occupied.numel()} and {step}")
-    if origins.is_cuda:
-        return _march_with_nerfacc(occupied, box, origins, directions, step, jitter)
 
     # From here on the box is the unit cube. Distances along the rays stay in world units.
     box_size = box[1] - box[0]
@@ -63,7 +61,7 @@ def march(
     offsets = torch.rand_like(near) if jitter else 0.5
     first_depths = near + step * offsets
     step_counts = ((far - first_depths) / step).ceil().nan_to_num(0).clamp(0, _MAX_STEPS_PER_RAY).int()
-    kernels = kernels_for(origins)
+    kernels = cpu_kernels_for(origins)
     if kernels is None:
         return reference.march(occupied, origins, directions, first_depths, step_counts, step)
 
@@ -87,19 +85,6 @@ def _intersect_unit_cube(origins: Tensor, directions: Tensor) -> tuple[Tensor, T
     near = torch.minimum(to_low_faces, to_high_faces).amax(-1).clamp(min=0)
     far = torch.maximum(to_low_faces, to_high_faces).amin(-1)
     return near, far
-
-
-def _march_with_nerfacc(
-    occupied: Tensor, box: Tensor, origins: Tensor, directions: Tensor, step: float, jitter: bool
-) -> tuple[Tensor, Tensor]:
-    from nerfacc import traverse_grids
-
-    near = step * torch.rand_like(origins[:, 0]) if jitter else torch.zeros_like(origins[:, 0])
-    intervals, samples = traverse_grids(
-        *contiguous(origins, directions), occupied[None] != 0, box.view(1, 6), near_planes=near, step_size=step
-    )
-    midpoints = (intervals.vals[intervals.is_left] + intervals.vals[intervals.is_right]) / 2
-    return samples.ray_indices, midpoints
 
 
 class _Interpolate(torch.autograd.Function):

@@ -1,7 +1,7 @@
 """A sparse octree, and its volume renderer. ops/reference/octree.py states the rule."""
 
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, TypeVar
 
 import torch
 from jaxtyping import Float, Int
@@ -18,6 +18,15 @@ MAX_DEPTH = 20
 _PICTURE_CHANNELS = {"rgb": 3, "linear": 3, "accumulation": 1, "depth": 1}  # in the order of the kernel's outputs
 _CHILD_CORNERS = [[x, y, z] for x in (0, 1) for y in (0, 1) for z in (0, 1)]
 _LEAF_WIDTHS = [3 * bands**2 + 1 for bands in range(MAX_KERNEL_DEGREE + 2)]
+_SPREADING_MASKS = {
+    32: 0x001F00000000FFFF,
+    16: 0x001F0000FF0000FF,
+    8: 0x100F00F00F00F00F,
+    4: 0x10C30C30C30C30C3,
+    2: 0x1249249249249249,
+}
+
+TreeT = TypeVar("TreeT", bound="Octree")
 
 
 class Octree:
@@ -51,7 +60,7 @@ class Octree:
         self.depth = sum(1 for _ in self.levels())
 
     @classmethod
-    def from_cells(cls, cells: Int[Tensor, "L 3"], depth: int, box: Tensor) -> "Octree":
+    def from_cells(cls: type[TreeT], cells: Int[Tensor, "L 3"], depth: int, box: Tensor) -> TreeT:
         """A tree whose leaves are these distinct cells, in their order, of a grid of side 2^depth over `box`."""
         # Build the levels from the leaves up. Until they are joined, a child node's index counts from 1 in its level.
         codes = morton_codes(cells, depth)
@@ -68,9 +77,9 @@ class Octree:
         renumbered = [level + (level > 0) * (start - 1) for level, start in zip(levels, next_level_starts)]
         return cls(torch.cat(renumbered).int(), len(cells), box)
 
-    def to(self, device: torch.device) -> "Octree":
+    def to(self: TreeT, device: torch.device) -> TreeT:
         """The same tree on another device."""
-        return Octree(self.nodes.to(device), self.leaf_count, self.box.to(device))
+        return type(self)(self.nodes.to(device), self.leaf_count, self.box.to(device))
 
     def levels(self) -> Iterator[tuple[Int[Tensor, " K"], Int[Tensor, "K 3"]]]:
         """Yields, from the root down, the indices of the nodes at each depth and their cells in that depth's grid."""
@@ -103,10 +112,7 @@ class Octree:
             stop: The transmittance at which a ray ends.
             degree: The highest SH band to use, if the leaves have it.
         """
-        functions = self._check_inputs(leaves, origins, directions)
-        if degree < 0 or not functions:
-            raise ValueError(f"expected leaves with colours and an SH degree of 0 or more, got degree {degree}")
-        used = min(functions, (degree + 1) ** 2)
+        functions, used = self._check_colours(leaves, degree, origins, directions)
         kernels = kernels_for(leaves)
         if kernels is None:
             return reference.render(self.nodes, leaves, origins, directions, self.to_tree, stop, used)
@@ -129,19 +135,27 @@ class Octree:
         Returns:
             "rgb" and "linear" [H, W, 3], and "accumulation" and "depth" [H, W, 1].
         """
-        functions = self._check_inputs(leaves)
+        functions, used = self._check_colours(leaves, degree)
         width, height = size
         check_shapes(camera=(camera, "16"))
-        if not functions or degree < 0:
-            return None
         kernels = kernels_for(leaves)
         if kernels is None or not kernels.has("octree_picture"):
             return None
         images = {name: leaves.new_empty(height, width, channels) for name, channels in _PICTURE_CHANNELS.items()}
-        used = min(functions, (degree + 1) ** 2)
-        tree = (self.nodes, leaves.contiguous(), functions, used)
-        kernels.octree_picture(*tree, camera, width, height, self.to_tree, stop, *images.values())
+        view = (camera, width, height)
+        self._draw_picture(kernels, (leaves.contiguous(), functions, used), view, stop, list(images.values()))
         return images
+
+    def _draw_picture(
+        self,
+        kernels: Kernels,
+        leaves: tuple[Tensor, int, int],
+        view: tuple[Tensor, int, int],
+        stop: float,
+        images: list[Tensor],
+    ) -> None:
+        """Calls the kernel. `leaves` has the numbers of stored and used SH functions, and `view` the image's size."""
+        kernels.octree_picture(self.nodes, *leaves, *view, self.to_tree, stop, *images)
 
     @torch.no_grad()
     def accumulate_max_weights(
@@ -161,6 +175,13 @@ class Octree:
         rays = (len(origins), *contiguous(origins, directions))
         kernels.octree_weights(self.nodes, leaves.contiguous(), functions, *rays, self.to_tree, stop, weights)
 
+    def _check_colours(self, leaves: Tensor, degree: int, *rays: Tensor) -> tuple[int, int]:
+        """Checks the shapes, and returns how many SH functions a colour channel has, and how many `degree` uses."""
+        functions = self._check_inputs(leaves, *rays)
+        if degree < 0 or not functions:
+            raise ValueError(f"expected leaves with colours and an SH degree of 0 or more, got degree {degree}")
+        return functions, min(functions, (degree + 1) ** 2)
+
     def _check_inputs(self, leaves: Tensor, origins: Tensor | None = None, directions: Tensor | None = None) -> int:
         """Checks the shapes, and returns how many SH functions each of a leaf's colour channels has."""
         sizes = check_shapes(
@@ -174,12 +195,15 @@ class Octree:
 
 def morton_codes(cells: Int[Tensor, "L 3"], depth: int) -> Int[Tensor, " L"]:
     """The Z-order codes of cells in a grid of side 2^depth. Sorting by them puts each subtree's cells together."""
-    codes = cells.new_zeros(len(cells), dtype=torch.int64)
-    for bit in range(depth):
-        x, y, z = ((cells >> bit) & 1).long().unbind(-1)
-        octants = 4 * x + 2 * y + z
-        codes |= octants << (3 * bit)
-    return codes
+    x, y, z = _spread_bits(cells.long() & (2**depth - 1)).unbind(-1)
+    return 4 * x + 2 * y + z
+
+
+def _spread_bits(numbers: Tensor) -> Tensor:
+    """Moves bit k of each number to bit 3 k, by halving the runs of bits five times."""
+    for shift, mask in _SPREADING_MASKS.items():
+        numbers = (numbers | numbers << shift) & mask
+    return numbers
 
 
 class _Render(torch.autograd.Function):

@@ -14,6 +14,7 @@ from nerfstudio.models.base_model import Model
 from nerfstudio.utils.rich_utils import CONSOLE
 from torch import Tensor, nn
 
+from nerfstudio_relight.errors import InputError
 from nerfstudio_relight.geometry.camera import View
 from nerfstudio_relight.methods.plenoctree.config import NerfShModelConfig, PlenOctreeModelConfig
 from nerfstudio_relight.methods.plenoctree.grid_refinement import cell_counts, occupancy, refined
@@ -22,14 +23,20 @@ from nerfstudio_relight.methods.plenoctree.plan import PlenOctreePlan, check_opt
 from nerfstudio_relight.methods.rays import RayDataManager
 from nerfstudio_relight.methods.scene_model import SceneModel, crop_background
 from nerfstudio_relight.ops.octree import Octree
+from nerfstudio_relight.ops.smooth_octree import SmoothOctree
 from nerfstudio_relight.scenes.cache import LastValueCache
+from nerfstudio_relight.scenes.io.storage import read_header
 from nerfstudio_relight.scenes.plenoctree.base import BakedScene
 from nerfstudio_relight.scenes.plenoctree.conversion import to_octree
 from nerfstudio_relight.scenes.plenoctree.field_scene import FieldScene
 from nerfstudio_relight.scenes.plenoctree.fields import FIELDS
 from nerfstudio_relight.scenes.plenoctree.octree_scene import OctreeScene
+from nerfstudio_relight.scenes.plenoctree.smooth_conversion import grown, pruned, to_smooth_octree
+from nerfstudio_relight.scenes.plenoctree.smooth_scene import SmoothOctreeScene
 from nerfstudio_relight.scenes.scene import Scene
 from nerfstudio_relight.training.metrics import psnr
+
+_DEFAULT_SH_DEGREE = 2
 
 # Training the field.
 _SPARSITY_POINTS = 10_000
@@ -37,10 +44,25 @@ _SPARSITY_LENGTH = 0.05 / 1.5  # the paper's length, in the radii of its scenes
 _SPREAD_WEIGHT = 0.01
 _MLP_RATE_FACTOR = 0.25  # the paper's deep network learns more slowly than a grid's small one
 
-# Fine-tuning the octree.
+# Training the octree.
 _FINE_TUNING_BATCH_FACTOR = 8
 _STOP_TRANSMITTANCE = 1e-3
-_DENSITY_RATE_FACTOR = 0.2  # of the colours' rate, for a density in units of one leaf's width
+_DENSITY_RATE_FACTOR = 0.2  # of the colours' rate, for a constant leaf's density in units of its width
+
+# Training smooth leaves.
+_SMOOTH_RATE_FACTOR = 8  # they start from a rough field, so they have further to go than constant leaves
+_LOG_DENSITY_RATE_FACTOR = 3  # of the colours' rate
+_VIEW_DEPENDENT_RATE_FACTOR = 0.6  # likewise
+_SMOOTH_SPREAD_WEIGHT = 0.005
+_MIN_WEIGHT_IN_CONVERSION = 1e-3
+_MIN_WEIGHT_IN_PRUNING = 4e-3
+# Leaves that few rays reach would keep their noise, so all are blurred now and then. These are the shares of the way to
+# its neighbours' mean that a leaf moves, at the first learning rate. They fall with the rate, and are limited.
+_STEPS_BETWEEN_BLURS = 20
+_BASE_COLOUR_BLUR = 0.25
+_VIEW_DEPENDENT_BLUR = 2.5
+_LOG_DENSITY_BLUR = 1.0
+_MOST_BLUR = 0.8
 
 
 class PlenOctreeModel(SceneModel[BakedScene, PlenOctreePlan], Model):
@@ -62,8 +84,7 @@ class PlenOctreeModel(SceneModel[BakedScene, PlenOctreePlan], Model):
     def populate_modules(self) -> None:
         """Creates a model whose tensors are all empty."""
         super().populate_modules()
-        default_degree = 3 if torch.cuda.is_available() else 2
-        self._sh_degree: int = default_degree if self.config.sh_degree is None else self.config.sh_degree
+        self._sh_degree: int = _DEFAULT_SH_DEGREE if self.config.sh_degree is None else self.config.sh_degree
         names = list(FIELDS[self.config.field].shapes(degree=0, vertices=()))
         if self.config.kind == "plenoctree":
             names.append("leaves")
@@ -71,6 +92,7 @@ class PlenOctreeModel(SceneModel[BakedScene, PlenOctreePlan], Model):
         self.register_buffer("box", torch.zeros(0, dtype=torch.float32))
         self.register_buffer("occupied", torch.zeros(0, dtype=torch.uint8))
         self.register_buffer("nodes", torch.zeros(0, dtype=torch.int32))
+        self._octree_class: type[OctreeScene] = OctreeScene
         self._octree_cache: LastValueCache[Octree] = LastValueCache()
 
     def initialize(self) -> None:
@@ -85,9 +107,14 @@ class PlenOctreeModel(SceneModel[BakedScene, PlenOctreePlan], Model):
         self._set_tensors(parameters | {"box": box, "occupied": torch.ones(cells, dtype=torch.uint8)})
 
     def _make_plan(self, steps: int | None) -> PlenOctreePlan:
-        plan = make_plan(self.config, self._frames, steps=steps, on_gpu=self.device.type == "cuda")
+        on_gpu = self.device.type == "cuda"
         if not self._has_octree():
-            return plan
+            return make_plan(self.config, self._frames, steps=steps, on_gpu=on_gpu)
+        assert isinstance(self.config, PlenOctreeModelConfig)
+        leaves: Any = "smooth" if self._octree_class is SmoothOctreeScene else "constant"
+        if self.config.leaves not in (None, leaves):
+            raise InputError(f"the checkpoint's octree has {leaves} leaves. Leave out --pipeline.model.leaves.")
+        plan = make_plan(dataclasses.replace(self.config, leaves=leaves), self._frames, steps=steps, on_gpu=on_gpu)
         # A resumed run that has converted its field spends all further steps on the octree, however many they are.
         return dataclasses.replace(plan, field_steps=min(plan.field_steps, self.step + 1))
 
@@ -115,14 +142,19 @@ class PlenOctreeModel(SceneModel[BakedScene, PlenOctreePlan], Model):
         )
 
     def _can_load(self, scene_class: type[Scene]) -> bool:
-        return scene_class.kind in (
-            "nerf-sh",
-            self.config.kind,
-        )  # a run of `plenoctree` holds a field until it converts
+        return scene_class.kind in ("nerf-sh", self.config.kind)  # `plenoctree` holds a field until it converts
+
+    def set_extra_state(self, state: dict[str, Any]) -> None:
+        """Also takes the kind of leaves from a checkpoint's header."""
+        super().set_extra_state(state)
+        scene_class = read_header(state["header"], "the checkpoint").scene_class
+        if issubclass(scene_class, OctreeScene):
+            self._octree_class = scene_class
+            self._octree_cache = LastValueCache()
+            self._parameters_changed()
 
     def _restore_options(self, options: dict[str, Any]) -> None:
         self._sh_degree = options.get("degree", self._sh_degree)
-        self._octree_cache = LastValueCache()
 
     # The scene.
 
@@ -135,12 +167,25 @@ class PlenOctreeModel(SceneModel[BakedScene, PlenOctreePlan], Model):
         return FieldScene(parameters, self._capture_info, self.config.field, self._sh_degree)
 
     def _octree(self) -> Octree:
-        return self._octree_cache.get(None, lambda: Octree(self.nodes, len(self.tables["leaves"]), self.box))
+        tree_class = self._octree_class.tree_class
+        return self._octree_cache.get(None, lambda: tree_class(self.nodes, len(self.tables["leaves"]), self.box))
+
+    def _octree_scene(self) -> OctreeScene:
+        return self._octree_class(self._octree(), self.tables["leaves"].detach(), self._capture_info)
+
+    def _set_octree(self, scene: OctreeScene, optimizers: Optimizers) -> None:
+        """Holds this octree from now on. Frees all gradients and optimizer state, whose rows no longer match."""
+        for values in self.tables.values():
+            values.row_gradient = None
+        for optimizer in optimizers.optimizers.values():
+            optimizer.state.clear()
+        self._set_tensors(scene.parameters)
+        self._octree_class = type(scene)
+        self._octree_cache = LastValueCache()
+        self._octree_cache.get(None, lambda: scene.tree)
 
     def _build_scene(self) -> BakedScene:
-        if self._has_octree():
-            return OctreeScene(self._octree(), self.tables["leaves"].detach(), self._capture_info)
-        return self._field()
+        return self._octree_scene() if self._has_octree() else self._field()
 
     def stage_name(self) -> str:
         if self.config.kind == "nerf-sh":
@@ -164,21 +209,20 @@ class PlenOctreeModel(SceneModel[BakedScene, PlenOctreePlan], Model):
         return [TrainingCallback([TrainingCallbackLocation.BEFORE_TRAIN_ITERATION], self._before_step, args=arguments)]
 
     def _before_step(self, optimizers: Optimizers, datamanager: RayDataManager, step: int) -> None:
-        """Refines or converts the field when the plan says so, and sets the batch size and the learning rates."""
+        """Refines or converts the scene when the plan says so, and sets the batch size and the learning rates."""
         self.step = step
         plan = self.plan()
-        if not self._has_octree():
-            if step < plan.field_steps:
-                self._refine_field(step)
-            else:
-                self._convert_to_octree(optimizers)
+        if self._has_octree():
+            self._refine_octree(optimizers, step)
+            self._blur_leaves(step)
+        elif step < plan.field_steps:
+            self._refine_field(step)
+        else:
+            self._convert_to_octree(optimizers, step)
 
         if self._has_octree():
             datamanager.batch_factor = _FINE_TUNING_BATCH_FACTOR
-            leaf_width = float((self.box[1] - self.box[0]).mean()) / 2 ** self._octree().depth
-            # A leaf's last column is its density.
-            optimizers.optimizers["leaves"].param_groups[0]["last_column"] = _DENSITY_RATE_FACTOR / leaf_width
-            self._set_learning_rates(optimizers, plan.octree_rate_factor(step))
+            self._set_leaf_rates(optimizers, plan.octree_rate_factor(step))
         else:
             self._set_learning_rates(optimizers, plan.field_rate_factor(step))
         self._parameters_changed()
@@ -190,6 +234,18 @@ class PlenOctreeModel(SceneModel[BakedScene, PlenOctreePlan], Model):
                 rate *= _MLP_RATE_FACTOR
             optimizer.param_groups[0]["lr"] = rate * factor
 
+    def _set_leaf_rates(self, optimizers: Optimizers, factor: float) -> None:
+        """A leaf's last column is its density, or the logarithm of that, and the others are SH coefficients."""
+        (group,) = optimizers.optimizers["leaves"].param_groups
+        if self._octree_class is SmoothOctreeScene:
+            group["column_rates"] = self._colour_columns(1.0, _VIEW_DEPENDENT_RATE_FACTOR)
+            group["last_column"] = _LOG_DENSITY_RATE_FACTOR
+            factor *= _SMOOTH_RATE_FACTOR
+        else:
+            leaf_width = float((self.box[1] - self.box[0]).mean()) / 2 ** self._octree().depth
+            group["last_column"] = _DENSITY_RATE_FACTOR / leaf_width
+        self._set_learning_rates(optimizers, factor)
+
     def _refine_field(self, step: int) -> None:
         plan = self.plan()
         if plan.updates_occupancy(step):
@@ -197,18 +253,57 @@ class PlenOctreeModel(SceneModel[BakedScene, PlenOctreePlan], Model):
         if step in plan.refinements:
             self._set_tensors(refined(self._field(), plan.refinements[step]))
 
-    def _convert_to_octree(self, optimizers: Optimizers) -> None:
-        """Replaces the field by an octree, and frees the field's parameters, gradients and optimizer state."""
+    def _convert_to_octree(self, optimizers: Optimizers, step: int) -> None:
+        """Replaces the field by an octree, and frees the field's parameters."""
         assert isinstance(self.config, PlenOctreeModelConfig)
+        plan = self.plan()
         field = self._field()
-        views = [frame.view() for frame in self._frames]
-        octree = to_octree(field, views, self.plan().octree_resolution, self.config.samples_per_voxel, _announce)
-        emptied_field = {name: values.new_zeros(0) for name, values in field.parameters.items()}
-        self._set_tensors(emptied_field | octree.parameters)
-        for values in self.tables.values():
-            values.row_gradient = None
-        for optimizer in optimizers.optimizers.values():
-            optimizer.state.clear()
+        samples = self.config.samples_per_voxel
+        octree: OctreeScene
+        if plan.is_smooth:
+            resolution = plan.smooth_resolution(step)
+            octree = to_smooth_octree(field, self._views(), resolution, samples or 1, _MIN_WEIGHT_IN_CONVERSION)
+        else:
+            octree = to_octree(field, self._views(), plan.octree_resolution, samples, _announce)
+        self._set_tensors({name: values.new_zeros(0) for name, values in field.parameters.items()})
+        self._set_octree(octree, optimizers)
+
+    def _refine_octree(self, optimizers: Optimizers, step: int) -> None:
+        """Prunes a smooth octree, and then subdivides or grows it, when the plan says so."""
+        plan = self.plan()
+        if not plan.is_smooth or not len(self.tables["leaves"]):
+            return
+        resolution = 2 ** self._octree().depth
+        subdivides = resolution < plan.smooth_resolution(step)
+        if not subdivides and not plan.prunes(step):
+            return
+        scene = self._octree_scene()
+        assert isinstance(scene, SmoothOctreeScene)
+        most_leaves = plan.most_leaves_to_subdivide(resolution) if subdivides else len(scene.leaves)
+        scene = pruned(scene, self._views(), _MIN_WEIGHT_IN_PRUNING, most_leaves)
+        if subdivides:
+            if len(scene.leaves) == most_leaves:
+                CONSOLE.print(f"To bound memory, only the octree's {most_leaves:,} most visible leaves are split.")
+            scene = scene.subdivided()
+        elif plan.grows(step):
+            scene = grown(scene)
+        self._set_octree(scene, optimizers)
+
+    def _blur_leaves(self, step: int) -> None:
+        tree = self._octree()
+        if not isinstance(tree, SmoothOctree) or step % _STEPS_BETWEEN_BLURS:
+            return
+        leaves = self.tables["leaves"].data
+        shares = leaves.new_tensor([*self._colour_columns(_BASE_COLOUR_BLUR, _VIEW_DEPENDENT_BLUR), _LOG_DENSITY_BLUR])
+        tree.blur(leaves, (shares * self.plan().octree_rate_factor(step)).clamp(max=_MOST_BLUR))
+
+    def _colour_columns(self, base: float, view_dependent: float) -> list[float]:
+        """A number for each SH coefficient of a leaf: `base` at degree 0, and `view_dependent` above it."""
+        functions = self.tables["leaves"].shape[1] // 3
+        return 3 * ([base] + [view_dependent] * (functions - 1))
+
+    def _views(self) -> list[View]:
+        return [frame.view() for frame in self._frames]
 
     # A training step's forward pass and loss.
 
@@ -222,8 +317,11 @@ class PlenOctreeModel(SceneModel[BakedScene, PlenOctreePlan], Model):
             return self._render_image(ray_bundle)
         origins, directions = ray_bundle.unbind(1)
         if self._has_octree():
-            rendered = self._octree().render(self.tables["leaves"], origins, directions, _STOP_TRANSMITTANCE)
+            tree = self._octree()
+            rendered = tree.render(self.tables["leaves"], origins, directions, _STOP_TRANSMITTANCE)
             losses = {}
+            if isinstance(tree, SmoothOctree):  # thin surfaces make a small, quick tree
+                losses["spread_loss"] = _SMOOTH_SPREAD_WEIGHT * rendered[:, 5].mean() / self._capture_info.radius
         else:
             field = self._field()
             rendered = field.render_rays_with_moments(origins, directions, self._sh_degree, jitter=True)

@@ -150,7 +150,11 @@ def _decompressed_coefficients(arrays: dict[str, np.ndarray], selected: np.ndarr
 
 
 def write_npz(path: Path, scene: OctreeScene, compress: bool = False) -> None:
-    """Writes the tree in float16. `compress` drops faint leaves, and takes each SH function's RGB from a codebook."""
+    """Writes the tree in float16. `compress` drops faint leaves, and takes each SH function's RGB from a codebook.
+
+    svox does not interpolate, so a smooth tree is written with constant leaves that are half as wide.
+    """
+    scene = scene.with_constant_leaves()
     tree = scene.tree.to(torch.device("cpu"))
     nodes = tree.nodes.numpy()
     leaves = scene.leaves.detach().cpu().numpy().clip(-_MAX_FLOAT16, _MAX_FLOAT16)

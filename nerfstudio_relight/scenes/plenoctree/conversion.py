@@ -25,7 +25,7 @@ Progress = Callable[[Any, str], Iterable[Any]]
 """Takes some items and a label, and yields the items while it shows a progress bar."""
 
 
-class _VoxelGrid(NamedTuple):
+class VoxelGrid(NamedTuple):
     """The grid of the octree's leaves, which has 2^depth voxels a side."""
 
     depth: int
@@ -89,7 +89,7 @@ def to_octree(
         samples = _DEFAULT_GPU_SAMPLES if scene.box.is_cuda else _DEFAULT_CPU_SAMPLES
     grid = _grid_around(scene, depth=resolution.bit_length() - 1)
 
-    slices = [_dense_voxels(scene, grid, x) for x in track(range(2**grid.depth), "Finding voxels")]
+    slices = [dense_voxels(scene, grid, x) for x in track(range(2**grid.depth), "Finding voxels")]
     voxels = torch.cat([slice_voxels for slice_voxels, _ in slices])
     densities = torch.cat([slice_densities for _, slice_densities in slices])
 
@@ -97,13 +97,13 @@ def to_octree(
     voxels = voxels[weights >= _MIN_RAY_WEIGHT]
     voxels = voxels[morton_codes(voxels, grid.depth).argsort()]
 
-    leaves = _voxel_averages(scene, grid, voxels, samples, track)
+    leaves = voxel_averages(scene, grid, voxels, samples, track)
     return OctreeScene(Octree.from_cells(voxels, grid.depth, grid.box), leaves, scene.capture_info)
 
 
-def _grid_around(scene: FieldScene, depth: int) -> _VoxelGrid:
+def _grid_around(scene: FieldScene, depth: int) -> VoxelGrid:
     corners = occupied_box(scene)
-    return _VoxelGrid(
+    return VoxelGrid(
         depth=depth,
         corner=corners[0],
         voxel_size=(corners[1] - corners[0]) / 2**depth,
@@ -111,16 +111,17 @@ def _grid_around(scene: FieldScene, depth: int) -> _VoxelGrid:
     )
 
 
-def _dense_voxels(scene: FieldScene, grid: _VoxelGrid, x: int) -> tuple[Int[Tensor, "N 3"], Float[Tensor, " N"]]:
+def dense_voxels(scene: FieldScene, grid: VoxelGrid, x: int) -> tuple[Int[Tensor, "N 3"], Float[Tensor, " N"]]:
     """The voxels of slice `x` whose centres are occupied and dense enough to see, and their densities."""
     # Each column gives, for one axis, the occupancy cell that holds each voxel's centre.
     steps = torch.arange(2**grid.depth, device=grid.corner.device)
     cell_counts = grid.voxel_size.new_tensor(scene.occupied.shape)
-    cells = (grid.to_unit_cube(steps[:, None] + 0.5) * cell_counts).minimum(cell_counts - 1).long()
-    cells_x, cells_y, cells_z = cells.unbind(-1)
+    centres = grid.to_unit_cube(steps[:, None] + 0.5)
+    cells_x, cells_y, cells_z = (centres * cell_counts).clamp(min=0).minimum(cell_counts - 1).long().unbind(-1)
+    inside_x, inside_y, inside_z = ((centres >= 0) & (centres <= 1)).unbind(-1)
 
-    occupied_slice = scene.occupied[cells_x[x]]
-    occupied_yz = occupied_slice[cells_y][:, cells_z].nonzero()
+    occupied_slice = scene.occupied[cells_x[x]] * inside_x[x]
+    occupied_yz = (occupied_slice[cells_y][:, cells_z] * inside_y[:, None] * inside_z).nonzero()
     voxels = torch.nn.functional.pad(occupied_yz, (1, 0), value=x).int()
     densities = scene.density(grid.to_unit_cube(voxels + 0.5))
     diagonal = (grid.voxel_size * (scene.box[1] - scene.box[0])).norm()
@@ -129,7 +130,7 @@ def _dense_voxels(scene: FieldScene, grid: _VoxelGrid, x: int) -> tuple[Int[Tens
 
 
 def _max_ray_weights(
-    grid: _VoxelGrid, voxels: Int[Tensor, "N 3"], densities: Float[Tensor, " N"], views: list[View], track: Progress
+    grid: VoxelGrid, voxels: Int[Tensor, "N 3"], densities: Float[Tensor, " N"], views: list[View], track: Progress
 ) -> Float[Tensor, " N"]:
     """The largest weight, transmittance times alpha, that any pixel's ray gives each voxel."""
     tree = Octree.from_cells(voxels, grid.depth, grid.box)
@@ -142,10 +143,10 @@ def _max_ray_weights(
     return weights
 
 
-def _voxel_averages(
-    scene: FieldScene, grid: _VoxelGrid, voxels: Int[Tensor, "N 3"], samples: int, track: Progress
+def voxel_averages(
+    scene: FieldScene, grid: VoxelGrid, voxels: Int[Tensor, "N 3"], samples: int, track: Progress
 ) -> Float[Tensor, "N 3*K+1"]:
-    """The octree's leaves: the field's mean SH coefficients and density in each voxel."""
+    """The octree's leaves: the field's mean SH coefficients and density in each voxel. One sample is at the centre."""
     device = grid.box.device
     leaves = grid.box.new_empty(len(voxels), 3 * (scene.degree + 1) ** 2 + 1)
     # Each voxel has the same low-discrepancy samples, shifted at random.
@@ -154,7 +155,7 @@ def _voxel_averages(
     chunks = list(zip(leaves.split(chunk_size), voxels.split(chunk_size)))
     for chunk_leaves, chunk_voxels in track(chunks, "Filling voxels"):
         shifts = torch.rand(len(chunk_voxels), 1, 3, device=device)
-        offsets = (pattern + shifts) % 1
+        offsets = (pattern + shifts) % 1 if samples > 1 else 0.5
         points = grid.to_unit_cube(chunk_voxels[:, None] + offsets).flatten(0, 1)
         coefficients = scene.field.coefficients(points).flatten(1)
         values = torch.cat([coefficients, scene.density(points)[:, None]], -1)

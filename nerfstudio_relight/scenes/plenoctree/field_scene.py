@@ -140,13 +140,8 @@ class FieldScene(BakedScene):
     def _weights(self, samples: _RaySamples, densities: Float[Tensor, " S"], ray_count: int) -> Float[Tensor, " S"]:
         """Each sample's transmittance times its alpha."""
         ray_indices = samples.ray_indices
-        if densities.is_cuda:
-            weights, _, _ = nerfacc.render_weight_from_density(
-                samples.distances, samples.distances + self.step, densities, ray_indices=ray_indices, n_rays=ray_count
-            )
-            return weights
-
-        # Only nerfacc's dense form runs on a CPU. It takes a table, here with a row for each ray that has samples.
+        # nerfacc's packed form needs its CUDA extension, which does not compile with today's torch. Its dense form is
+        # plain torch. That takes a table, here with a row for each ray that has samples.
         sample_indices = torch.arange(len(ray_indices), device=ray_indices.device)
         columns = sample_indices - _first_sample_of_ray(ray_indices, ray_count)
         rows = (columns == 0).cumsum(0) - 1

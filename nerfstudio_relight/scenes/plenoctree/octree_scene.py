@@ -1,11 +1,11 @@
 """A PlenOctree: density and SH colour in the leaves of a sparse octree."""
 
 import math
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Callable, Mapping
+from typing import Any, ClassVar
 
 import torch
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 from torch import Tensor
 
 from nerfstudio_relight.geometry.camera import View
@@ -27,6 +27,9 @@ class OctreeScene(BakedScene):
     """
 
     kind = "plenoctree"
+    tree_class: ClassVar[type[Octree]] = Octree
+    empty_density: ClassVar[float] = 0
+    """The last value of a leaf that holds nothing."""
 
     def __init__(self, tree: Octree, leaves: Float[Tensor, "L 3*K+1"], capture_info: CaptureInfo) -> None:
         self.tree = tree
@@ -44,14 +47,14 @@ class OctreeScene(BakedScene):
     ) -> "OctreeScene":
         count, width = tensors["leaves"].shape
         checked = checked_tensors(tensors, {"leaves": (count, width), "box": (2, 3)})
-        return cls(Octree(tensors["nodes"], count, checked["box"]), checked["leaves"], capture_info)
+        return cls(cls.tree_class(tensors["nodes"], count, checked["box"]), checked["leaves"], capture_info)
 
     def render_rays(self, origins: Tensor, directions: Tensor, degree: int) -> Tensor:
-        rendered = self.tree.render(self.leaves, origins, directions, EARLY_STOP, degree)
+        rendered = self.tree.render(self.leaves, origins, directions, EARLY_STOP, degree)[:, :5]
         # A ray that stopped early counts as opaque, so its sums are scaled up to an alpha of 1.
         alpha = rendered[:, 3:4]
         stopped_early = alpha >= 1 - EARLY_STOP
-        return rendered.div_(alpha.where(stopped_early, 1))
+        return rendered / alpha.where(stopped_early, 1)
 
     def over_black(self, view: View, degree: int) -> dict[str, Tensor]:
         pose_and_intrinsics = torch.tensor(view.numbers()[:16])
@@ -59,6 +62,22 @@ class OctreeScene(BakedScene):
         if outputs is None:  # this device has no kernel for a whole picture
             return super().over_black(view, degree)
         return outputs
+
+    def with_constant_leaves(self) -> "OctreeScene":
+        """The scene as a tree in which each leaf has one value throughout, which is how svox draws a tree."""
+        return self
+
+    def cropped(self, contains: Callable[[Float[Tensor, "N 3"]], Bool[Tensor, " N"]]) -> "OctreeScene":
+        """A copy in which a leaf is empty unless `contains` holds for its centre, in the world frame."""
+        low, high = self.tree.box
+        leaves = self.leaves.clone()
+        for depth, (nodes, cells) in enumerate(self.tree.levels(), start=1):
+            entries = self.tree.nodes[nodes]
+            is_leaf = entries < 0
+            centres = low + (high - low) * (self.tree.child_cells(cells)[is_leaf] + 0.5) / 2**depth
+            leaf_indices = ~entries[is_leaf].long()
+            leaves[leaf_indices[~contains(centres)], -1] = self.empty_density
+        return type(self)(self.tree, leaves, self.capture_info)
 
     def with_cells_shown(self, level: int) -> "OctreeScene":
         """The same shape at SH degree 0, with a random tint for each cell at depth `level` and each leaf above it."""
@@ -77,7 +96,7 @@ class OctreeScene(BakedScene):
         constant_terms = self.leaves[:, :-1:functions]
         densities = self.leaves[:, -1:]
         leaves = torch.cat([0.5 * constant_terms + tints, densities], -1)
-        return OctreeScene(self.tree, leaves, self.capture_info)
+        return type(self)(self.tree, leaves, self.capture_info)
 
 
 def _hash_to_rgb(codes: Int[Tensor, " N"], salt: int) -> Float[Tensor, "N 3"]:

@@ -1,12 +1,14 @@
 """`ns-train nerf-sh` and `ns-train plenoctree`."""
 
 import json
+import sys
 
 import pytest
 import torch
 
 import nerfstudio_relight as nr
 from nerfstudio_relight.methods.plenoctree import model, plan
+from nerfstudio_relight.scenes.plenoctree.smooth_scene import SmoothOctreeScene
 from tests.support.assertions import psnr
 from tests.support.commands import error_message, held_out_psnr, run_nerfstudio, run_relight, trainer_for
 
@@ -32,17 +34,37 @@ def test_a_field_learns_and_converts_afterwards(field_run, tmp_path):
     assert (field.render(view)["depth"] - tree.render(view)["depth"])[solid].abs().median() < 0.01
 
 
+def test_a_field_never_asks_for_nerfaccs_extension(field_run):
+    """Importing that module compiles the extension, which fails with today's torch."""
+    assert "nerfacc" in sys.modules
+    assert "nerfacc.cuda._backend" not in sys.modules
+
+
 def test_one_command_gives_a_tuned_octree(photos, field_run, tmp_path):
-    options = "--max-num-iterations 330 --pipeline.datamanager.rays-per-batch 2048"
-    options += " --pipeline.model.grid-resolution 40 --experiment-name e --timestamp t"
+    options = "--max-num-iterations 400 --pipeline.datamanager.rays-per-batch 1024"
+    options += " --pipeline.model.grid-resolution 24 --experiment-name e --timestamp t"
     run_nerfstudio("train", "plenoctree", "--data", photos, *options.split(), cwd=tmp_path)
     run = tmp_path / "outputs/e/plenoctree/t"
     run_nerfstudio("eval", "--load-config", run / "config.yml", cwd=tmp_path)
     assert json.loads((tmp_path / "output.json").read_text())["results"]["psnr"] > held_out_psnr(field_run) - 1.5
     run_nerfstudio("render", "dataset", "--load-config", run / "config.yml", "--output-path", "frames", cwd=tmp_path)
     assert len(list(tmp_path.glob("frames/test/rgb/**/*.jpg"))) == 3
-    assert nr.load(run).kind == "plenoctree"
+    assert isinstance(nr.load(run), SmoothOctreeScene)
     assert "baked in" in error_message("render", run, "--envmap", "sunny", "--output", tmp_path / "a.png")
+
+
+def test_constant_leaves_are_trained_and_a_resumed_run_keeps_them(photos, tmp_path):
+    options = {"grid_resolution": 16, "octree_resolution": 32}
+    first = trainer_for("plenoctree", photos, tmp_path / "first", 100, leaves="constant", **options)
+    first.pipeline.datamanager.config.rays_per_batch = 512
+    first.train()
+    second = trainer_for("plenoctree", photos, tmp_path / "second", 105, first.base_dir)
+    second.pipeline.datamanager.config.rays_per_batch = 512
+    second.train()
+    assert nr.load(second.base_dir).format_version == 1
+    assert held_out_psnr(second) > 18
+    with pytest.raises(SystemExit, match="has constant leaves"):
+        trainer_for("plenoctree", photos, tmp_path / "third", 105, first.base_dir, leaves="smooth")
 
 
 def test_the_papers_network_learns(photos, tmp_path, monkeypatch):
