@@ -4,6 +4,7 @@
 // density. Its samples interpolate those, and the gradient goes back the same way.
 #include "parallel.h"
 
+#include "sh_functions.h"
 #include "smooth_octree.h"
 
 using namespace nr;
@@ -11,7 +12,7 @@ using namespace nr;
 namespace {
 
 constexpr int64_t kRaysPerTask = 256;
-constexpr int kBatch = 8;            // samples whose leaves are fetched from memory together
+constexpr int kBatch = 8; // samples whose leaves are fetched from memory together
 constexpr int kPaddedBatch = std::max(kBatch, kLanes);
 constexpr int kPrefetchDistance = 12; // in hits
 
@@ -35,16 +36,6 @@ template <int Functions> NR_FN Quad reduced_leaf(const float *row, int stored_fu
         result += Quad{last[0], last[stored_functions], last[2 * stored_functions], 0.f} * basis[Functions - 1];
     }
     return result;
-}
-
-// Calls body(functions), with a compile-time constant.
-template <class Body> void with_functions(int functions, const Body &body) {
-    if (functions == 0) body(std::integral_constant<int, 0>());
-    else if (functions == 1) body(std::integral_constant<int, 1>());
-    else if (functions == 4) body(std::integral_constant<int, 4>());
-    else if (functions == 9) body(std::integral_constant<int, 9>());
-    else if (functions == 16) body(std::integral_constant<int, 16>());
-    else body(std::integral_constant<int, kMaxSh>());
 }
 
 // Traces one ray after another, and lists the leaves that the latest one passed.
@@ -215,15 +206,16 @@ void replay(TaskTape &tape, int ray_count, const float *out, const float *v_out)
     size_t kept = 0;
     for (const Hit hit : tape.hits) {
         tape.hits[kept] = hit;
-        kept += (hit.gradient[0] != 0.f) | (hit.gradient[1] != 0.f) | (hit.gradient[2] != 0.f) | (hit.gradient[3] != 0.f);
+        kept +=
+            (hit.gradient[0] != 0.f) | (hit.gradient[1] != 0.f) | (hit.gradient[2] != 0.f) | (hit.gradient[3] != 0.f);
     }
     tape.hits.resize(kept);
 }
 
 // Adds the hits to the leaves' gradients. Threads share out the leaves, so nothing is atomic.
 template <int Functions>
-void add_hits(const TaskTape *tapes, int64_t tasks, const Octree &tree, const float *directions,
-              float *v_leaves, uint8_t *touched) {
+void add_hits(const TaskTape *tapes, int64_t tasks, const Octree &tree, const float *directions, float *v_leaves,
+              uint8_t *touched) {
     const int parts = thread_count;
     parallel_for(parts, [&](int64_t part) {
         std::vector<uint8_t> is_mine(256);
@@ -281,8 +273,8 @@ NR_API void nr_smooth_octree(const int32_t *grid, int x, int y, int z, const int
 NR_API void nr_smooth_octree_backward(const int32_t *grid, int x, int y, int z, const int32_t *vertices,
                                       const int32_t *solid, const float *to_lattice, float step, const float *leaves,
                                       int functions, int used_functions, int64_t count, const float *origins,
-                                      const float *directions, float stop, int64_t ticket, const float *out, const float *v_out,
-                                      float *v_leaves, uint8_t *touched) {
+                                      const float *directions, float stop, int64_t ticket, const float *out,
+                                      const float *v_out, float *v_leaves, uint8_t *touched) {
     const Bricks bricks{grid, {x, y, z}, vertices, solid, to_lattice, step};
     const Octree tree{nullptr, leaves, functions, used_functions};
     const int64_t tasks = (count + kRaysPerTask - 1) / kRaysPerTask;

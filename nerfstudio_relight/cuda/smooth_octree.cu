@@ -69,8 +69,8 @@ NR_API void nr_smooth_octree(const int32_t *grid, int x, int y, int z, const int
 NR_API void nr_smooth_octree_backward(const int32_t *grid, int x, int y, int z, const int32_t *vertices,
                                       const int32_t *solid, const float *to_lattice, float step, const float *leaves,
                                       int functions, int used_functions, int64_t count, const float *origins,
-                                      const float *directions, float stop, int64_t ticket, const float *out, const float *v_out,
-                                      float *v_leaves, uint8_t *touched) {
+                                      const float *directions, float stop, int64_t ticket, const float *out,
+                                      const float *v_out, float *v_leaves, uint8_t *touched) {
     const Bricks bricks{grid, {x, y, z}, vertices, solid, to_lattice, step};
     const Octree tree{nullptr, leaves, functions, used_functions};
     launch_each(count, [=] __device__(int64_t i) {

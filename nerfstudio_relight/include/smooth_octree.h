@@ -14,7 +14,7 @@ constexpr int kBrickCells = 4;                  // along a side
 constexpr int kBrickVertices = kBrickCells + 1; // along a side
 constexpr int kVerticesPerBrick = kBrickVertices * kBrickVertices * kBrickVertices;
 
-constexpr float kFaintest = 1e-3f;    // is taken off each sample's optical depth, so that a fainter one is empty
+constexpr float kFaintest = 1e-3f; // is taken off each sample's optical depth, so that a fainter one is empty
 constexpr float kMaxLogDensity = 30.f;
 constexpr float kMaxSteps = 1 << 23; // from a ray's origin; a float counts further steps too coarsely
 
@@ -98,7 +98,8 @@ struct BrickMarcher {
             const int z = cell[2] & 3;
             const int bit = 16 * x + 4 * y + z;
             if (!(bricks.solid[2 * brick + (bit >> 5)] >> (bit & 31) & 1)) continue;
-            sample.vertices = bricks.vertices + brick * kVerticesPerBrick + (x * kBrickVertices + y) * kBrickVertices + z;
+            sample.vertices =
+                bricks.vertices + brick * kVerticesPerBrick + (x * kBrickVertices + y) * kBrickVertices + z;
             sample.parity = (x & 1) << 2 | (y & 1) << 1 | (z & 1);
             for (int axis = 0; axis < 3; ++axis) sample.fraction[axis] = position[axis] - float(cell[axis]);
             return true;

@@ -1,7 +1,8 @@
 """What NeRF-SH and PlenOctrees train when: a field on ever finer grids, and then an octree made from it.
 
 For constant leaves the field does most of the work, and the octree is only fine-tuned. For smooth leaves the field is
-a short, coarse start. The octree begins at half its resolution, is subdivided once, and is pruned and grown as it learns.
+a short, coarse start. The octree begins at half its resolution, is subdivided once, and is pruned and grown
+as it learns.
 """
 
 from dataclasses import dataclass

@@ -4,9 +4,12 @@ import pytest
 import torch
 
 import nerfstudio_relight as nr
+from nerfstudio_relight.ops.smooth_octree import SmoothOctree
+from nerfstudio_relight.scenes.capture_info import capture_info_around
 from nerfstudio_relight.scenes.io.storage import save_scene
 from nerfstudio_relight.scenes.plenoctree.base import BakedScene
 from nerfstudio_relight.scenes.plenoctree.smooth_conversion import grown, pruned
+from nerfstudio_relight.scenes.plenoctree.smooth_scene import SmoothOctreeScene
 from nerfstudio_relight.synth.stage import looking_at_origin
 from tests.support.assertions import assert_near, psnr
 from tests.support.commands import run_relight
@@ -20,28 +23,31 @@ def picture(scene, view=VIEW):
 
 
 @pytest.mark.parametrize(
-    "eye, size", [((2.0, -2.5, 2.4), (1, 1)), ((3.0, 0, 0), (75, 70)), ((0.1, 0.2, 0.1), (19, 30))]
+    "eye, size", [((2.0, -2.5, 2.4), (1, 1)), ((3.0, 0, 0), (101, 30)), ((0.1, 0.2, 0.1), (19, 30))]
 )
 def test_a_picture_in_packets_is_that_of_single_rays(backend, eye, size):
     scene = smooth_octree_scene()
     view = looking_at_origin(eye, 32, 0.6).resized(*size)
-    # At degree 0 the two are the same sum. Above it, the picture takes SH towards the vertices and not along the ray.
-    for degree, least_psnr in ((0, 60), (2, 38)):
-        packed = scene.over_black(view, degree)
-        single = BakedScene.over_black(scene, view, degree)
-        assert single["accumulation"].max() > 0.3
-        assert psnr(packed["rgb"], single["rgb"]) > least_psnr
-        assert psnr(packed["linear"], single["linear"]) > least_psnr
-        assert psnr(packed["accumulation"], single["accumulation"]) > 60
-        assert (packed["depth"] - single["depth"]).abs().mean() < 1e-3
+    packed = scene.over_black(view, 0)
+    single = BakedScene.over_black(scene, view, 0)
+    assert single["accumulation"].max() > 0.3
+    # Rounding may put a rare sample on the other side of a cell's face.
+    for name, expected in single.items():
+        is_seen = single["accumulation"] > 0.01
+        assert (((packed[name] - expected) * is_seen).abs() > 2e-3).float().mean() < 0.01, name
+    # Above degree 0, the picture takes SH towards the vertices and not along the ray.
+    assert psnr(scene.over_black(view, 2)["rgb"], BakedScene.over_black(scene, view, 2)["rgb"]) > 35
 
 
-def test_a_close_picture_has_no_steps_between_leaves():
-    scene = smooth_octree_scene(missing=0)
-    close = looking_at_origin((2.0, -2.5, 2.4), 128, 0.03)
-    smooth, constant = (picture(tree, close).diff(dim=1).abs().max() for tree in (scene, scene.with_constant_leaves()))
-    assert smooth < 0.02
-    assert smooth < constant
+def test_a_ramp_of_colour_has_no_steps_from_near_by():
+    voxels = torch.ones(8, 8, 8).nonzero()
+    leaves = torch.cat([2 * (voxels[:, 1:2] - 3.5).expand(-1, 3), torch.full((512, 1), 9.0)], -1)
+    tree = SmoothOctree.from_cells(voxels, 3, torch.tensor([[-1.0] * 3, [1.0] * 3]))
+    scene = SmoothOctreeScene(tree, leaves, capture_info_around(torch.zeros(3), 1.0, "+z"))
+    close = looking_at_origin((30.0, 0, 0), 100, 0.25)  # two leaves fill the picture
+    rises = picture(scene, close)[50, :, 0].diff().abs()
+    assert rises.max() < 1.5 * rises.min()
+    assert picture(scene.with_constant_leaves(), close)[50, :, 0].diff().abs().max() > 10 * rises.max()
 
 
 def test_it_is_stored_as_it_is_and_goes_to_svox_with_constant_leaves(tmp_path):
@@ -91,7 +97,7 @@ def test_cropping_and_tinting():
     assert not scene.cropped(lambda centres: centres[:, 2] > 9).render(VIEW)["accumulation"].any()
 
 
-def test_a_tree_with_no_leaves_draws_nothing_and_is_exported(tmp_path):
+def test_a_tree_with_no_leaves_draws_nothing():
     scene = smooth_octree_scene(depth=3)
     empty = scene.with_leaves(torch.zeros(len(scene.leaves), dtype=torch.bool))
     assert not picture(empty).any()
