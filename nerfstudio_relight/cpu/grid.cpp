@@ -42,7 +42,22 @@ template <class Body> void with_width(int channels, const Body &body) {
     if (channels == 1) body(std::integral_constant<int, 1>());
     else if (channels == 3) body(std::integral_constant<int, 3>());
     else if (channels == 16) body(std::integral_constant<int, 16>());
+    else if (channels == 28) body(std::integral_constant<int, 28>());
     else body(channels);
+}
+
+// An RMSProp step on one row. Whole vectors go first, and then groups of four, which leave nothing of a leaf over.
+template <class Width>
+NR_FN void step_row(Width width, const float *__restrict rates, float decay, float *__restrict values,
+                    float *__restrict gradients, float *__restrict squares) {
+    const auto step_columns = [&](int first, auto count) NR_INLINED {
+#pragma omp simd
+        for (int c = first; c < first + int(count); ++c) rmsprop(rates[c], decay, values[c], gradients[c], squares[c]);
+    };
+    int done = 0;
+    for (; done + kLanes <= int(width); done += kLanes) step_columns(done, std::integral_constant<int, kLanes>());
+    for (; done + 4 <= int(width); done += 4) step_columns(done, std::integral_constant<int, 4>());
+    step_columns(done, int(width) - done);
 }
 
 } // namespace
@@ -164,14 +179,13 @@ NR_API void nr_step_rows(int64_t count, int channels, const float *rates, float 
             for (int32_t i = 0; i < found; ++i) {
                 const int64_t at = (begin + rows[i]) * width;
                 const int64_t next = (begin + rows[i + kPrefetchDistance]) * width;
-                for (int c = 0; c < int(width); c += 16) {
-                    __builtin_prefetch(table + next + c);
-                    __builtin_prefetch(gradient + next + c);
-                    __builtin_prefetch(squares + next + c);
+                for (int line = 0; line < int(width) + 15; line += 16) { // a row may start anywhere in a cache line
+                    const int c = std::min(line, int(width) - 1);
+                    __builtin_prefetch(table + next + c, 1);
+                    __builtin_prefetch(gradient + next + c, 1);
+                    __builtin_prefetch(squares + next + c, 1);
                 }
-#pragma omp simd
-                for (int c = 0; c < int(width); ++c)
-                    rmsprop(rates[c], decay, table[at + c], gradient[at + c], squares[at + c]);
+                step_row(width, rates, decay, table + at, gradient + at, squares + at);
             }
         });
     });

@@ -29,6 +29,7 @@ from nerfstudio_relight.ops.records import (
 from nerfstudio_relight.ops.relief import shade_relief
 from nerfstudio_relight.ops.relief_cases import horizon_inputs, shading_inputs
 from nerfstudio_relight.ops.shadows import ShadowCasters, sweep_slices
+from nerfstudio_relight.ops.smooth_octree import SmoothOctree
 from nerfstudio_relight.ops.tracing import Bvh
 
 MAX_RELATIVE_ERROR = 5e-3
@@ -355,3 +356,10 @@ def _plenoctree_cases(origins: Tensor, directions: Tensor) -> Iterator[Case]:
     leaves = randn(len(cells), len(column_scales)) * column_scales
     inputs = {"leaves": leaves, "origins": origins, "directions": directions, "stop": 0}
     yield Case("octree", render_in(tree), inputs, ["leaves"])
+
+    # A ball whose density fades out before the lattice ends, so that no sample hangs on rounding at a face.
+    voxels = torch.ones(16, 16, 16).nonzero()
+    smooth_leaves = randn(len(voxels), len(column_scales))
+    smooth_leaves[:, -1] = 2 - 0.25 * (voxels - 7.5).square().sum(-1)
+    smooth_tree = SmoothOctree.from_cells(voxels, depth=4, box=tree.box)
+    yield Case("smooth octree", render_in(smooth_tree), inputs | {"leaves": smooth_leaves}, ["leaves"])

@@ -1,6 +1,6 @@
 """Large tables of which a step touches few rows: their gradients, and an optimizer that visits those rows alone."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import torch
@@ -40,10 +40,13 @@ class RowRmsProp(torch.optim.Optimizer):
         params: The tables. A row runs along the last axis.
         lr: The learning rate.
         last_column: A factor on the learning rate of the last column, which holds density.
+        column_rates: Factors on the learning rates of the first columns. The rest have a factor of 1.
     """
 
-    def __init__(self, params: Iterable[Tensor], lr: float, last_column: float = 1.0) -> None:
-        super().__init__(params, {"lr": lr, "last_column": last_column})
+    def __init__(
+        self, params: Iterable[Tensor], lr: float, last_column: float = 1.0, column_rates: Sequence[float] = ()
+    ) -> None:
+        super().__init__(params, {"lr": lr, "last_column": last_column, "column_rates": column_rates})
         for table in self.param_groups[0]["params"]:
             table.row_gradient = None
 
@@ -59,6 +62,8 @@ class RowRmsProp(torch.optim.Optimizer):
             squares = self._mean_squares(table)
             rates = table.new_full(table.shape[-1:], group["lr"])
             rates[-1] *= group["last_column"]
+            column_rates = group.get("column_rates", ())  # an older checkpoint's group has none
+            rates[: len(column_rates)] *= rates.new_tensor(column_rates)
             kernels = kernels_for(table) if table.grad is None else None
             if kernels is None:
                 _step_densely(table, table.grad, squares, rates)

@@ -73,11 +73,9 @@ def with_object_in(scene: PrtScene, box: CropBox) -> PrtScene:
 
 def cropped(scene: SceneT, box: CropBox) -> SceneT:
     """A copy with only the splats, pixels, leaves or cells whose centres are in the box."""
-    if isinstance(scene, OctreeScene):
-        return cast(SceneT, _cropped_octree(scene, box))
     if isinstance(scene, FieldScene):
         return cast(SceneT, _cropped_field(scene, box))
-    if isinstance(scene, ReliefScene):
+    if isinstance(scene, ReliefScene | OctreeScene):
         return cast(SceneT, scene.cropped(box.contains))
     assert isinstance(scene, SplatScene)
     return cast(SceneT, _cropped_splats(scene, box))
@@ -92,19 +90,6 @@ def _cropped_splats(scene: SplatScene, box: CropBox) -> SplatScene:
     single = scene.cropped(inside)
     transparent = torch.full_like(single.parameters["opacities"], _TRANSPARENT_LOGIT)
     return single.restore(single.parameters | {"opacities": transparent}, single.capture_info, single.stored_options())
-
-
-def _cropped_octree(scene: OctreeScene, box: CropBox) -> OctreeScene:
-    tree = scene.tree
-    low, high = tree.box
-    leaves = scene.leaves.clone()
-    for depth, (nodes, cells) in enumerate(tree.levels(), start=1):
-        entries = tree.nodes[nodes]
-        is_leaf = entries < 0
-        centres = low + (high - low) * (tree.child_cells(cells)[is_leaf] + 0.5) / 2**depth
-        leaf_indices = ~entries[is_leaf].long()
-        leaves[leaf_indices[~box.contains(centres)], -1] = 0  # the last column is density
-    return OctreeScene(tree, leaves, scene.capture_info)
 
 
 def _cropped_field(scene: FieldScene, box: CropBox) -> FieldScene:

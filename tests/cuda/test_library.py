@@ -21,6 +21,7 @@ needs_nvcc = pytest.mark.skipif(sys.platform != "linux", reason="the test extra 
 CPU_ONLY = {"blend", "blend_backward", "count_bins", "fill_bins", "interpolate", "interpolate_backward", "march"}
 CPU_ONLY |= {"relight_gbuffer"}
 CPU_ONLY |= {"octree_picture", "split_depth", "srgb", "photometric_loss", "shadow", "shadow_backward"}
+CPU_ONLY |= {"smooth_octree_picture"}
 CPU_ONLY |= {"blend_gbuffer", "blend_gbuffer_backward", "caster_width", "count_casters", "list_casters"}
 CPU_ONLY |= {"bin_count", "boxed_splat_width", "blend_backward_scratch_width", "blend_backward_totals_width"}
 

@@ -205,7 +205,7 @@ def test_resuming_takes_the_step_and_the_optimizer_flags_that_are_given(tmp_path
 def test_a_converted_run_that_is_given_more_steps_never_raises_its_rate(tmp_path):
     first = small_config("plenoctree", tmp_path / "first", steps=10)
     set_up_trainer(first).train()
-    second = small_config("plenoctree", tmp_path / "second", steps=40)
+    second = small_config("plenoctree", tmp_path / "second", steps=60)
     second.load_dir = first.get_base_dir()
     plan = set_up_trainer(second).pipeline.model.plan()
     factors = torch.tensor([plan.octree_rate_factor(step) for step in range(10, 40)])

@@ -71,7 +71,7 @@ def training_side(trainer):
         ("bigs-paper", 4000, [15_000]),
         ("prtgs", 4000, [45_000]),
         ("nerf-sh", 3000, [160]),
-        ("plenoctree", 3333, [160, 512]),
+        ("plenoctree", 3000, [64, 256]),
     ],
 )
 def test_the_three_qualities(method, steps, budget, frames):

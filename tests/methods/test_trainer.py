@@ -35,7 +35,7 @@ def at_step(trainer, step, action):
         ("bigs-paper", 130, "Relighting"),
         ("prtgs", 60, "Geometry"),
         ("prtgs", 170, "Materials"),
-        ("plenoctree", 40, "Field"),
+        ("plenoctree", 20, "Field"),
         ("plenoctree", 190, "Octree"),
     ],
 )

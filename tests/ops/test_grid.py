@@ -1,37 +1,12 @@
 """Interpolation, ray marching and sparse updates on a voxel grid."""
 
-import inspect
-
-import nerfacc
 import pytest
 import torch
 
-from nerfstudio_relight.ops import grid
 from nerfstudio_relight.ops.grid import interpolate, march
 from nerfstudio_relight.ops.sparse import RowRmsProp
 from tests.support.assertions import assert_matches_twin, assert_near
 from tests.support.scenes import random_rays
-
-
-def test_our_call_fits_nerfaccs_sampler(monkeypatch):
-    signature = inspect.signature(nerfacc.traverse_grids)
-
-    def traverse(*arguments, **options):
-        given = signature.bind(*arguments, **options).arguments
-        assert given["binaries"].shape == (1, 2, 3, 4)
-        assert given["binaries"].dtype == torch.bool
-        assert given["aabbs"].shape == (1, 6)
-        edges = {"is_left": torch.tensor([True, True, False]), "is_right": torch.tensor([False, True, True])}
-        return nerfacc.RayIntervals(torch.tensor([1.0, 2, 3]), **edges), nerfacc.RaySamples(
-            torch.zeros(2), ray_indices=torch.tensor([4, 4])
-        )
-
-    monkeypatch.setattr(nerfacc, "traverse_grids", traverse)
-    rays, depths = grid._march_with_nerfacc(
-        torch.ones(2, 3, 4).byte(), torch.rand(2, 3), torch.rand(5, 3), torch.rand(5, 3), 1.0, True
-    )
-    assert rays.tolist() == [4, 4]
-    assert depths.tolist() == [1.5, 2.5]
 
 
 @pytest.mark.parametrize("count, channels", [(0, 1), (1, 16), (5000, 1), (500, 16), (50, 5), (9, 3), (999, 3)])

@@ -29,6 +29,7 @@ from nerfstudio_relight.scenes.io.splat_formats import SPLAT_SUFFIXES, refuse_un
 from nerfstudio_relight.scenes.io.svox import read_npz
 from nerfstudio_relight.scenes.plenoctree.field_scene import FieldScene
 from nerfstudio_relight.scenes.plenoctree.octree_scene import OctreeScene
+from nerfstudio_relight.scenes.plenoctree.smooth_scene import SmoothOctreeScene
 from nerfstudio_relight.scenes.prtgs.scene import PrtScene
 from nerfstudio_relight.scenes.relief.scene import ReliefScene
 from nerfstudio_relight.scenes.scene import Scene
@@ -41,6 +42,7 @@ _SCENE_CLASSES: dict[tuple[str, int], type[Scene]] = {
     (scene.kind, scene.format_version): scene
     for scene in (ReliefScene, DeferredBigsScene, BigsScene, BigsPaperScene, PrtScene, FieldScene, OctreeScene)
 }
+_SCENE_CLASSES[SmoothOctreeScene.kind, SmoothOctreeScene.format_version] = SmoothOctreeScene
 _REMEDY = "Export or copy it again."
 
 # A compressed scene is stored as a kind of its own, so that a release that cannot unpack it asks for an upgrade.
