@@ -99,4 +99,5 @@ def _import_extension(library: Path) -> ModuleType:
         specification.loader.exec_module(module)
     except ImportError as error:
         raise BuildError(f"{library} does not load ({error}). Delete it, and it will be built again") from error
+    vars(module).update(module.CameraModelType.__members__)  # gsplat looks for them in the module itself
     return module
