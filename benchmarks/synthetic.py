@@ -117,12 +117,8 @@ def _in_world_of(found: list[Frame], true: list[Frame], others: list[Frame]) -> 
 
 
 def spectral_options() -> Figures:
-    """PRTGS's relighting PSNR with the spectral start, with material propagation ("lending"), and with neither."""
-    variants = {
-        "neither": ("--pipeline.model.spectral-start", False),
-        "spectral start": (),
-        "lending": ("--pipeline.model.spectral-start", False, "--pipeline.model.lend-materials", True),
-    }
+    """PRTGS's relighting PSNR with the spectral fit, which restarts materials and steers their prior, and without."""
+    variants = {"neither": ("--pipeline.model.spectral-start", False), "spectral start": ()}
     figures = {}
     for name, flags in variants.items():
         run = train_and_score("prtgs", capture("tensoir"), "options", "--max-num-iterations", 1500, *FEW_SPLATS, *flags)

@@ -57,9 +57,24 @@ template <class T> struct Surface {
     // Channel c of F0, the specular reflectance at normal incidence.
     NR_FN T specular_colour(int c) const { return kDielectricF0 + (albedo[c] - kDielectricF0) * metallic; }
 
-    // Adds irradiance * visibility * cosine * BRDF to `radiance` [3]. The BRDF is Lambert's plus GGX, with Smith's
-    // masking and Schlick's Fresnel term.
-    NR_FN void add_lamp(const Light &light, T visibility, T *radiance) const {
+    // How far Fresnel's reflectance has risen towards 1.
+    static NR_FN T schlick_weight(T cosine) {
+        const T base = 1.f - clamped(cosine, 0.f, 1.f);
+        return base * base * base * base * base;
+    }
+
+    // Burley's diffuse term over Lambert's.
+    NR_FN T burley_factor(T cos_in, T cos_out, T cos_between) const {
+        const T grazing_in = schlick_weight(cos_in);
+        const T grazing_out = schlick_weight(cos_out);
+        const T retro = roughness * (1.f + cos_between);
+        const T smooth = (1.f - 0.5f * grazing_in) * (1.f - 0.5f * grazing_out);
+        return smooth + retro * (grazing_in + grazing_out + grazing_in * grazing_out * (retro - 1.f));
+    }
+
+    // Adds irradiance * visibility * cosine * BRDF to `radiance` [3]. The BRDF is Lambert's or Burley's plus GGX, with
+    // Smith's masking and Schlick's Fresnel term.
+    NR_FN void add_lamp(const Light &light, T visibility, bool burley, T *radiance) const {
         const IncidentLight<T> incident(light, mean);
         const Vec3<T> to_light = incident.to_light.unit;
         const T cos_in = dot(normal, to_light);
@@ -76,28 +91,27 @@ template <class T> struct Surface {
         const T specular =
             alpha2 / (kPi * ggx_denominator * ggx_denominator * smith_denominator(at_least(cos_in, 0.f)) *
                       smith_denominator(at_least(cos_out, 0.f)));
-        const T schlick_base = 1.f - 0.5f * half_length;
-        const T schlick = schlick_base * schlick_base * schlick_base * schlick_base * schlick_base;
+        const T schlick = schlick_weight(0.5f * half_length);
+        const T diffuse_factor = burley ? burley_factor(cos_in, cos_out, dot(to_light, to_eye)) : filled<T>(1.f);
         for (int c = 0; c < 3; ++c) {
-            const T diffuse = albedo[c] * (1.f - metallic) * (1.f / kPi);
+            const T diffuse = albedo[c] * (1.f - metallic) * diffuse_factor * (1.f / kPi);
             const T fresnel = specular_colour(c) * (1.f - schlick) + schlick;
             const T brdf = diffuse + specular * fresnel;
             radiance[c] += incident.irradiance(light, c) * visibility * at_least(cos_in, 0.f) * brdf;
         }
     }
 
-    // Writes the glossy reflection of an environment map to `radiance` [3], by the split-sum approximation.
-    // `occlusion` [kOcclusionFunctions] is SH of the share of light that other splats block. They send the radiance
-    // `bounced` [3] in its place.
-    NR_FN void reflect_sky(const SkyTables &tables, const T *occlusion, const T *bounced, T *radiance) const {
-        // The lobe's dominant direction, which turns from the mirror direction to the normal as roughness grows.
+    // The glossy lobe's dominant direction, which turns from the mirror direction to the normal as roughness grows.
+    NR_FN Vec3<T> lobe_axis() const {
         const T cos_out = magnitude(dot(normal, to_eye));
         const T alpha = roughness * roughness;
         const T mirror_weight = (1.f - alpha) * (root(at_least(1.f - alpha, 1e-6f)) + alpha);
-        const T roughness_coordinate = 2.f * roughness - 1.f;
-        const Vec3<T> dominant = direction_of(normal + (normal * (2.f * cos_out - 1.f) - to_eye) * mirror_weight).unit;
+        return direction_of(normal + (normal * (2.f * cos_out - 1.f) - to_eye) * mirror_weight).unit;
+    }
 
-        // Its place on the octahedral map, which has +z in the middle and the lower hemisphere in the corners.
+    // Adds the map's mean radiance within the lobe around `dominant` to `light` [3]: the first sum of the split sum.
+    NR_FN void add_lobe_light(const SkyTables &tables, Vec3<T> dominant, T *light) const {
+        // The octahedral map has +z in the middle and the lower hemisphere in the corners.
         const float *to_map = tables.to_map;
         const auto in_map_frame = [&](int k) {
             return dominant.x * to_map[k] + dominant.y * to_map[3 + k] + dominant.z * to_map[6 + k];
@@ -114,22 +128,24 @@ template <class T> struct Surface {
         };
         const TableCoordinate<T> column = octahedral(x, y);
         const TableCoordinate<T> row = octahedral(y, x);
-        const TableCoordinate<T> level(roughness_coordinate, tables.levels);
-
-        // The two sums: the light within the lobe, and the lobe's energy.
-        T light[3] = {};
-        T response[2] = {};
+        const TableCoordinate<T> level(2.f * roughness - 1.f, tables.levels);
         add_bilinear<3>(tables.prefiltered, tables.side, level.index * float(tables.side), column, row,
                         1.f - level.fraction, light);
         add_bilinear<3>(tables.prefiltered, tables.side, (level.index + 1.f) * float(tables.side), column, row,
                         level.fraction, light);
-        const int side = tables.response_side;
-        add_bilinear<2>(tables.responses, side, T{}, TableCoordinate<T>(2.f * cos_out - 1.f, side),
-                        TableCoordinate<T>(roughness_coordinate, side), filled<T>(1.f), response);
-        const T &scale = response[0];
-        const T &bias = response[1];
+    }
 
-        // The share of the lobe that is blocked, over the share that is above the horizon. Both are blurred alike.
+    // Adds the scale on F0 and the bias that give the lobe's energy to `response` [2]: the second sum.
+    NR_FN void add_lobe_response(const float *responses, int side, T *response) const {
+        const T cos_out = magnitude(dot(normal, to_eye));
+        add_bilinear<2>(responses, side, T{}, TableCoordinate<T>(2.f * cos_out - 1.f, side),
+                        TableCoordinate<T>(2.f * roughness - 1.f, side), filled<T>(1.f), response);
+    }
+
+    // The share of the lobe that is blocked, over the share that is above the horizon. Both are blurred alike.
+    // `occlusion` [kOcclusionFunctions] is SH of the share of light that other splats block.
+    NR_FN T blocked_share(Vec3<T> dominant, const T *occlusion) const {
+        const T alpha = roughness * roughness;
         T basis[kMaxSh];
         T blocked{};
         T attenuation[kOcclusionBands];
@@ -142,12 +158,14 @@ template <class T> struct Surface {
         const T cosine = dot(dominant, normal);
         const T above_horizon =
             0.5f + 0.75f * attenuation[1] * cosine - 7.f / 32 * attenuation[3] * cosine * (5.f * cosine * cosine - 3.f);
-        const T blocked_share = clamped(blocked / at_least(above_horizon, 0.1f), 0.f, 1.f);
-        for (int c = 0; c < 3; ++c) {
-            const T energy = specular_colour(c) * scale + bias;
-            const T incoming = light[c] + blocked_share * (bounced[c] - light[c]);
-            radiance[c] = energy * incoming;
-        }
+        return clamped(blocked / at_least(above_horizon, 0.1f), 0.f, 1.f);
+    }
+
+    // Multiplies `light` [3], the mean radiance within the lobe, by the lobe's energy.
+    NR_FN void reflect_lobe_light(const SkyTables &tables, T *light) const {
+        T response[2] = {};
+        add_lobe_response(tables.responses, tables.response_side, response);
+        for (int c = 0; c < 3; ++c) light[c] *= specular_colour(c) * response[0] + response[1];
     }
 };
 

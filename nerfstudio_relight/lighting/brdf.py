@@ -34,6 +34,15 @@ def schlick_weight(cosines: Tensor) -> Tensor:
     return (1 - cosines) ** 5
 
 
+def mean_burley_factor(cos_out: Tensor, roughness: Tensor) -> Tensor:
+    """Burley's diffuse term over Lambert's, under a uniform sky. Its last term, which adds under 4%, is left out."""
+    cos_out = cos_out.clamp(0, 1)
+    grazing = schlick_weight(cos_out)
+    # Over the hemisphere, weighted by the cosine c, the means of c, (1 - c)^5 and c (1 - c)^5 are 2/3, 1/21 and 1/84.
+    retro = grazing * (1 + 2 / 3 * cos_out) + 1 / 21 + cos_out / 84
+    return (1 - grazing / 2) * (1 - 1 / 42) + roughness * retro
+
+
 @functools.cache
 def lobe_responses() -> Float[Tensor, "roughness cosine 2"]:
     """The BRDF table of the split-sum approximation: the integral of the GGX lobe times the cosine.

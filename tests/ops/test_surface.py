@@ -6,7 +6,7 @@ from torch.nn.functional import normalize
 
 from nerfstudio_relight.ops.agreement import on_surface
 from nerfstudio_relight.ops.records import LightTable
-from nerfstudio_relight.ops.surface import apply_transfer, reflect_lamps, reflect_sky
+from nerfstudio_relight.ops.surface import apply_transfer, lobe_shares, reflect_lamps, reflect_map, reflect_sky
 from tests.support.assertions import assert_matches_twin
 
 
@@ -25,9 +25,11 @@ def surface(count):
 
 
 @pytest.mark.parametrize("count", [0, 1, 333])
-def test_lamps_match_their_twin(backend, count):
+@pytest.mark.parametrize("burley", [False, True])
+def test_lamps_match_their_twin(backend, count, burley):
     lights = LightTable(torch.tensor([[3, 1, 2, 1, 20, 10, 5, 0], [0, 0.6, 0.8, 0, 1, 2, 3, 0.01]]))
-    assert_matches_twin(on_surface(reflect_lamps), surface(count) | {"lights": lights, "shadows": torch.rand(2, count)})
+    lamps = {"lights": lights, "shadows": torch.rand(2, count), "burley": burley}
+    assert_matches_twin(on_surface(reflect_lamps), surface(count) | lamps)
 
 
 @pytest.mark.parametrize("count", [0, 1, 333])
@@ -41,6 +43,9 @@ def test_the_sky_matches_its_twin(backend, count):
         on_surface(reflect_sky),
         surface(count) | tables | {"blocked": 0.3 * torch.randn(count, 16), "bounced": torch.rand(count, 3)},
     )
+    assert_matches_twin(on_surface(reflect_map), surface(count) | tables)
+    occlusion = {"blocked": 0.3 * torch.randn(count, 16), "responses": tables["responses"]}
+    assert_matches_twin(on_surface(lobe_shares), surface(count) | occlusion)
 
 
 @pytest.mark.parametrize("count, functions", [(0, 4), (1, 121), (333, 27), (333, 23)])

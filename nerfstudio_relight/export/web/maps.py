@@ -12,9 +12,9 @@ from torch import Tensor
 from torch.nn.functional import adaptive_avg_pool2d
 
 from nerfstudio_relight.export.web.model import Rounded
+from nerfstudio_relight.geometry.rotations import frame_around
 from nerfstudio_relight.lighting.environment import BUILT_IN_MAPS, EnvironmentLight, Light, up_frame
-from nerfstudio_relight.lighting.glossy import prefilter
-from nerfstudio_relight.lighting.patches import BLOCKS, Patches, map_directions, row_solid_angles
+from nerfstudio_relight.lighting.patches import Patches, map_directions
 from nerfstudio_relight.lighting.procedural import procedural_map
 from nerfstudio_relight.scenes.prtgs.scene import PrtScene
 from nerfstudio_relight.scenes.scene import Scene
@@ -24,7 +24,9 @@ _BUILT_IN_IRRADIANCE = 3.0  # about what each built-in map gives a surface that 
 _MAX_BACKDROP_HEIGHT = 512
 _BACKDROP_STEP = 1 / 48  # in stops
 _BACKDROP_BLACK = 2**-14  # of the map's mean
+_BRIGHTEST_HALF = 6e4
 _DIRECTION_STEP = 2**-14
+_PREFILTERED_STEP = 1 / 48  # in stops
 
 
 class PageMaps:
@@ -35,7 +37,7 @@ class PageMaps:
         """Each map's `MapEntry` in the manifest."""
         self.tables: dict[str, Rounded] = {}
         self.captured_light: EnvironmentLight | None = None
-        self._is_prefiltered = isinstance(scene, PrtScene)
+        self._prefilter = scene.map_table if isinstance(scene, PrtScene) else None
         self._name_by_source: dict[str | int, str] = {name: name for name in BUILT_IN_MAPS}
 
         if isinstance(scene, PrtScene):
@@ -65,29 +67,33 @@ class PageMaps:
         return name
 
     def _add_image(self, name: str, radiance: Float[Tensor, "H W 3"], scale: float) -> None:
-        patches = Patches.of(radiance)
-        sky = patches.irradiance * (patches.labels >= patches.suns)[:, None]
-        self._add(name, patches, sky.view(*BLOCKS, 3), radiance, scale)
+        prefiltered = None if self._prefilter is None else self._prefilter(EnvironmentLight(radiance))
+        self._add(name, Patches.of(radiance), prefiltered, radiance, scale)
 
     def _add_captured(self, scene: PrtScene, light: EnvironmentLight) -> None:
-        """As the scene itself shades with it: a block for each pixel of its small map, and one for its sun."""
-        radiance = scene.parameters["environment"].cpu()
-        height, width = radiance.shape[:2]
-        sky = radiance * row_solid_angles(height, width)[:, None, None]
-        sun_direction, sun_irradiance = scene.parameters["sun"].cpu()[None].split(3, -1)
+        """As the scene itself shades with it: a block for each pixel of its small map, and a patch for each sun."""
+        own = scene.own_light()
+        suns = own.suns.to("cpu")
+        sky = own.sky_irradiance().cpu()
+        sky_directions = map_directions(*sky.shape[:2]).flatten(0, 1)
+        # The page reads a patch's spread off its blocks, so a sun is two blocks, as far apart as gives its own.
+        axes = suns.vector @ up_frame(light.up).T
+        cosines = (1 - 2 * suns.spread).clamp(min=0)
+        sideways = frame_around(axes)[:, 0] * (1 - cosines**2).sqrt()
+        sun_labels = torch.arange(len(suns))
         patches = Patches(
-            directions=torch.cat([sun_direction @ up_frame(light.up).T, map_directions(height, width).flatten(0, 1)]),
-            irradiance=torch.cat([sun_irradiance, sky.flatten(0, 1)]),
-            labels=torch.arange(1 + height * width).clamp(max=1),
-            count=2,
-            suns=1,
+            directions=torch.cat([cosines * axes + sideways, cosines * axes - sideways, sky_directions]),
+            irradiance=torch.cat([suns.colour / 2, suns.colour / 2, sky.flatten(0, 1)]),
+            labels=torch.cat([sun_labels, sun_labels, torch.full((len(sky_directions),), len(suns))]),
+            count=len(suns) + 1,
+            suns=len(suns),
         )
-        self._add(self._new_name(light, _CAPTURED), patches, sky, light.radiance, 1.0)
+        self._add(self._new_name(light, _CAPTURED), patches, scene.own_table().cpu(), light.radiance, 1.0)
 
     def _add(
-        self, name: str, patches: Patches, sky: Float[Tensor, "h w 3"], radiance: Float[Tensor, "H W 3"], scale: float
+        self, name: str, patches: Patches, prefiltered: Tensor | None, radiance: Float[Tensor, "H W 3"], scale: float
     ) -> None:
-        """`sky` is the irradiance from each pixel of a small map, without the suns."""
+        """`prefiltered` is PRTGS's table of the map without its suns."""
         # In units of its mean radiance, any map fits in half floats.
         unit = float(patches.irradiance.mean(-1).sum()) / (4 * math.pi) or 1.0
         self.entries.append(
@@ -99,8 +105,9 @@ class PageMaps:
             "labels": Rounded(patches.labels[:, None], 1),
             "backdrop": Rounded((_shrunk(radiance) / unit).clamp(min=_BACKDROP_BLACK).log2(), _BACKDROP_STEP),
         }
-        if self._is_prefiltered:
-            tables["prefiltered"] = Rounded(prefilter(sky / unit).half())
+        if prefiltered is not None:
+            stops = (prefiltered / unit).clamp(_BACKDROP_BLACK, _BRIGHTEST_HALF).log2()
+            tables["prefiltered"] = Rounded(stops, _PREFILTERED_STEP)
         self.tables |= {f"maps/{name}/{part}": table for part, table in tables.items()}
 
 

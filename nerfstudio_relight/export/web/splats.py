@@ -17,7 +17,9 @@ from nerfstudio_relight.scenes.bigs.base import OlatScene
 from nerfstudio_relight.scenes.bigs.deferred import DeferredBigsScene
 from nerfstudio_relight.scenes.bigs.scene import BigsScene
 from nerfstudio_relight.scenes.io.compression import pack_scene
+from nerfstudio_relight.scenes.prtgs.deferred import DeferredPrtScene
 from nerfstudio_relight.scenes.prtgs.scene import PrtScene
+from nerfstudio_relight.scenes.prtgs.transfer import BOUNCE_FUNCTIONS
 from nerfstudio_relight.scenes.splats.shadows import visibility
 
 # The directions from which `SkyShadows` casts, and the sharpness with which `Patches.shares` blends them.
@@ -27,7 +29,6 @@ _SKY_SHARPNESS = 6 / (4 * math.pi / _SKY_SAMPLES)
 _SKY_COMPONENTS = 48
 _SKY_STEP = 1 / 8  # of a component, which gives a visibility an error of about 0.02
 _TRANSFER_STEP = 1 / 256
-_BOUNCE_FUNCTIONS = 9
 
 
 def deferred_model(scene: DeferredBigsScene) -> PageModel:
@@ -71,7 +72,7 @@ def _olat_model(
 
 
 def prt_model(scene: PrtScene) -> PageModel:
-    """For app/splats/prtgs.js. It traces the scene's transfer."""
+    """For app/splats/prtgs.js, or prtgs_deferred.js. It traces the scene's transfer."""
     if scene.options.glossy == "matrix":
         raise InputError(
             "a web page cannot show PRTGS's glossy transfer matrices. "
@@ -84,11 +85,11 @@ def prt_model(scene: PrtScene) -> PageModel:
         "blocked": Rounded(transfer.blocked, 4 * _TRANSFER_STEP),
         # Dim bounced light fills the shadows, where errors show most, and is divided by the occlusion.
         "occlusion": Rounded(transfer.occlusion, _TRANSFER_STEP / 4),
-        "bounce": Rounded(pad(bounce, (0, _BOUNCE_FUNCTIONS - bounce.shape[-1])), _TRANSFER_STEP / 4),
+        "bounce": Rounded(pad(bounce, (0, BOUNCE_FUNCTIONS - bounce.shape[-1])), _TRANSFER_STEP / 4),
     }
     return PageModel(
-        renderer="prtgs",
-        settings={},
+        renderer="prtgs_deferred" if isinstance(scene, DeferredPrtScene) else "prtgs",
+        settings={"pixel_size": scene.pixel_size} if isinstance(scene, DeferredPrtScene) else {},
         components=("relit", "albedo", "roughness", "metallic", "normal", "occlusion", "direct", "indirect", "depth"),
         gain=1.0,
         blocks=[pack_scene(scene, traced), packed({"lobe_responses": Rounded(lobe_responses())})],

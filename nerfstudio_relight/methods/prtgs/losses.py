@@ -10,13 +10,24 @@ from nerfstudio_relight.ops.records import Surface
 from nerfstudio_relight.scenes.splats.geometry import Splats
 from nerfstudio_relight.scenes.splats.normals import depth_normals
 
+_SPREAD_WEIGHT = 0.5
+_LAYERING_WEIGHT = 8.0
+_THICKEST_SKIN = 0.012  # in scene radii
 _THICKNESS_WEIGHT = 0.3
+_UNEVENNESS_WEIGHT = 0.5
+_SLOPE_WEIGHT = 0.7
+_SHORTEST_STEP = 0.01  # in scene radii
+_CREASE = 0.4  # in radians
 _GROUND_WEIGHT = 0.02
+_DARK_SHARE = 0.08  # of the mean albedo; differences between darker colours count for less
+_BRIGHTEST_PAINT = 0.85
+_BRIGHTNESS_WEIGHT = 0.02
+_UNCERTAIN_WEIGHT = 4.0
 _DEPTH_RATIOS = (0.2, 100)  # to the reference depth; nearer and farther depths count as these
 
 
-def surface_channels(splats: Splats, normals: Float[Tensor, "N 3"], view: View) -> Float[Tensor, "N 5"]:
-    """To be blended for `surface_loss`: the normal, then a contracted depth and its square.
+def depth_channels(splats: Splats, view: View) -> Float[Tensor, "N 2"]:
+    """To be blended for `surface_loss`: a contracted depth and its square.
 
     That depth is linear in disparity, so a distant background cannot outweigh the object. Near the scene's centre its
     unit is the scene's radius.
@@ -24,7 +35,7 @@ def surface_channels(splats: Splats, normals: Float[Tensor, "N 3"], view: View) 
     reference = _reference_depth(splats, view)
     ratios = ((view.eye - splats.means) @ view.camera_to_world[:, 2:3] / reference).clamp(*_DEPTH_RATIOS)
     depths = (1 - 1 / ratios) * (reference / splats.radius)
-    return torch.cat([normals, depths, depths.square()], -1)
+    return torch.cat([depths, depths.square()], -1)
 
 
 def _reference_depth(splats: Splats, view: View) -> float:
@@ -37,7 +48,7 @@ def surface_loss(
     """Makes the splats a surface: their normals match the depth map's, those along a ray lie together, each is thin.
 
     Args:
-        blended: The image of `surface_channels`, premultiplied by coverage.
+        blended: The image of the normals and then of `depth_channels`, premultiplied by coverage.
         coverage: [H, W, 1], of that image.
         splats: The splats that were drawn.
         normals: [N, 3], their unit normals in the world frame.
@@ -52,7 +63,12 @@ def surface_loss(
     cosines = (drawn_normals * target_normals).sum(-1, keepdim=True)  # premultiplied, so at best equal to the coverage
     normal_error = (trusted * (coverage.detach() - cosines)).mean()
     depth_variance = (mean_square_depth - mean_depth.square()).clamp(min=0)
-    depth_spread = (trusted * (depth_variance + 1e-5).sqrt()).mean()
+    spreads = (depth_variance + 1e-5).sqrt()
+    # A shiny surface can be faked by a see-through skin over a painted layer. The splats of a slanted surface differ in
+    # depth too, so the strong penalty counts only what lies far apart along the normal.
+    facing = -(target_normals.detach() * view.rays()).sum(-1, keepdim=True)
+    layering = (spreads * facing - _THICKEST_SKIN).relu()
+    depth_spread = (trusted * (_SPREAD_WEIGHT * spreads + _LAYERING_WEIGHT * layering)).mean()
     thickness = _relative_thickness(splats, normals.detach())
     return normal_error + depth_spread + _THICKNESS_WEIGHT * thickness.mean()
 
@@ -67,7 +83,7 @@ def _relative_thickness(splats: Splats, normals: Float[Tensor, "N 3"]) -> Float[
 
 
 def material_losses(
-    surface: Surface, neighbour: Int[Tensor, " N"], is_drawn: Bool[Tensor, " N"]
+    surface: Surface, neighbour: Int[Tensor, " N"], is_drawn: Bool[Tensor, " N"], uncertainty: Tensor | None = None
 ) -> tuple[Tensor, Tensor]:
     """Priors that materials are piecewise constant and seldom metal.
 
@@ -75,11 +91,12 @@ def material_losses(
         surface: The splats' materials.
         neighbour: Indexes one splat near each.
         is_drawn: The splats in this step's picture. Smoothing the others' albedo too would blur what few views show.
+        uncertainty: [N, 1], from 0 to 1. The less the photographs say about a splat, the more it follows its neighbour.
 
     Returns:
         The loss on the albedo, and that on roughness and metallic.
     """
-    log_albedo = (surface.albedo + 0.02).log()
+    log_albedo = (surface.albedo + _DARK_SHARE * surface.albedo.mean()).log()
     materials = torch.cat([log_albedo, surface.roughness, surface.metallic], -1)
     jumps = (materials - materials.index_select(0, neighbour)).abs()
     albedo_jumps, specular_jumps = jumps.split([3, 2], -1)
@@ -90,7 +107,29 @@ def material_losses(
 
     # Roughness and metallic jump more freely where the albedo does.
     edge_weights = torch.exp(-0.7 * albedo_jumps.detach().mean(-1, keepdim=True))
+    if uncertainty is not None:
+        edge_weights = edge_weights * (1 + _UNCERTAIN_WEIGHT * uncertainty)
     return (albedo_jumps * is_drawn[:, None]).mean(), metal_penalty.mean() + (specular_jumps * edge_weights).mean()
+
+
+def brightness_loss(albedo: Float[Tensor, "N 3"]) -> Tensor:
+    """Penalizes an albedo that few real materials reach. A matt object would otherwise trade its light for albedo."""
+    return _BRIGHTNESS_WEIGHT * (albedo - _BRIGHTEST_PAINT).relu().mean()
+
+
+def unevenness_loss(splats: Splats, normals: Float[Tensor, "N 3"], neighbour: Int[Tensor, " N"]) -> Tensor:
+    """How far neighbouring splats are from lying on one smooth surface. A crease counts for little.
+
+    Their unit normals should be alike, and on a surface of even curvature the step from one to the other is at right
+    angles to the mean of the two.
+    """
+    other_normals = normals.index_select(0, neighbour)
+    turns = (normals - other_normals).square().sum(-1)
+    steps = splats.means - splats.means.index_select(0, neighbour)
+    lengths = steps.detach().norm(dim=-1) + _SHORTEST_STEP * splats.radius
+    slopes = (steps * (normals + other_normals)).sum(-1) / (2 * lengths)
+    errors = turns + _SLOPE_WEIGHT * slopes.square()
+    return _UNEVENNESS_WEIGHT * (errors / (errors + _CREASE**2)).mean()
 
 
 def ground_loss(environment: Float[Tensor, "H W 3"]) -> Tensor:

@@ -1,335 +1,144 @@
-"""The nerfstudio model of PRTGS: splats with materials, learned from photographs under one unknown light.
+"""The nerfstudio model of `prtgs`: shading at each pixel, and geometry that goes on learning with the materials.
 
-The first stage fits geometry and normals, with plain view-dependent colours. The normals are then frozen and the
-visibility is traced. The second stage fits materials and the light, through the shading in scenes/prtgs. If there
-is a background, the splats settle a little further in its first part, and are then traced again.
+A step of the second stage blends the splats into a G-buffer, lights each pixel of that, and compares the result with
+the photograph. The shading is in scenes/prtgs/deferred.py, where `nr.load` uses it too, and the first stage in base.py.
 """
 
-import functools
+import dataclasses
 import math
-from collections.abc import Callable, Iterator
 from typing import Any
 
-import numpy as np
 import torch
-from jaxtyping import Int
 from nerfstudio.engine.optimizers import Optimizers
 from torch import Tensor
-from torch.nn.functional import normalize
 
-from nerfstudio_relight.dataparsers.capture import Box, box_of
-from nerfstudio_relight.dataparsers.visual_hull import has_no_background
-from nerfstudio_relight.errors import InputError
-from nerfstudio_relight.geometry.camera import View
-from nerfstudio_relight.methods.plan import check_splat_options
-from nerfstudio_relight.methods.prtgs.config import PrtgsModelConfig
-from nerfstudio_relight.methods.prtgs.initialization import check_several_views, initial_scene, surroundings_of
-from nerfstudio_relight.methods.prtgs.light import LearnedEnvironment
-from nerfstudio_relight.methods.prtgs.losses import ground_loss, material_losses, surface_channels, surface_loss
-from nerfstudio_relight.methods.prtgs.plan import PrtgsPlan, initial_splat_count, make_plan, splat_budget
-from nerfstudio_relight.methods.prtgs.start_from import StartingSplats
-from nerfstudio_relight.methods.prtgs.surroundings import Surroundings, in_box
-from nerfstudio_relight.methods.splat_model import SplatModel
-from nerfstudio_relight.ops.adam import SparseAdam
+from nerfstudio_relight.lighting.environment import EnvironmentLight
+from nerfstudio_relight.methods.bigs.initialization import finest_pixel_size
+from nerfstudio_relight.methods.prtgs.base import PrtgsModel
+from nerfstudio_relight.methods.prtgs.groups import MaterialGroups
+from nerfstudio_relight.methods.prtgs.light import SharpLight
+from nerfstudio_relight.methods.prtgs.losses import brightness_loss, depth_channels, surface_loss, unevenness_loss
 from nerfstudio_relight.ops.image import to_srgb
-from nerfstudio_relight.ops.sh import sh_basis
-from nerfstudio_relight.scenes.prtgs.scene import Precomputed, PrtScene
-from nerfstudio_relight.scenes.prtgs.transfer import TransferOptions, VisibilityRays
-from nerfstudio_relight.scenes.splats.geometry import GEOMETRY_SHAPES, Splats
-from nerfstudio_relight.scenes.splats.normals import neighbours
-from nerfstudio_relight.scenes.splats.raster import PIXEL_BLUR
+from nerfstudio_relight.scenes.prtgs.deferred import DeferredPrtScene
+from nerfstudio_relight.scenes.prtgs.scene import Precomputed
+from nerfstudio_relight.scenes.scene import Scene
+from nerfstudio_relight.scenes.splats.geometry import GEOMETRY_SHAPES
+from nerfstudio_relight.scenes.splats.raster import Projection, Raster, Window
 from nerfstudio_relight.training import distributed
-from nerfstudio_relight.training.losses import coverage_prior
-from nerfstudio_relight.training.sampling import PixelSample, downscaled
-from nerfstudio_relight.uncertainty.analysis import Analysis
-from nerfstudio_relight.uncertainty.estimate import CERTAIN, MaterialEstimate
-from nerfstudio_relight.uncertainty.propagation import propagated_materials
-from nerfstudio_relight.uncertainty.study import photographs
+from nerfstudio_relight.training.sampling import PixelSample
+from nerfstudio_relight.uncertainty.estimate import MaterialEstimate
 
-_VIEW_DEPENDENCE_SHAPE = (3, 8)  # for each channel, SH bands 1 and 2 of the first stage's log colour
-_FROZEN_PARAMETERS = (*GEOMETRY_SHAPES, "normals", "blocks")
-_NEIGHBOUR_COUNT = 8
-_RESET_OPACITY_LOGIT = -2.5
-_STEPS_BETWEEN_BOUNCE_UPDATES = 100
-_BRIGHT_ALBEDO = 0.7  # what a bright splat is taken to have
-_MOST_ANALYSED_VIEWS = 150  # memory grows with views times splats
+_STEPS_BETWEEN_REGROUPINGS = 100
+# Beyond these a material could no longer learn.
+_LOGIT_LIMITS = {"albedo": (-7, 5), "roughness": (-4, 4), "metallic": (-5, 5)}
+_SKY_DETAIL_WEIGHT = 0.0005
+_DARKEST_SHADING = 0.15  # of a given light's mean; in a deeper shadow the first colours say nothing about the albedo
 
 
-class PrtgsModel(SplatModel[PrtScene, PrtgsPlan]):
-    """Trains a `PrtScene`, and the environment light under which it was photographed."""
+class DeferredPrtgsModel(PrtgsModel):
+    """Trains a `DeferredPrtScene`, and the light under which it was photographed."""
 
-    config: PrtgsModelConfig  # type: ignore[assignment]
-    output_components = PrtScene.components
-    exposure_trial_share = 0.08
-    squared_error_weight = 3.0
-    frozen: Tensor
-    """Whether the second stage has begun. It is a buffer, so that checkpoints keep it."""
-
-    # Setting up.
+    own_light: SharpLight
+    uncertainty: Tensor
+    """[N, 1]: each splat's entropy, once the spectral fit has been made. Until then it has no rows."""
 
     def populate_modules(self) -> None:
-        """Creates a model with no splats, in the first stage."""
         super().populate_modules()
-        self._transfer_options = TransferOptions(
-            self.config.transfer_degree, self.config.bounces, self.config.directions, self.config.glossy
-        )
-        self.own_light = LearnedEnvironment()
-        # The pipeline replaces this, since only it knows the dataparser and so the cameras' frame.
-        self.read_starting_splats: Callable[[], StartingSplats | None] = lambda: None
-        self.register_buffer("frozen", torch.tensor(False))
-        self._surroundings: Surroundings | None = None  # until training is planned, and if there are none
-        # Caches of the frozen geometry, which the second stage fills when it first needs them.
-        self._precomputed = Precomputed()
-        self._neighbours: Int[Tensor, "N K"] | None = None
-        self._bounce_transfer: Tensor | None = None
-
-    def _parameter_shapes(self) -> dict[str, tuple[int, ...]]:
-        return PrtScene.shapes | {"view_dependence": _VIEW_DEPENDENCE_SHAPE}
-
-    @functools.cached_property
-    def _object_only(self) -> bool:
-        """Whether the photographs show no background. Finding out reads a few of them."""
-        return has_no_background(self._frames)
+        self.own_light = SharpLight()
+        self.material_groups = MaterialGroups()
+        self.register_buffer("uncertainty", torch.zeros(0, 1))
+        self._pixel_size = 1.0
 
     def initialize(self) -> None:
-        """Places the first splats: in the visual hull, or around the capture's sparse points, or as in `start_from`."""
-        check_splat_options(self.config)
-        check_several_views(self._frames)
-        parameters, capture_info = initial_scene(
-            self._frames,
-            sparse_points=self.kwargs["metadata"]["points"],
-            start_from=self.read_starting_splats(),
-            object_box=self._given_box(),
-            count=initial_splat_count(splat_budget(self.config, self._frames, on_gpu=self.means.is_cuda)),
-            object_only=self._object_only,
-        )
-        parameters["view_dependence"] = torch.zeros(len(parameters["means"]), *_VIEW_DEPENDENCE_SHAPE)
-        self._set_capture_info(capture_info)
-        self._set_parameters(parameters)
+        """Also takes in the user's map, if there is one."""
+        config = self.config
+        light = None if config.envmap is None else EnvironmentLight.from_file(config.envmap, config.envmap_rotation)
+        super().initialize()
+        self._pixel_size = finest_pixel_size(self._frames, self._capture_info)
+        if light is not None:
+            self.own_light.take_map(dataclasses.replace(light, up=self._capture_info.up))
 
-    def _given_box(self) -> Box | None:
-        """The user's box around the object, or else the capture's, in the scene's frame."""
-        metadata = self.kwargs["metadata"]
-        if self.config.crop_box is None:
-            return metadata.get("object_box")
-        corners = np.reshape(self.config.crop_box, (2, 3))
-        if not (np.isfinite(corners).all() and (corners[0] < corners[1]).all()):
-            raise InputError(
-                f"expected --pipeline.model.crop-box to be the lowest x y z, then the highest, got {corners.tolist()}"
-            )
-        return box_of(corners - np.array(metadata.get("origin", (0, 0, 0))))
+    def _resizable_tensors(self) -> dict[str, Tensor]:
+        return super()._resizable_tensors() | {"uncertainty": self.uncertainty}
 
-    def adapt_optimizers(self, optimizers: Optimizers) -> None:
-        """A step sees only some of the splats, and leaves the others as they are."""
-        for name in self.gauss_params:
-            config = optimizers.config[name]["optimizer"]
-            optimizers.optimizers[name] = SparseAdam(
-                optimizers.parameters[name], config.lr, config.eps, config.weight_decay
-            )
+    def _can_load(self, scene_class: type[Scene]) -> bool:
+        return scene_class is DeferredPrtScene
 
-    def _make_plan(self, steps: int | None) -> PrtgsPlan:
-        if not self._object_only:
-            self._surroundings = surroundings_of(self._frames, self._capture_info, self._given_box())
-        return make_plan(
-            self.config,
-            self._frames,
-            self._capture_info,
-            steps=steps,
-            on_gpu=self.means.is_cuda,
-            surroundings=self._surroundings,
-        )
+    def _restore_options(self, options: dict[str, Any]) -> None:
+        self._pixel_size = options["pixel_size"]
 
-    # Before a training step.
+    def _first_shading(self) -> Tensor:
+        if not self.own_light.is_given:
+            return super()._first_shading()
+        return (self.scene().irradiance(None) / math.pi).clamp(min=_DARKEST_SHADING)
+
+    def _take_note_of(self, estimate: MaterialEstimate) -> None:
+        self._overwrite_tensors({"uncertainty": estimate.entropy[:, None]})
+        distributed.broadcast_parameters([self.uncertainty])
 
     def step_cb(self, optimizers: Optimizers, step: int) -> None:
-        """Carries out the plan's events that are due at this step, and sets the learning rates."""
-        plan = self.plan()
-        if step >= plan.materials_start and not self.frozen:
-            self._freeze_geometry()
-            self._split_colour_into_albedo_and_light(optimizers)
-        if step in plan.opacity_resets and not self.frozen:
-            self._reset_opacities()
-        if step == plan.geometry_end > plan.materials_start:
-            self._mark_object()
-        if plan.has_sun(step):
-            self.own_light.ensure_sun(self._capture_info.up)
-        if step == plan.spectral_restart_step:
-            self._restart_from_spectral_fit()
-        if step == plan.propagation_step:
-            self._propagate_materials()
+        """Also forms the groups of splats anew from time to time, so that their borders leave no trace."""
         super().step_cb(optimizers, step)
+        if self.frozen and (self.material_groups.labels is None or step % _STEPS_BETWEEN_REGROUPINGS == 0):
+            positions = (self.means - self.means.new_tensor(self._capture_info.centre)) / self._capture_info.radius
+            labels = self.material_groups.regroup(positions, self.gauss_params["albedo"].sigmoid(), seed=step)
+            distributed.broadcast_parameters([labels])
+            optimizers.optimizers["groups"].state.clear()
 
-    def _rate_factor(self, group: str) -> float:
-        return self.plan().rate_factor(group, self.step)
-
-    def stage_name(self) -> str:
-        return "Materials and light (2/2)" if self.frozen else "Geometry (1/2)"
-
-    @torch.no_grad()
-    def _reset_opacities(self) -> None:
-        """Makes all splats but the dome's faint. Floaters, which few photographs need, do not recover."""
-        faint = self.opacities.clamp(max=_RESET_OPACITY_LOGIT)
-        if self._surroundings is not None:
-            faint = torch.where(self._surroundings.on_dome(self.means)[:, None], self.opacities, faint)
-        self.opacities.copy_(faint)
-
-    @torch.no_grad()
-    def _freeze_geometry(self) -> None:
-        """Ends the first stage: smooths the normals, and marks the splats that block light."""
-        normals = normalize(self.gauss_params["normals"], dim=-1)
-        neighbours_mean = normals[neighbours(self.means, _NEIGHBOUR_COUNT)].mean(1)
-        self.gauss_params["normals"].copy_(normalize(normals + neighbours_mean, dim=-1))
-        self.frozen.fill_(True)
-        self._mark_object()
-
-    @torch.no_grad()
-    def _mark_object(self) -> None:
-        """Marks the splats in the object's box as those that block light, and has their visibility traced anew."""
-        if self._surroundings is not None:
-            box: Box | None = self._surroundings.box
-        else:
-            box = self._given_box() if self.config.crop_box else None
-        if box is not None:
-            self.gauss_params["blocks"].copy_(in_box(self.means, box)[:, None])
-        self._precomputed = Precomputed()
-        self._bounce_transfer = None
-        self._parameters_changed()
-
-    @torch.no_grad()
-    def _split_colour_into_albedo_and_light(self, optimizers: Optimizers) -> None:
-        """Starts the second stage from a uniform light, and the albedo that gives the first stage's colours in it."""
-        colours = self.gauss_params["albedo"].sigmoid()
-        shade = 1 - 0.6 * self.scene().transfer().occlusion
-        unshaded = colours / shade
-        percentile_95 = unshaded.amax(-1).kthvalue(math.ceil(0.95 * len(unshaded))).values
-        radiance = float(percentile_95) / _BRIGHT_ALBEDO
-        self.gauss_params["albedo"].copy_((unshaded / radiance).logit(eps=0.01))
-        self.own_light.make_uniform(radiance)
-        optimizers.optimizers["albedo"].state.clear()
-        self._parameters_changed()
-
-    @torch.no_grad()
-    def _restart_from_spectral_fit(self) -> None:
-        """Replaces a splat's material by the spectral fit's, wherever that fit is certain."""
-        scene = self.scene().on_cpu()
-        estimate = self._spectral_fit(scene)
-        fitted = {
-            "albedo": estimate.base_colour,
-            "roughness": estimate.roughness[:, None],
-            "metallic": estimate.metallic[:, None],
-        }
-        certain = (estimate.entropy < CERTAIN)[:, None]
-        materials = {
-            name: torch.where(certain, values.logit(eps=0.02), scene.parameters[name])
-            for name, values in fitted.items()
-        }
-        self._set_materials(materials)
-
-    @torch.no_grad()
-    def _propagate_materials(self) -> None:
-        """Gives uncertain splats the roughness and metallic of certain ones of similar colour."""
-        scene = self.scene().on_cpu()
-        self._set_materials(propagated_materials(scene, self._spectral_fit(scene)))
-
-    def _spectral_fit(self, scene: PrtScene) -> MaterialEstimate:
-        """Each splat's material and its uncertainty, from the SH spectrum of what it reflects of the learned light."""
-        return Analysis(scene, self._observed_radiance(scene), None).estimate
-
-    def _observed_radiance(self, scene: PrtScene) -> Iterator[tuple[View, Tensor]]:
-        """Some training views and their linear images, without the camera's response."""
-        indices = range(0, len(self._frames), math.ceil(len(self._frames) / _MOST_ANALYSED_VIEWS))
-        frames = [self._frames[index] for index in indices]
-        response = self.camera_response
-        for index, (view, linear) in zip(indices, photographs(scene, frames, len(frames))):
-            yield view, response.radiance_of(linear, index) if response.is_active() else linear
-
-    def _set_materials(self, materials: dict[str, Tensor]) -> None:
-        self._set_parameters(materials)
-        # Every process has made its own fit, and processors of different kinds round differently.
-        distributed.broadcast_parameters(self.gauss_params.values())
-
-    # A training step's forward pass.
-
-    def _training_outputs(self, view: View, frame_index: int) -> dict[str, Any]:
-        plan = self.plan()
-        sample = PixelSample(downscaled(view, plan.downscale(self.step))).thinned(plan.stride(self.step))
-        draw = self._materials_stage_outputs if self.frozen else self._geometry_stage_outputs
-        return draw(sample.view, PIXEL_BLUR / sample.stride**2) | {"sample": sample}
-
-    def _geometry_stage_outputs(self, view: View, blur: float) -> dict[str, Any]:
-        """Draws unlit splats, whose colour is the parameter "albedo" times a factor that depends on the view."""
-        splats = Splats.of(dict(self.gauss_params), self._capture_info.centre, self._capture_info.radius)
-        normals = normalize(self.gauss_params["normals"], dim=-1)
-        view_basis = sh_basis(splats.means.detach() - view.eye, 2)[:, None, 1:]
-        base_colours = self.gauss_params["albedo"].sigmoid()
-        log_view_factors = (self.gauss_params["view_dependence"] * view_basis).sum(-1)
-        channels = base_colours * log_view_factors.clamp(max=5).exp()
-
-        has_surface_loss = self.plan().has_surface_loss(self.step)
-        if has_surface_loss:
-            channels = torch.cat([channels, surface_channels(splats, normals, view)], -1)
-        image, alpha = self._rasterize_for_densification(splats, channels, view, eps2d=blur)
-        outputs: dict[str, Any] = {"rgb": to_srgb(image[..., :3], clip=False), "accumulation": alpha}
-        if has_surface_loss:
-            loss = surface_loss(image[..., 3:], alpha, splats, normals, view)
-            outputs["losses"] = {"surface_loss": self.config.normal_weight * loss}
-        return outputs
-
-    def _materials_stage_outputs(self, view: View, blur: float) -> dict[str, Any]:
-        """Draws the splats under the learned light. Their geometry gets gradients from the blending alone."""
-        parameters = {
-            name: values.detach() if name in _FROZEN_PARAMETERS else values
-            for name, values in self.gauss_params.items()
-        }
-        scene = self._scene_of(parameters, self._precomputed)
-        if self._neighbours is None:
-            self._neighbours = neighbours(self.means, _NEIGHBOUR_COUNT)
-        if self._bounce_transfer is None or self.step % _STEPS_BETWEEN_BOUNCE_UPDATES == 0:
-            self._bounce_transfer = scene.bounce_transfer()  # it depends on the albedo, which changes slowly
-
-        radiance = scene.shade_for_training(view.eye, self._bounce_transfer)
-        splats = scene.splats
-        if self.step < self.plan().geometry_end:
-            splats = Splats.of(dict(self.gauss_params), self._capture_info.centre, self._capture_info.radius)
-        linear, alpha, info = splats.rasterize(radiance, view, eps2d=blur)
-        neighbour = self._neighbours[:, self.step % _NEIGHBOUR_COUNT]  # each in turn
-        albedo_loss, gloss_loss = material_losses(scene.surface, neighbour, is_drawn=info["radii"][0] > 0)
-        smoothness = self.plan().smoothness(self.step)
-        losses = {
-            "material_loss": self.config.smoothness_weight
-            * (smoothness.albedo * albedo_loss + smoothness.gloss * gloss_loss),
-            "ground_loss": ground_loss(scene.parameters["environment"]),
-        }
-        return {"rgb": to_srgb(linear, clip=False), "accumulation": alpha, "losses": losses}
-
-    def get_loss_dict(
-        self, outputs: dict[str, Any], batch: dict[str, Any], metrics_dict: Any = None
-    ) -> dict[str, Tensor]:
-        """Adds, for an object on black with no masks, the wish that it be solid and the black be empty."""
-        losses = super().get_loss_dict(outputs, batch, metrics_dict)
-        if self._object_only:
-            losses |= coverage_prior(outputs["accumulation"], self._targets(outputs, batch))
-        return losses
+    def _balance(self) -> Tensor:
+        """A given light keeps its colour."""
+        balance = self.material_groups.balance
+        return balance.mean().expand(3) if self.own_light.is_given else balance
 
     def step_post_backward(self, step: int) -> None:
-        """After each training step: densifies the splats and limits their shapes, for as long as they move."""
-        if step < self.plan().geometry_end:
-            super().step_post_backward(step)
-        self._parameters_changed()
-
-    # The scene.
-
-    def _scene_of(self, parameters: dict[str, Tensor], precomputed: Precomputed) -> PrtScene:
-        splat_parameters = {name: parameters[name] for name in PrtScene.shapes}
-        return PrtScene(splat_parameters | self.own_light(), self._capture_info, self._transfer_options, precomputed)
-
-    def _build_scene(self) -> PrtScene:
-        parameters = {name: values.detach() for name, values in self.gauss_params.items()}
+        """Also hands the groups' step to their splats, and to the light."""
         if self.frozen:
-            return self._scene_of(parameters, self._precomputed)
-        # Tracing moving splats for each picture would stall training, so until they are frozen nothing is shadowed.
-        # Filling the cache with unblocked rays keeps the scene from tracing its own.
-        directions = self._transfer_options.directions
-        unshadowed = Precomputed()
-        unshadowed.visibility_rays.get(directions, lambda: VisibilityRays.unblocked(self.means, directions))
-        return self._scene_of(parameters, unshadowed)
+            with torch.no_grad():
+                for name, logits in self.material_groups(self.gauss_params, self._balance()).items():
+                    self.gauss_params[name].copy_(logits.clamp(*_LOGIT_LIMITS[name]))
+                self.own_light.brighten(-self._balance())
+                if self._bounce_transfer is not None:
+                    self._bounce_transfer = self._bounce_transfer * self._balance().exp()[:, None]
+                self.material_groups.reset()
+        super().step_post_backward(step)
+
+    def _materials_stage_outputs(self, sample: PixelSample) -> dict[str, Any]:
+        view = sample.view
+        is_moving = self.plan().moves_with_materials(self.step)
+        frozen_names = ("blocks",) if is_moving else ("blocks", "normals", *GEOMETRY_SHAPES)
+        parameters = {
+            name: values.detach() if name in frozen_names else values for name, values in self.gauss_params.items()
+        }
+        balance = self._balance()
+        parameters = {name: parameters[name] for name in DeferredPrtScene.shapes}
+        parameters |= self.material_groups(parameters, balance) | self.own_light(-balance)
+        scene = DeferredPrtScene(parameters, self._capture_info, self._transfer_options, pixel_size=self._pixel_size)
+        transfer, bounce_transfer = self._transfer_for_training()
+        scene.use_transfer(transfer, bounce_transfer * balance.exp()[:, None])  # more albedo bounces more light
+
+        raster = Raster(Projection(scene.splats, view, stride=sample.stride), Window(0, 0, view.width, view.height))
+        drawn = scene.draw_under_own_light(raster, extra=depth_channels(scene.splats, view))
+        alpha = drawn.gbuffer.alpha
+
+        losses = self._priors(scene, raster.is_visible, self.uncertainty if len(self.uncertainty) else None)
+        losses["albedo_loss"] = brightness_loss(scene.surface.albedo)
+        if self.own_light.is_given:
+            del losses["ground_loss"]
+        else:
+            losses["sky_loss"] = _SKY_DETAIL_WEIGHT * self.own_light.detail_loss()
+        if is_moving:
+            normals = scene.surface.normals
+            blended = torch.cat([drawn.gbuffer.normals, drawn.extra], -1)
+            unevenness = unevenness_loss(scene.splats, normals, self._neighbour_of_each_splat())
+            loss = surface_loss(blended, alpha, scene.splats, normals, view) + unevenness
+            losses["surface_loss"] = self.config.normal_weight * loss
+        return {"rgb": to_srgb(drawn.radiance, clip=False), "accumulation": alpha, "losses": losses}
+
+    def _scene_of(self, parameters: dict[str, Tensor], precomputed: Precomputed) -> DeferredPrtScene:
+        return DeferredPrtScene(
+            self._with_own_light(parameters),
+            self._capture_info,
+            self._transfer_options,
+            precomputed,
+            pixel_size=self._pixel_size,
+        )

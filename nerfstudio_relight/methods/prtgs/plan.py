@@ -16,14 +16,17 @@ from nerfstudio_relight.training.splitting import SplittingDensifier
 # Shares of the geometry stage.
 _SURFACE_LOSS_START = 0.15
 _VIEW_DEPENDENCE_START = 0.15  # until then, only geometry and exposure can explain a change with the view
+_UNEVENNESS_LOSS_START = 0.4
 _OPACITY_RESETS = (0.2,)
 _DETAIL_START = 0.35
 
 # Shares of the materials stage.
-_SUN_START = 0.12
+_SUN_SEARCHES = (0.12, 0.2, 0.28)
 _SMOOTHNESS_FALL_START = 0.15
 _SPECTRAL_RESTART = 0.3  # the spectral fit needs the light, which has taken shape by then
 _GEOMETRY_END = 0.7
+_MOVING_START = 0.3
+_MOVING_TRACINGS = (0.55, 0.85)  # with shading at each pixel; the splats stop at the last
 _ALL_PIXELS_START = 0.85
 
 _FEWEST_STEPS_AFTER_RESET = 300  # of the geometry stage; with fewer, the splats would stay faint
@@ -36,12 +39,23 @@ _STEP_LIMITS = (2000, 4000)
 _GPU_STEPS = 40_000
 
 # On the configured learning rates, which BiGS shares.
-_RATE_FACTORS = {"opacities": 1.5, "scales": 2.0, "quats": 3.0}
+_RATE_FACTORS = {"opacities": 1.5, "scales": 2.0, "quats": 3.0, "view_dependence": 4.0}
+# The same for the second stage, with shading at each pixel.
+_MOVING_RATE_FACTORS = {
+    "means": 0.15,
+    "opacities": 1.0,
+    "scales": 1.0,
+    "quats": 1.5,
+    "normals": 0.3,
+    "roughness": 0.5,
+    "metallic": 0.5,
+}
 
 # Factors on the learning rates at the end of a stage.
-_FINAL_MEANS_FACTOR = 0.02
+_FINAL_MEANS_FACTOR = 0.03
 _FINAL_GEOMETRY_FACTOR = 0.2
 _FINAL_MATERIALS_FACTOR = 0.1
+_FINAL_MOVING_FACTOR = 0.1
 
 
 class Smoothness(NamedTuple):
@@ -64,18 +78,19 @@ class PrtgsPlan(SplatPlan):
     """A training run of PRTGS."""
 
     materials_start: int
-    """The first step of the second stage, at which the normals are frozen and the visibility is traced."""
+    """The first step of the second stage, at which the visibility is first traced."""
     geometry_end: int
-    """The step at which the splats stop moving, and their visibility is traced for the last time. With no background
-    that is `materials_start`: the shading then explains the pictures, and metal would only bend to fake reflections."""
+    """The step at which the splats stop moving. With shading at each splat and no background that is `materials_start`,
+    since metal would only bend to fake its reflections."""
+    tracing_steps: tuple[int, ...]
+    """The later steps at which the visibility is traced again."""
+    shades_pixels: bool
     halvings: int
     """How many times the photographs are halved at the first step."""
     opacity_resets: tuple[int, ...]
     final_smoothness: Smoothness
     spectral_restart_step: int | None
     """The step at which the spectral fit replaces the materials of which it is certain, or None for never."""
-    propagation_step: int | None
-    """The step at which uncertain splats take the materials of certain ones, or None for never."""
 
     samples_pixels: ClassVar = True
     step_cost: ClassVar = SplatStepCost(fixed=20e-3, per_splat=0.8e-6, per_pixel=0.11e-6)
@@ -98,9 +113,17 @@ class PrtgsPlan(SplatPlan):
         """Whether a step of the geometry stage trains the normals. They wait until the depth means something."""
         return step >= _SURFACE_LOSS_START * self.materials_start
 
-    def has_sun(self, step: int) -> bool:
-        """Whether the light has a sun. It waits until the sky shows where the sun should be."""
-        return self._materials_progress(step) >= _SUN_START
+    def has_unevenness_loss(self, step: int) -> bool:
+        """Whether a step of the geometry stage smooths the surface. That waits until the splats lie on one."""
+        return step >= _UNEVENNESS_LOSS_START * self.materials_start
+
+    def moves_with_materials(self, step: int) -> bool:
+        """Whether a step of the second stage trains the geometry too. It would bend to make up for a wrong light."""
+        return self._materials_progress(step) >= _MOVING_START and step < self.geometry_end
+
+    def sun_searches(self, step: int) -> int:
+        """How often the sky has been searched for a sun. That waits until the sky shows where one should be."""
+        return sum(self._materials_progress(step) >= share for share in _SUN_SEARCHES)
 
     def smoothness(self, step: int) -> Smoothness:
         """What the weight of the materials' smoothness is multiplied by.
@@ -117,6 +140,8 @@ class PrtgsPlan(SplatPlan):
         materials_decay = _FINAL_MATERIALS_FACTOR ** max(0, 2 * self._materials_progress(step) - 1)
         if step >= self.materials_start and group == "response":
             return 0  # the tone curve would hide what the materials get wrong
+        if step >= self.materials_start and self.shades_pixels and group in _MOVING_RATE_FACTORS:
+            return _MOVING_RATE_FACTORS[group] * _FINAL_MOVING_FACTOR ** self._materials_progress(step)
         if step >= self.materials_start and group not in GEOMETRY_SHAPES:
             return materials_decay
         progress = min((step + 1) / (self.materials_start + 1), 1)
@@ -164,18 +189,22 @@ def make_plan(
     def materials_step(share: float) -> int:
         return round(materials_start + share * (steps - materials_start))
 
+    shades_pixels = config.shading == "pixel"
+    tracings = _MOVING_TRACINGS if shades_pixels else (_GEOMETRY_END,) if surroundings else ()
+    tracing_steps = tuple(min(materials_step(share), steps - 1) for share in tracings)
     resets = [round(share * materials_start) for share in _OPACITY_RESETS if config.start_from is None]
     longest_side = max(max(frame.size) for frame in frames)
     return PrtgsPlan(
         steps=steps,
         densifier=densifier,
         materials_start=materials_start,
-        geometry_end=min(materials_step(_GEOMETRY_END), steps - 1) if surroundings else materials_start,
+        geometry_end=max(tracing_steps, default=materials_start),
+        tracing_steps=tuple(step for step in tracing_steps if step > materials_start),
+        shades_pixels=shades_pixels,
         halvings=max(int(math.log2(longest_side / _COARSEST_SIDE)), 0),
         opacity_resets=tuple(step for step in resets if step + _FEWEST_STEPS_AFTER_RESET <= materials_start),
         final_smoothness=_FINAL_SMOOTHNESS_WITH_BACKGROUND if surroundings else _FINAL_SMOOTHNESS,
         spectral_restart_step=materials_step(_SPECTRAL_RESTART) if config.spectral_start else None,
-        propagation_step=steps - 1 if config.lend_materials else None,
     )
 
 

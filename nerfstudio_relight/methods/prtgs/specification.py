@@ -15,6 +15,9 @@ _RATES = {
     "metallic": 3e-2,
     "blocks": 0,  # a flag that is stored with the splats, and never learned
     "sky": 2e-2,
+    "sky_detail": 3e-2,
+    "groups": 1e-2,
+    "balance": 1e-2,
     "sun": 3e-2,
     "response": 2e-3,
 }
@@ -24,7 +27,7 @@ prtgs = MethodSpecification(
         method_name="prtgs",
         pipeline=PrtgsPipelineConfig(
             datamanager=CaptureDataManagerConfig(dataparser=PhotoDataParserConfig()),
-            model=PrtgsModelConfig(exposure="auto"),
+            model=PrtgsModelConfig(exposure="auto", shading="auto"),
         ),
         optimizers=adam_groups(**GEOMETRY_RATES, **_RATES),
         vis="viewer",

@@ -47,8 +47,20 @@ def _smith_denominator(cosine: Tensor, alpha_squared: Tensor) -> Tensor:
     return cosine + (alpha_squared + (1 - alpha_squared) * cosine * cosine).sqrt()
 
 
+def burley_factor(cos_in: Tensor, cos_out: Tensor, cos_between: Tensor, roughness: Tensor) -> Tensor:
+    """Burley's diffuse term over Lambert's (Burley 2015, eq. 4). The arguments are those of `ggx_lobe`.
+
+    At grazing angles a smooth surface is darker than Lambert's, and a rough one sends light back to where it came from.
+    """
+    grazing_in = (1 - cos_in.clamp(0, 1)) ** 5
+    grazing_out = (1 - cos_out.clamp(0, 1)) ** 5
+    retro = roughness * (1 + cos_between)
+    smooth = (1 - grazing_in / 2) * (1 - grazing_out / 2)
+    return smooth + retro * (grazing_in + grazing_out + grazing_in * grazing_out * (retro - 1))
+
+
 def reflect_lamps(
-    surface: Surface, lights: LightTable, shadows: Float[Tensor, "L N"], eye: Tensor
+    surface: Surface, lights: LightTable, shadows: Float[Tensor, "L N"], eye: Tensor, burley: bool = False
 ) -> Float[Tensor, "N 3"]:
     """The sum over lights of irradiance * shadow * cosine * BRDF."""
     to_light, irradiance = incident_light(surface.means, lights)
@@ -58,6 +70,8 @@ def reflect_lamps(
     cos_between = dot(to_light, to_eye)
     lobe, schlick_weight = ggx_lobe(cos_in, cos_out, cos_between, surface.roughness, lights.spread[:, None])
     diffuse = surface.diffuse_colour() / math.pi
+    if burley:
+        diffuse = diffuse * burley_factor(cos_in, cos_out, cos_between, surface.roughness)
     fresnel = surface.specular_colour() * (1 - schlick_weight) + schlick_weight
     brdf = diffuse + lobe * fresnel
     return (irradiance * shadows[..., None] * cos_in.clamp(min=0) * brdf).sum(0)
@@ -84,23 +98,49 @@ def reflect_sky(
 
     The occluded share of the lobe sees the radiance `bounced` in place of the map.
     """
+    axis, cos_out = _lobe_axis(surface, eye)
+    map_radiance = _map_radiance(prefiltered, axis @ map_to_world, surface.roughness)
+    occlusion = _lobe_occlusion(blocked, axis, surface.roughness.square(), surface.normals)
+    return _directional_albedo(surface, cos_out, responses) * torch.lerp(map_radiance, bounced, occlusion)
+
+
+def reflect_map(
+    surface: Surface, prefiltered: Tensor, map_to_world: Tensor, responses: Tensor, eye: Tensor
+) -> Float[Tensor, "N 3"]:
+    """`reflect_sky` where nothing is in the way."""
+    axis, cos_out = _lobe_axis(surface, eye)
+    map_radiance = _map_radiance(prefiltered, axis @ map_to_world, surface.roughness)
+    return _directional_albedo(surface, cos_out, responses) * map_radiance
+
+
+def lobe_shares(surface: Surface, blocked: Tensor, responses: Tensor, eye: Tensor) -> Float[Tensor, "N 3"]:
+    """The blocked share of the glossy lobe, and then the scale on F0 and the bias that give its directional albedo."""
+    axis, cos_out = _lobe_axis(surface, eye)
+    occlusion = _lobe_occlusion(blocked, axis, surface.roughness.square(), surface.normals)
+    return torch.cat([occlusion, _lobe_response(responses, cos_out, surface.roughness)], -1)
+
+
+def _lobe_axis(surface: Surface, eye: Tensor) -> tuple[Float[Tensor, "N 3"], Float[Tensor, "N 1"]]:
+    """The lobe's dominant direction, which leans towards the normal as it roughens; and the view's cosine."""
     to_eye = normalize(eye - surface.means, dim=-1)
-    cos_out = dot(surface.normals, to_eye)
+    cos_out = dot(surface.normals, to_eye).abs()
     alpha = surface.roughness.square()
-    # The dominant direction of a rough lobe leans from the mirror direction towards the normal.
     mirror_weight = (1 - alpha) * ((1 - alpha).clamp(min=1e-6).sqrt() + alpha)
-    mirror = 2 * cos_out.abs() * surface.normals - to_eye
-    axis = normalize(torch.lerp(surface.normals, mirror, mirror_weight), dim=-1)
+    mirror = 2 * cos_out * surface.normals - to_eye
+    return normalize(torch.lerp(surface.normals, mirror, mirror_weight), dim=-1), cos_out
 
-    roughness_coordinate = 2 * surface.roughness - 1
-    map_coordinates = torch.cat([to_octahedron(axis @ map_to_world), roughness_coordinate], -1)
-    map_radiance = _interpolate(prefiltered, map_coordinates)
-    response_coordinates = torch.cat([2 * cos_out.abs() - 1, roughness_coordinate], -1)
-    scale, bias = _interpolate(responses, response_coordinates).split(1, -1)
 
-    occlusion = _lobe_occlusion(blocked, axis, alpha, surface.normals)
-    directional_albedo = surface.specular_colour() * scale + bias
-    return directional_albedo * torch.lerp(map_radiance, bounced, occlusion)
+def _map_radiance(prefiltered: Tensor, directions: Tensor, roughness: Tensor) -> Float[Tensor, "N 3"]:
+    return _interpolate(prefiltered, torch.cat([to_octahedron(directions), 2 * roughness - 1], -1))
+
+
+def _lobe_response(responses: Tensor, cos_out: Tensor, roughness: Tensor) -> Float[Tensor, "N 2"]:
+    return _interpolate(responses, 2 * torch.cat([cos_out, roughness], -1) - 1)
+
+
+def _directional_albedo(surface: Surface, cos_out: Tensor, responses: Tensor) -> Float[Tensor, "N 3"]:
+    scale, bias = _lobe_response(responses, cos_out, surface.roughness).split(1, -1)
+    return surface.specular_colour() * scale + bias
 
 
 def _lobe_occlusion(blocked: Tensor, axis: Tensor, alpha: Tensor, normals: Tensor) -> Float[Tensor, "N 1"]:

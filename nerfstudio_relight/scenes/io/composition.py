@@ -1,6 +1,5 @@
 """PRTGS scenes that are made without training: from ordinary splats, or from other scenes."""
 
-import dataclasses
 import math
 from collections.abc import Mapping
 from pathlib import Path
@@ -98,7 +97,7 @@ def import_splats(
 
 
 def compose_scenes(path: Path) -> PrtScene:
-    """The parts of a composition file as one scene, with the first part's own light and options."""
+    """The parts of a composition file as one scene, with the first part's own light, shading and options."""
     content = read_json(path)
     check_version(content, "format_version", COMPOSITION_VERSION, path)
     composition = validate(_Composition, content, path, _REMEDY)
@@ -120,7 +119,7 @@ def compose_scenes(path: Path) -> PrtScene:
         means = means[blocks_light]
     with fields_of(path, _REMEDY):
         capture_info = _capture_info_for(means, composition.up or first.capture_info.up)
-        return PrtScene.restore(parameters, capture_info, dataclasses.asdict(first.options))
+        return first.restore(parameters, capture_info, first.stored_options())
 
 
 def _placed_part(folder: Path, part: _Part) -> PrtScene:
@@ -139,7 +138,11 @@ def _placed_part(folder: Path, part: _Part) -> PrtScene:
     )
     rotation = torch.tensor(Rotation.from_euler("xyz", part.rotation_deg, degrees=True).as_matrix()).float()
     parameters = placed(edited.parameters, rotation, torch.tensor(part.position).float(), part.scale)
-    return PrtScene(parameters, source.capture_info, source.options)
+    options = source.stored_options()
+    if "pixel_size" in options:
+        options["pixel_size"] *= part.scale
+    with fields_of(path, _REMEDY):
+        return source.restore(parameters, source.capture_info, options)
 
 
 def _capture_info_for(means: Float[Tensor, "N 3"], up: UpAxis) -> CaptureInfo:

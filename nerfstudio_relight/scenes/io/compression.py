@@ -12,6 +12,7 @@ from nerfstudio_relight.files.packing import pack_tensors
 from nerfstudio_relight.scenes.bigs.deferred import DeferredBigsScene
 from nerfstudio_relight.scenes.bigs.paper import BigsPaperScene
 from nerfstudio_relight.scenes.bigs.scene import BigsScene
+from nerfstudio_relight.scenes.prtgs.deferred import DeferredPrtScene
 from nerfstudio_relight.scenes.prtgs.scene import PrtScene
 from nerfstudio_relight.scenes.splats.scene import SplatScene
 
@@ -39,6 +40,7 @@ _MATERIAL_STEPS: dict[type[SplatScene], dict[str, float]] = {
     },
     BigsPaperScene: {"albedo": 1 / 32, "direct": 1 / 256, "indirect": 1 / 1024, "scattering": 1 / 512},
     PrtScene: {"albedo": 1 / 64, "normals": 1 / 512, "roughness": 1 / 32, "metallic": 1 / 32},
+    DeferredPrtScene: {"albedo": 1 / 64, "normals": 1 / 512, "roughness": 1 / 32, "metallic": 1 / 32},
 }
 _POSITION_STEP = 1 / 128  # in widths of a small splat
 _SMALL_SPLAT_QUANTILE = 0.1

@@ -30,6 +30,7 @@ from nerfstudio_relight.scenes.io.svox import read_npz
 from nerfstudio_relight.scenes.plenoctree.field_scene import FieldScene
 from nerfstudio_relight.scenes.plenoctree.octree_scene import OctreeScene
 from nerfstudio_relight.scenes.plenoctree.smooth_scene import SmoothOctreeScene
+from nerfstudio_relight.scenes.prtgs.deferred import DeferredPrtScene
 from nerfstudio_relight.scenes.prtgs.scene import PrtScene
 from nerfstudio_relight.scenes.relief.scene import ReliefScene
 from nerfstudio_relight.scenes.scene import Scene
@@ -40,9 +41,18 @@ FORMAT_VERSION = 3
 RECORD_KEY = "nerfstudio_relight"
 _SCENE_CLASSES: dict[tuple[str, int], type[Scene]] = {
     (scene.kind, scene.format_version): scene
-    for scene in (ReliefScene, DeferredBigsScene, BigsScene, BigsPaperScene, PrtScene, FieldScene, OctreeScene)
+    for scene in (
+        ReliefScene,
+        DeferredBigsScene,
+        BigsScene,
+        BigsPaperScene,
+        DeferredPrtScene,
+        PrtScene,
+        FieldScene,
+        OctreeScene,
+        SmoothOctreeScene,
+    )
 }
-_SCENE_CLASSES[SmoothOctreeScene.kind, SmoothOctreeScene.format_version] = SmoothOctreeScene
 _REMEDY = "Export or copy it again."
 
 # A compressed scene is stored as a kind of its own, so that a release that cannot unpack it asks for an upgrade.
@@ -161,8 +171,9 @@ def record_of(scene: Scene) -> dict[str, Any]:
 
 
 def scene_bytes(scene: Scene) -> bytes:
-    """The content of the scene's .safetensors file."""
-    tensors = {name: values.detach().to("cpu", copy=True).contiguous() for name, values in scene.parameters.items()}
+    """The content of the scene's .safetensors file. PRTGS's holds its transfer too, which is traced if need be."""
+    stored = scene.parameters | (scene.traced_tensors() if isinstance(scene, DeferredPrtScene) else {})
+    tensors = {name: values.detach().to("cpu", copy=True).contiguous() for name, values in stored.items()}
     return safetensors.torch.save(tensors, metadata={RECORD_KEY: header_of(scene)})
 
 

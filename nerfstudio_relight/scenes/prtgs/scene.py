@@ -1,4 +1,7 @@
-"""PRTGS: splats with a normal and a material each, lit through precomputed transfer. docs/prtgs.md has the formulas."""
+"""PRTGS: splats with a normal and a material each, lit through precomputed transfer and shaded at their centres.
+
+deferred.py shades the same splats at each pixel. docs/prtgs.md has the formulas.
+"""
 
 import dataclasses
 import math
@@ -8,28 +11,23 @@ from typing import Any, ClassVar, NamedTuple
 import torch
 from jaxtyping import Bool, Float
 from torch import Tensor
-from torch.nn.functional import interpolate, normalize
+from torch.nn.functional import normalize, pad
 
 from nerfstudio_relight.errors import InputError
 from nerfstudio_relight.lighting.brdf import lobe_responses
-from nerfstudio_relight.lighting.environment import (
-    EnvironmentLight,
-    Light,
-    derived,
-    map_to_world,
-    up_frame,
-    world_patches,
-)
+from nerfstudio_relight.lighting.environment import EnvironmentLight, Light, up_frame
 from nerfstudio_relight.lighting.glossy import prefilter
-from nerfstudio_relight.lighting.lights import Lamp, SpotLight, light_table, source_radius, triple
-from nerfstudio_relight.lighting.patches import BLOCKS, map_directions, row_solid_angles
+from nerfstudio_relight.lighting.lights import SpotLight, source_radius
 from nerfstudio_relight.ops.records import LightTable, Surface
 from nerfstudio_relight.ops.sh import sh_basis
 from nerfstudio_relight.ops.surface import apply_transfer, reflect_lamps, reflect_sky
 from nerfstudio_relight.scenes.cache import LastValueCache
 from nerfstudio_relight.scenes.capture_info import CaptureInfo
+from nerfstudio_relight.scenes.prtgs.editing import with_new_materials
+from nerfstudio_relight.scenes.prtgs.lamp_shadows import LampShadows
+from nerfstudio_relight.scenes.prtgs.own_light import OwnLight
+from nerfstudio_relight.scenes.prtgs.sources import Source, coarse_table, lamp_source, map_source, whole_map_source
 from nerfstudio_relight.scenes.prtgs.transfer import (
-    SURFACE_THICKNESS,
     Transfer,
     TransferOptions,
     VisibilityRays,
@@ -39,13 +37,9 @@ from nerfstudio_relight.scenes.prtgs.transfer import (
 from nerfstudio_relight.scenes.scene import checked_tensors
 from nerfstudio_relight.scenes.splats.geometry import GEOMETRY_SHAPES
 from nerfstudio_relight.scenes.splats.scene import SplatScene
-from nerfstudio_relight.scenes.splats.shadows import visibility
 
 ENVIRONMENT_SHAPE = (24, 48, 3)
-_MAP_UPSAMPLING = 8  # from the recovered map to the one that `environment` gives
-_SUN_RADIUS = math.radians(1.5)  # of the disc that stands for the sun in that map
 _MIN_OCCLUSION = 0.02  # bounds the radiance that bounced light is given in an open splat's few blocked directions
-_MIN_LIFT_COSINE = 0.2  # bounds the shadow bias at grazing angles
 
 
 def uniform_environment() -> dict[str, Tensor]:
@@ -57,21 +51,19 @@ def uniform_environment() -> dict[str, Tensor]:
 
 
 class PrtLighting(NamedTuple):
-    """What one light gives each splat, whatever the view. A map is split into its suns and the rest, the sky."""
+    """What one light gives each splat, whatever the view."""
 
-    lamps: LightTable
-    """The light itself, or a map's suns."""
+    source: Source
+    casters: list[LampShadows]
+    """One for each of the source's lamps."""
     shadows: Float[Tensor, "L N"]
     """Each lamp's visibility from each splat."""
     direct: Float[Tensor, "N 3"]
     """The irradiance that comes straight from the sky."""
     indirect: Float[Tensor, "N 3"]
     """The irradiance from the sky and the lamps that comes by way of other splats."""
-    prefiltered: Float[Tensor, "levels side side 3"]
-    """The sky's radiance, blurred for each roughness, in the map's frame."""
-    map_to_world: Float[Tensor, "3 3"]
     glossy: Float[Tensor, "N 3 K"] | None = None
-    """The highlight as SH of the view direction, where transfer matrices take the place of `prefiltered`."""
+    """The highlight as SH of the view direction, where transfer matrices take the place of a prefiltered map."""
 
 
 class Precomputed:
@@ -97,6 +89,8 @@ class PrtScene(SplatScene[PrtLighting]):
         "metallic": (1,),
         "blocks": (1,),  # positive for a splat that blocks and bounces light
     }
+    light_shapes: ClassVar[dict[str, tuple[int, ...]]] = {"environment": ENVIRONMENT_SHAPE, "sun": (6,)}
+    """The parameters of the scene's own light."""
 
     def __init__(
         self,
@@ -121,15 +115,13 @@ class PrtScene(SplatScene[PrtLighting]):
 
     @classmethod
     def restore(cls, tensors: Mapping[str, Tensor], capture_info: CaptureInfo, options: dict[str, Any]) -> "PrtScene":
-        own_light = checked_tensors(tensors, {"environment": ENVIRONMENT_SHAPE, "sun": (6,)})
-        sun_direction, sun_irradiance = own_light["sun"].split(3)
-        colours = torch.cat([own_light["environment"].flatten(), sun_irradiance])
-        if not (0 <= colours.min() <= colours.max() < 1e20 and abs(sun_direction.norm() - 1) < 1e-3):
-            raise ValueError("its environment is out of range")
         try:
-            return cls(cls._checked(tensors) | own_light, capture_info, TransferOptions(**options))
+            transfer_options = TransferOptions(**options)
         except InputError as error:
             raise ValueError(error) from error
+        scene = cls(cls._checked(tensors) | checked_tensors(tensors, cls.light_shapes), capture_info, transfer_options)
+        scene.own_light().check()
+        return scene
 
     def stored_options(self) -> dict[str, Any]:
         return dataclasses.asdict(self.options)
@@ -147,19 +139,20 @@ class PrtScene(SplatScene[PrtLighting]):
             return means.clone()
         return means.double() + means.new_tensor(origin, dtype=torch.float64)
 
+    def own_light(self) -> OwnLight:
+        """The light that was recovered from the photographs, in the form that is stored."""
+        sun_without_spread = pad(self.parameters["sun"][None], (0, 1))
+        return OwnLight.of(self.parameters["environment"], sun_without_spread, self.capture_info.up)
+
     def environment(self) -> EnvironmentLight:
-        """The light that was recovered from the photographs, as one map with the sun drawn into it."""
-        up = self.capture_info.up
-        small_map = self.parameters["environment"].detach().cpu()
-        sun_direction, sun_irradiance = self.parameters["sun"].detach().cpu().split(3)
-        channels_first = interpolate(small_map.permute(2, 0, 1)[None], scale_factor=_MAP_UPSAMPLING, mode="bilinear")
-        sky = channels_first[0].permute(1, 2, 0)
-        height, width = sky.shape[:2]
-        cosines = map_directions(height, width) @ up_frame(up) @ sun_direction
-        in_sun = cosines > math.cos(_SUN_RADIUS)
-        sun_solid_angle = row_solid_angles(height, width) @ in_sun.sum(1).float()
-        radiance = sky + in_sun[..., None] * sun_irradiance / sun_solid_angle
-        return EnvironmentLight(radiance.contiguous(), up=up)
+        """The light that was recovered from the photographs, as one map with the suns drawn into it."""
+        return self.own_light().as_map()
+
+    def rebuilt(
+        self, parameters: Mapping[str, Tensor], options: TransferOptions, shared: Precomputed | None = None
+    ) -> "PrtScene":
+        """A scene of this one's class and capture. `shared` is given only if the geometry stays as it is."""
+        return PrtScene(parameters, self.capture_info, options, shared)
 
     def edited(
         self,
@@ -177,43 +170,33 @@ class PrtScene(SplatScene[PrtLighting]):
             metallic: From 0 to 1.
             where: [N] booleans that select the splats to change. By default all are changed.
         """
-        count = len(self._blocks_light)
-        selected = torch.ones_like(self._blocks_light) if where is None else torch.as_tensor(where, device=self.device)
-        if selected.shape != (count,) or selected.dtype != torch.bool:
-            raise InputError(
-                f"expected `where` to be {count} booleans, got {selected.dtype} of shape {list(selected.shape)}"
-            )
-        changes = {
-            "albedo": None if albedo is None else triple("albedo", albedo, signed=False),
-            "roughness": roughness,
-            "metallic": metallic,
-        }
-        parameters = dict(self.parameters)
-        for name, value in changes.items():
-            if value is None:
-                continue
-            values = torch.tensor(value, dtype=torch.float32, device=self.device)
-            dimensions = 1 if name == "albedo" else 0
-            if not (values.dim() == dimensions and 0 <= values.min() <= values.max() <= 1):
-                raise InputError(f"expected {name} from 0 to 1, got {value}")
-            parameters[name] = torch.where(selected[:, None], values.logit(eps=1e-6), parameters[name])
-        return PrtScene(parameters, self.capture_info, self.options, self._shared)
+        parameters = with_new_materials(
+            self.parameters, albedo=albedo, roughness=roughness, metallic=metallic, where=where
+        )
+        copy = self.rebuilt(parameters, self.options, self._shared)
+        if albedo is None:
+            copy._bounce_cache = self._bounce_cache
+        return copy
 
     def with_transfer(self, **options: Any) -> "PrtScene":
         """A copy with other `TransferOptions`: sh_degree, bounces, directions, glossy or occlusion."""
-        return PrtScene(self.parameters, self.capture_info, dataclasses.replace(self.options, **options), self._shared)
+        return self.rebuilt(self.parameters, dataclasses.replace(self.options, **options), self._shared)
 
     def on_cpu(self, copy: bool = False) -> "PrtScene":
         """The scene on the CPU. With `copy` it never shares its parameters, so training cannot change it."""
         if self.device.type == "cpu" and not copy:
             return self
         parameters = {name: values.detach().to("cpu", copy=True) for name, values in self.parameters.items()}
-        return PrtScene(parameters, self.capture_info, self.options)
+        shared = Precomputed()
+        if self.device.type != "cpu":  # which traces much faster than the CPU would
+            rays = VisibilityRays._make(values.cpu() for values in self.visibility_rays())
+            shared.visibility_rays.get(self.options.directions, lambda: rays)
+        return self.rebuilt(parameters, self.options, shared)
 
-    def irradiance(self, light: Light) -> Float[Tensor, "N 3"]:
+    def irradiance(self, light: Light | None) -> Float[Tensor, "N 3"]:
         """The irradiance on each splat, bounces included. A lamp counts as seen from the scene's centre."""
-        lighting = self._cached_lightings((light,))[0]
-        lamp_directions, lamp_irradiance = lighting.lamps.seen_from(self.splats.centre)
+        lighting = self._cached_lightings(None if light is None else (light,))[0]
+        lamp_directions, lamp_irradiance = lighting.source.lamps.seen_from(self.splats.centre)
         cosines = (self.surface.normals @ lamp_directions.T).clamp(min=0)
         from_lamps = (cosines * lighting.shadows.T) @ lamp_irradiance
         return lighting.direct + lighting.indirect + from_lamps
@@ -229,9 +212,9 @@ class PrtScene(SplatScene[PrtLighting]):
 
     def transfer(self) -> Transfer:
         """The transfer of direct light, which is computed on first use."""
-        key = (self.options.directions, self.options.sh_degree, self.options.occlusion)
         return self._shared.transfer.get(
-            key, lambda: Transfer.of(self.visibility_rays(), self.surface.normals.detach(), self.options)
+            self._transfer_key(),
+            lambda: Transfer.of(self.visibility_rays(), self.surface.normals.detach(), self.options),
         )
 
     def bounce_transfer(self) -> Float[Tensor, "N 3 B"]:
@@ -243,135 +226,73 @@ class PrtScene(SplatScene[PrtLighting]):
 
         return self._bounce_cache.get(None, compute)
 
-    def shade_for_training(
-        self, eye: Float[Tensor, "3"], bounce_transfer: Float[Tensor, "N 3 B"]
-    ) -> Float[Tensor, "N 3"]:
-        """The radiance towards `eye` under the scene's own light, differentiable in the materials and that light.
-
-        `bounce_transfer` is used in place of the scene's own, so that training can keep one for several steps.
-        """
+    def use_transfer(self, transfer: Transfer, bounce_transfer: Float[Tensor, "N 3 B"]) -> None:
+        """Spares a new scene the tracing, with a transfer that a file has stored or that training keeps for a while."""
+        self._shared.transfer.get(self._transfer_key(), lambda: transfer)
         self._bounce_cache.get(None, lambda: bounce_transfer)
+
+    def _transfer_key(self) -> tuple[int, int, str]:
+        return self.options.directions, self.options.sh_degree, self.options.occlusion
+
+    def own_radiance(self, eye: Float[Tensor, "3"]) -> Float[Tensor, "N 3"]:
+        """Each splat's radiance towards `eye` under the scene's own light, with gradients to both."""
         return self._radiance(self._compute_lighting(None), eye)
 
+    # The light that reaches the splats, which does not depend on the camera.
+
     def _compute_lighting(self, light: Light | None) -> PrtLighting:
+        """Takes a light through the transfer and the shadows."""
+        source = self._source_of(light)
+        indirect = self._bounced_irradiance(source)
+        direct = torch.zeros_like(indirect)
+        if source.sky_sh is not None:
+            direct = apply_transfer(self.transfer().direct, source.sky_sh)
+
+        casters = [
+            LampShadows(self.splats, self._blocks_light, lamp, source_radius(source.lamp)) for lamp in source.lamps
+        ]
+        rows = [each.at_splats(self.surface.normals) for each in casters]
+        shadows = torch.stack(rows) if rows else direct.new_empty(0, len(direct))
+        if isinstance(source.lamp, SpotLight):
+            beam = source.lamp.beam(self.splats.means)
+            shadows = shadows * beam
+            indirect = indirect * beam[:, None]
+
+        glossy = None
+        if source.sky_sh is not None and source.prefiltered is None:
+            glossy = self._glossy_sh(source.sky_sh)
+        return PrtLighting(source, casters, shadows, direct, indirect, glossy)
+
+    def _source_of(self, light: Light | None) -> Source:
+        degree = self.options.sh_degree
         if light is None:
-            return self._own_lighting()
-        if isinstance(light, EnvironmentLight):
-            return self._map_lighting(light)
-        return self._lamp_lighting(light)
-
-    def _own_lighting(self) -> PrtLighting:
-        height, width = ENVIRONMENT_SHAPE[:2]
-        to_world = up_frame(self.capture_info.up).T.to(self.device)
-        solid_angles = row_solid_angles(height, width).to(self.device)
-        irradiance = self.parameters["environment"] * solid_angles[:, None, None]
-        directions = map_directions(height, width).flatten(0, 1).to(self.device) @ to_world.T
-        sun_direction, sun_irradiance = self.parameters["sun"][None].split(3, -1)
-        zero = sun_direction.new_zeros(1, 1)
-        sun = LightTable.pack(sun_direction, is_point=zero, colour=sun_irradiance, spread=zero)
-        return self._lighting(
-            lamps=sun if sun_irradiance.any() else self._no_lamps(),
-            sky_directions=directions,
-            sky_irradiance=irradiance.flatten(0, 1),
-            prefiltered=prefilter(irradiance),
-            to_world=to_world,
-        )
-
-    def _lamp_lighting(self, lamp: Lamp) -> PrtLighting:
-        no_samples = self.splats.centre.new_empty(0, 3)
-        lighting = self._lighting(
-            lamps=light_table([lamp], self.capture_info.centre).to(self.device),
-            sky_directions=no_samples,
-            sky_irradiance=no_samples,
-            prefiltered=self._black_prefiltered(),
-            to_world=torch.eye(3),
-            lamp_radius=source_radius(lamp),
-        )
-        if not isinstance(lamp, SpotLight):
-            return lighting
-        beam = lamp.beam(self.splats.means)
-        return lighting._replace(shadows=lighting.shadows * beam, indirect=lighting.indirect * beam[:, None])
-
-    def _map_lighting(self, light: EnvironmentLight) -> PrtLighting:
-        patches = world_patches(light, self.device)
-        to_world = map_to_world(light)
+            own = self.own_light()
+            to_world = up_frame(own.up).T.to(self.device)
+            return Source(own.lit_suns(), own.sky_sh(degree), self.own_table(), to_world)
+        if not isinstance(light, EnvironmentLight):
+            return lamp_source(light, self.capture_info.centre, self.device)
         if self.options.glossy == "matrix":
-            # In the paper's form the suns stay in the SH with the rest of the map.
-            lighting = self._lighting(
-                lamps=self._no_lamps(),
-                sky_directions=patches.directions,
-                sky_irradiance=patches.irradiance,
-                prefiltered=self._black_prefiltered(),
-                to_world=to_world,
-            )
-            light_sh = self._project_to_sh(patches.directions, patches.irradiance)
-            return lighting._replace(glossy=self._glossy_sh(light_sh))
-        in_sky = (patches.labels >= patches.suns)[:, None]
-        # This is cached with the map, before its scale and rotation are applied.
-        prefiltered = derived(
-            light, "prefiltered", lambda unscaled: prefilter((unscaled.irradiance * in_sky.cpu()).view(*BLOCKS, 3))
-        )
-        return self._lighting(
-            lamps=patches.light_table()[: patches.suns],
-            sky_directions=patches.directions,
-            sky_irradiance=patches.irradiance * in_sky,
-            prefiltered=prefiltered.to(self.device) * light.scale,
-            to_world=to_world,
-        )
+            return whole_map_source(light, degree, self.device)
+        return map_source(light, degree, self.map_table, self.device)
 
-    def _no_lamps(self) -> LightTable:
-        return LightTable(self.splats.centre.new_empty(0, LightTable.COLUMNS))
+    def own_table(self) -> Float[Tensor, "levels side side 3"]:
+        """The prefiltered sky of the scene's own light."""
+        return prefilter(self.own_light().sky_irradiance())
 
-    def _black_prefiltered(self) -> Float[Tensor, "2 2 2 3"]:
-        """The smallest table that `reflect_sky` takes."""
-        return self.splats.centre.new_zeros(2, 2, 2, 3)
+    def map_table(self, light: EnvironmentLight) -> Float[Tensor, "levels side side 3"]:
+        """The prefiltered sky of a map, before its scale and rotation."""
+        return coarse_table(light)
 
-    def _project_to_sh(
-        self, directions: Float[Tensor, "S 3"], irradiance: Float[Tensor, "S 3"]
-    ) -> Float[Tensor, "K 3"]:
-        """The SH of the radiance from S distant lights."""
-        return sh_basis(directions, self.options.sh_degree).T @ irradiance
-
-    def _lighting(
-        self,
-        *,
-        lamps: LightTable,
-        sky_directions: Float[Tensor, "S 3"],
-        sky_irradiance: Float[Tensor, "S 3"],
-        prefiltered: Float[Tensor, "levels side side 3"],
-        to_world: Float[Tensor, "3 3"],
-        lamp_radius: float = 0.0,
-    ) -> PrtLighting:
-        """Takes lamps, and a sky of S samples in the world frame, through the transfer and the shadows."""
-        sky_sh = self._project_to_sh(sky_directions, sky_irradiance)
+    def _bounced_irradiance(self, source: Source) -> Float[Tensor, "N 3"]:
+        """For the bounces, a lamp counts as distant."""
         bounce_transfer = self.bounce_transfer()
-
-        # For the bounces, a lamp counts as distant.
-        light_sh = sky_sh
-        if len(lamps):
-            lamp_directions, lamp_irradiance = lamps.seen_from(self.splats.centre)
-            light_sh = sky_sh + self._project_to_sh(lamp_directions, lamp_irradiance)
-        light_sh = light_sh[: bounce_transfer.shape[-1]]
+        functions = bounce_transfer.shape[-1]
+        directions, irradiance = source.lamps.seen_from(self.splats.centre)
+        light_sh = irradiance.new_zeros(functions, 3) if source.sky_sh is None else source.sky_sh[:functions]
+        if len(source.lamps):
+            light_sh = light_sh + sh_basis(directions, math.isqrt(functions) - 1).T @ irradiance
         # Each colour channel has its own transfer, so the light becomes a block-diagonal [3 B, 3] matrix.
-        indirect = apply_transfer(bounce_transfer.flatten(1), torch.block_diag(*light_sh.split(1, -1)))
-
-        direct = apply_transfer(self.transfer().direct, sky_sh) if len(sky_directions) else torch.zeros_like(indirect)
-        if len(lamps):
-            shadows = torch.stack([self._lamp_visibility(lamp, lamp_radius) for lamp in lamps])
-        else:
-            shadows = lamps.packed.new_empty(0, len(direct))
-        return PrtLighting(lamps, shadows, direct, indirect, prefiltered, to_world.to(self.device))
-
-    def _lamp_visibility(self, lamp: LightTable, radius: float) -> Float[Tensor, " N"]:
-        """The transmittance from one lamp, with a slope-scaled bias so that a surface does not shadow itself."""
-        casters = dataclasses.replace(self.splats, opacities=self.splats.opacities * self._blocks_light)
-        directions, _ = lamp.seen_from(self.splats.centre)
-        cosines = self.surface.normals @ directions[0]
-        lift = 0.5 * SURFACE_THICKNESS * self.splats.radius / cosines.detach().clamp(min=_MIN_LIFT_COSINE)
-        if not lamp.is_point:
-            # A splat that faces away gets no light anyway. Lifted in front of every caster, it costs nothing.
-            lift = lift.masked_fill(cosines < 0, 4 * self.splats.radius)
-        return visibility(casters, lamp, lift, radius)
+        return apply_transfer(bounce_transfer.flatten(1), torch.block_diag(*light_sh.split(1, -1)))
 
     def _glossy_sh(self, light_sh: Float[Tensor, "K 3"]) -> Float[Tensor, "N 3 K"]:
         """The highlight as SH of the view direction: the light times the transfer matrices (eq. 41)."""
@@ -381,20 +302,30 @@ class PrtScene(SplatScene[PrtLighting]):
         factor, constant = (matrices @ light_sh).mT.unbind(1)
         return torch.addcmul(constant, factor, self.surface.specular_colour()[..., None])
 
+    # Shading.
+
+    def _bounced_radiance(self, lighting: PrtLighting) -> Float[Tensor, "N 3"]:
+        """What a highlight reflects where the sky is blocked: the bounced light, spread over those directions."""
+        return lighting.indirect / (math.pi * self.transfer().occlusion.clamp(min=_MIN_OCCLUSION))
+
+    def _diffuse_radiance(self, lighting: PrtLighting, eye: Tensor) -> Float[Tensor, "N 3"]:
+        """The diffuse reflection of the sky and of the bounced light."""
+        return self.surface.diffuse_colour() * (lighting.direct + lighting.indirect) / math.pi
+
+    def _reflect_lamps(self, surface: Surface, lamps: LightTable, shadows: Tensor, eye: Tensor) -> Tensor:
+        return reflect_lamps(surface, lamps, shadows, eye)
+
     def _radiance(self, lighting: PrtLighting, eye: Tensor) -> Tensor:
         surface = self.surface
-        transfer = self.transfer()
-        # Where the sky is blocked, a highlight reflects the bounced light, spread evenly over those directions.
-        bounced = lighting.indirect / (math.pi * transfer.occlusion.clamp(min=_MIN_OCCLUSION))
+        source = lighting.source
+        prefiltered = eye.new_zeros(2, 2, 2, 3) if source.prefiltered is None else source.prefiltered
+        to_world = torch.eye(3, device=self.device) if source.map_to_world is None else source.map_to_world
+        bounced = self._bounced_radiance(lighting)
         responses = lobe_responses().to(self.device)
-        specular = reflect_sky(
-            surface, transfer.blocked, bounced, lighting.prefiltered, lighting.map_to_world, responses, eye
-        )
-        diffuse_colour = surface.diffuse_colour()
-        irradiance = lighting.direct + lighting.indirect
-        radiance = torch.addcmul(specular, diffuse_colour, irradiance, value=1 / math.pi)
-        if len(lighting.lamps):
-            radiance = radiance + reflect_lamps(surface, lighting.lamps, lighting.shadows, eye)
+        specular = reflect_sky(surface, self.transfer().blocked, bounced, prefiltered, to_world, responses, eye)
+        radiance = specular + self._diffuse_radiance(lighting, eye)
+        if len(source.lamps):
+            radiance = radiance + self._reflect_lamps(surface, source.lamps, lighting.shadows, eye)
         if lighting.glossy is not None:
             basis = sh_basis(eye - surface.means, self.options.sh_degree)
             highlight = (lighting.glossy @ basis[..., None])[..., 0]

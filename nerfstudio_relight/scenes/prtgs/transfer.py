@@ -25,7 +25,7 @@ from nerfstudio_relight.scenes.splats.geometry import Splats
 SURFACE_THICKNESS = 0.03  # in scene radii: how thick a surface made of splats may be
 _SPLATS_PER_CHUNK = 8192
 _MATRICES_PER_CHUNK = 128
-_BOUNCE_FUNCTIONS = 9  # SH up to degree 2, since bounced light is smooth
+BOUNCE_FUNCTIONS = 9  # SH up to degree 2, since bounced light is smooth
 _BLOCKED_DEGREE = 3  # of the SH of 1 - visibility, which `reflect_sky` reads
 _LOOKUP_SIDE = 33  # of the octahedral table that finds the nearest traced direction
 
@@ -184,7 +184,7 @@ def self_transfer(
     Returns:
         For each colour channel, the first B coefficients, where B is at most 9.
     """
-    arriving = direct[:, None, :_BOUNCE_FUNCTIONS].expand(-1, 3, -1)
+    arriving = direct[:, None, :BOUNCE_FUNCTIONS].expand(-1, 3, -1)
     total = torch.zeros_like(arriving, memory_format=torch.contiguous_format)
     for _ in range(bounces):
         leaving = arriving * albedo[..., None] / math.pi

@@ -19,6 +19,7 @@ from nerfstudio_relight.scenes.io.composition import compose_scenes
 from tests.support.commands import run_relight
 from tests.support.page import WITHOUT_EXTENSION, decibels, frame_of, opened
 from tests.support.paths import STORED
+from tests.support.prtgs import at_pixels
 from tests.support.scenes import VIEW, ball_over_plate, olat_scene, prt_scene
 
 SAME = 45  # dB. Rounding to bytes alone leaves 59.
@@ -48,6 +49,7 @@ SCENES = {
     "bigs at pixels": lambda: olat_scene(DeferredBigsScene, lowest_light=0.1, noise=0.2),
     "bigs at splats": lambda: olat_scene(BigsScene, lowest_light=0.1, noise=0.1),
     "prtgs": varied_prtgs,
+    "prtgs at pixels": lambda: at_pixels(varied_prtgs()),
 }
 
 
@@ -62,10 +64,13 @@ def test_each_light_and_component_matches(kind, browser, tmp_path):
             assert decibels(picture, expected) > SAME, name
         for component in component_names(scene):
             assert decibels(*visit.beside_python(scene, VIEW, [SKY], component)) > SAME, component
-        for lamp in SIZED_LAMPS[kind != "prtgs" :]:
+        for lamp in SIZED_LAMPS["prtgs" not in kind :]:
             picture, expected = visit.beside_python(scene, VIEW, [lamp])
             sharp = dataclasses.replace(lamp, **{"radius" if isinstance(lamp, nr.PointLight) else "angle_deg": 0})
             assert decibels(picture, expected) > max(decibels(scene.render(VIEW, [sharp])["rgb"], expected) + 6, 35)
+        if kind == "prtgs at pixels":
+            captured = {"format_version": 1, "lights": [{"type": "environment", "map": "captured"}]}
+            assert decibels(visit.render(frame_of(VIEW), json.dumps(captured)), scene.render(VIEW)["rgb"]) > SAME
 
 
 def test_a_trained_scene_far_from_its_origin_matches_near_and_far_with_half_floats(browser, tmp_path):

@@ -2,6 +2,7 @@
 
 import json
 import shutil
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -11,9 +12,15 @@ import nerfstudio_relight as nr
 from nerfstudio_relight.dataparsers.capture import read_photograph
 from nerfstudio_relight.dataparsers.detection import read_capture
 from nerfstudio_relight.files.images import write_png
+from nerfstudio_relight.methods.prtgs.config import PrtgsModelConfig
+from nerfstudio_relight.methods.prtgs.losses import material_losses
 from nerfstudio_relight.ops.image import to_srgb
+from nerfstudio_relight.ops.records import Surface
+from nerfstudio_relight.scenes.prtgs.scene import PrtScene
+from nerfstudio_relight.uncertainty.estimate import CERTAIN
 from tests.support.assertions import assert_near
 from tests.support.commands import held_out_psnr, run_nerfstudio, run_relight, trainer_for
+from tests.support.paths import STORED
 from tests.support.ply import read_ply_vertices
 
 
@@ -65,12 +72,54 @@ def test_photographs_without_masks(photos, tmp_path, grey, least):
     assert scene.parameters["blocks"].any()
 
 
-@pytest.mark.parametrize("option, steps", [("spectral_start", 1470), ("lend_materials", 801)])
-def test_training_can_use_the_analysis(photos, prtgs_run, tmp_path, option, steps):
-    """Each option acts on the step after the stored run's last."""
-    trainer = trainer_for("prtgs", photos, tmp_path, steps, prtgs_run, geometry_share=0.3489, **{option: True})
+def test_the_spectral_fit_restarts_some_materials_and_its_uncertainty_is_kept(photos, prtgs_run, tmp_path):
+    """The fit is made at the step after the stored run's last."""
+    trainer = trainer_for("prtgs", photos, tmp_path, 1470, prtgs_run, geometry_share=0.3489)
     model = trainer.pipeline.model
     before = model.scene().surface.roughness
+    assert model.uncertainty.shape == before.shape, "the checkpoint holds the stored run's"
     model.step_cb(trainer.optimizers, 800)
     changed = (model.scene().surface.roughness - before).abs() > 0.01
     assert 0.01 < changed.float().mean() < 0.95
+    assert model.uncertainty[changed].max() < CERTAIN < model.uncertainty.max()
+
+
+def test_an_uncertain_splat_is_held_more_firmly_to_its_neighbour():
+    roughness = torch.tensor([[0.3], [0.5], [0.3], [0.5]], requires_grad=True)
+    grey = torch.full((4, 3), 0.5)
+    surface = Surface(grey, grey, grey, roughness, torch.zeros(4, 1))
+    uncertainty = torch.tensor([[0.0], [0], [1], [1]])
+    material_losses(surface, torch.tensor([1, 0, 3, 2]), torch.ones(4, dtype=torch.bool), uncertainty)[1].backward()
+    assert roughness.grad[2] < 2 * roughness.grad[0] < 0
+
+
+def test_a_given_map_is_kept_but_for_its_exposure(photos, tmp_path, capsys):
+    path = Path(shutil.copy(photos / "envmaps/sunny.exr", tmp_path))
+    options = {"envmap": path, "envmap_rotation": 70.0, "lend_materials": True, "spectral_start": False}
+    trainer = trainer_for("prtgs", photos, tmp_path, 40, max_primitives=300, directions=32, **options)
+    assert "no longer acts" in " ".join(capsys.readouterr().out.split())
+    trainer.train()
+    path.unlink()
+    scene = nr.load(trainer.base_dir)
+    kept = scene.irradiance(None)
+    given = scene.irradiance(nr.EnvironmentLight.built_in("sunny", 70))
+    assert ((kept / kept.mean() - given / given.mean()).abs().mean()) < 0.03
+
+
+@pytest.mark.parametrize(
+    "options, message",
+    [
+        ({"shading": "pixel", "glossy": "matrix"}, "transfer matrices"),
+        ({"shading": "splat", "envmap": Path("room.exr")}, "needs shading at each pixel"),
+        ({"envmap_rotation": 10.0}, "no map to turn"),
+    ],
+)
+def test_options_that_do_not_go_together_are_refused(options, message):
+    with pytest.raises(nr.InputError, match=message):
+        PrtgsModelConfig(**options).model_for([])
+
+
+def test_a_run_of_version_1_resumes_with_its_own_shading(tmp_path):
+    trainer = trainer_for("prtgs", STORED / "v1/capture", tmp_path, 104, STORED / "v1/prtgs", directions=32)
+    trainer.train()
+    assert type(nr.load(trainer.base_dir)) is PrtScene

@@ -18,6 +18,7 @@ import { ReliefRenderer } from "./relief/renderer.js";
 import { DeferredRenderer } from "./splats/deferred.js";
 import { PerSplatRenderer } from "./splats/per_splat.js";
 import { PrtRenderer } from "./splats/prtgs.js";
+import { DeferredPrtRenderer } from "./splats/prtgs_deferred.js";
 
 /**
  * @typedef {object} Look All that decides a picture, besides the camera.
@@ -47,6 +48,7 @@ const RENDERERS = {
   deferred: DeferredRenderer,
   per_splat: PerSplatRenderer,
   prtgs: PrtRenderer,
+  prtgs_deferred: DeferredPrtRenderer,
   relief: ReliefRenderer,
 };
 const LARGEST_HALF_FLOAT = 65504;

@@ -16,7 +16,7 @@ import { unpackTensors } from "./unpack.js";
 /**
  * @typedef {object} Manifest Positions are measured from `origin`, except in `home` and `lighting`.
  * @property {string} title
- * @property {"deferred" | "per_splat" | "prtgs" | "relief"} renderer
+ * @property {"deferred" | "per_splat" | "prtgs" | "prtgs_deferred" | "relief"} renderer
  * @property {Record<string, number>} settings The renderer's own.
  * @property {string[]} components
  * @property {Vec3} origin

@@ -10,17 +10,13 @@
 /** @import { ShadingLight } from "../lighting/lamps.js" */
 /** @import { Drawing } from "./renderer.js" */
 import { RecentCache } from "../data/cache.js";
-import { clamp, length, subtract } from "../geometry/vectors.js";
+import { clamp } from "../geometry/vectors.js";
 import { ProbeGrid } from "./probes.js";
 import { SplatRenderer } from "./renderer.js";
 import { Skies } from "./sky.js";
+import { supersampling } from "./supersampling.js";
 
 const FIELDS = ["albedo", "normals", "direct", "highlight", "scattering", "shadowing", "indirect", "sky_visibility"];
-
-// The supersampling of scenes/splats/picture.py.
-const MAX_SUPERSAMPLING = 4;
-const MAX_SUPERSAMPLED_SIDE = 512;
-const FINEST_SAMPLE = 1.35;
 
 export class DeferredRenderer extends SplatRenderer {
   #probes;
@@ -49,16 +45,11 @@ export class DeferredRenderer extends SplatRenderer {
   }
 
   /**
-   * A distant object has detail finer than a pixel, which one sample would make shimmer.
    * @override
    * @param {Camera} camera
    */
   samplesPerPixel(camera) {
-    const { centre, radius, settings } = this.contents.manifest;
-    const pixelWidth = length(subtract(camera.eye, centre)) / camera.fx;
-    const useful = pixelWidth / (FINEST_SAMPLE * settings.pixel_size);
-    const affordable = (MAX_SUPERSAMPLED_SIDE * pixelWidth) / (2 * radius);
-    return Math.max(Math.floor(Math.min(useful, affordable, MAX_SUPERSAMPLING)), 1);
+    return supersampling(camera, this.contents.manifest);
   }
 
   /**

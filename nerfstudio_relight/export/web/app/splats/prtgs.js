@@ -53,22 +53,37 @@ export class PrtRenderer extends SplatRenderer {
   shade(drawing, lamps, maps) {
     const sharpLights = [...lamps];
     for (const map of maps) {
-      const sky = this.#skies.get(map, () => this.#skyOf(map));
-      const prefiltered = this.#prefiltered.get(map.map, () => this.#uploadPrefiltered(map.map));
-      this.addToColours(drawing, "prtgs/sky", { ...sky.uniforms, prefiltered });
+      const sky = this.skyOf(map);
+      this.addToColours(drawing, "prtgs/sky", sky.uniforms);
       sharpLights.push(...sky.suns);
     }
     for (const light of sharpLights) {
-      // For the bounces, a lamp counts as distant.
-      const bounceSh = [...BOUNCE_BASIS.project([seenFrom(light, this.contents.manifest.centre)], MAT4_LENGTH)];
       const splatShadows = this.shadows.cast(light, drawing.isDraft);
-      this.addToColours(drawing, "prtgs/lamp", { light, bounceSh, splatShadows });
+      this.addToColours(drawing, "prtgs/lamp", { light, bounceSh: this.bounceShOf(light), splatShadows });
     }
     this.blendColours(drawing);
   }
 
+  /**
+   * A map's suns, and the uniforms of the rest of it.
+   * @param {MapLight} map
+   */
+  skyOf(map) {
+    const { suns, uniforms } = this.#skies.get(map, () => this.#projectSky(map));
+    const prefiltered = this.#prefiltered.get(map.map, () => this.#uploadPrefiltered(map.map));
+    return { suns, uniforms: { ...uniforms, prefiltered } };
+  }
+
+  /**
+   * For the bounces, a lamp counts as distant.
+   * @param {ShadingLight} light
+   */
+  bounceShOf(light) {
+    return [...BOUNCE_BASIS.project([seenFrom(light, this.contents.manifest.centre)], MAT4_LENGTH)];
+  }
+
   /** @param {MapLight} map */
-  #skyOf(map) {
+  #projectSky(map) {
     const { suns, sky } = worldPatches(map, this.contents, this.#coverage);
     const blocks = sky.flatMap((patch) => patch.blocks);
     const uniforms = {
@@ -82,7 +97,8 @@ export class PrtRenderer extends SplatRenderer {
 
   /** @param {string} name */
   #uploadPrefiltered(name) {
-    const tensor = storedMap(name, this.contents).tensor("prefiltered");
+    const stops = storedMap(name, this.contents).tensor("prefiltered");
+    const tensor = { ...stops, values: stops.values.map((value) => 2 ** value) };
     return this.gpu.texture("RGBA16F", tensor.shape.slice(0, 3).reverse(), { smooth: true }).write(asRgba(tensor));
   }
 }

@@ -1,13 +1,9 @@
 // Adds one sharp light to the picture: each pixel's own shadow and highlight.
 
+#include "deferred/confidence.glsl"
 #include "deferred/material.glsl"
-#include "deferred/planes.glsl"
-
-const float EDGE_START = 4.0; // in pixel widths
-const ivec2 NEIGHBOURS[4] = ivec2[](ivec2(-1, 0), ivec2(1, 0), ivec2(0, -1), ivec2(0, 1));
 
 uniform Light light;
-uniform sampler2D planes;
 uniform sampler2D slopes;
 uniform sampler2D normals;
 uniform sampler2D speculars;
@@ -18,20 +14,6 @@ uniform sampler2D pixelShadows;
 uniform bool addsCoverage; // as only one pass of a picture may
 
 out vec4 colour;
-
-// 1 where the four neighbours lie near the pixel's plane, and 0 on the edge between two surfaces.
-float depthConfidence(ivec2 pixel, float depth, vec2 slope) {
-  float largestStep = 0.0;
-  for (int index = 0; index < 4; index++) {
-    ivec2 neighbour = pixel + NEIGHBOURS[index];
-    if (neighbour != clamp(neighbour, ivec2(0), ivec2(camera.size) - 1)) continue;
-    vec2 plane = texelFetch(planes, neighbour, 0).xy;
-    if (plane.x < MIN_SURFACE_SHARE) continue;
-    largestStep = max(largestStep, abs(depthOf(plane) - depth - dot(slope, vec2(NEIGHBOURS[index]))));
-  }
-  float inPixelWidths = largestStep * camera.focal.x / max(depth, 1e-12);
-  return clamp(2.0 - inPixelWidths / EDGE_START, 0.0, 1.0);
-}
 
 void main() {
   ivec2 pixel = ivec2(gl_FragCoord.xy);

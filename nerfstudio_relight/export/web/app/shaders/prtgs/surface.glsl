@@ -1,4 +1,4 @@
-// A splat of PRTGS: the formulas of scenes/prtgs/scene.py and ops/reference/surface.py.
+// A splat of PRTGS, or a pixel of its G-buffer: the formulas of scenes/prtgs/scene.py and ops/reference/surface.py.
 
 #include "common/camera.glsl"
 #include "common/light.glsl"
@@ -69,6 +69,15 @@ vec3 bounceRadiance(Surface surface) {
   }
   float occlusion = max(field(surface.splat, FIELD_OCCLUSION).x, 0.02);
   return irradiance / PI * (surface.diffuse + lobeAlbedo(surface) * lobeOcclusion(surface) / occlusion);
+}
+
+// The surface with Burley's diffuse term, averaged over a uniform sky, in its diffuse colour.
+Surface withMeanBurley(Surface surface) {
+  float cosOut = clamp(dot(surface.normal, surface.toEye), 0.0, 1.0);
+  float grazing = fifthPower(1.0 - cosOut);
+  float retro = grazing * (1.0 + 2.0 / 3.0 * cosOut) + 1.0 / 21.0 + cosOut / 84.0;
+  surface.diffuse *= (1.0 - grazing / 2.0) * (1.0 - 1.0 / 42.0) + surface.roughness * retro;
+  return surface;
 }
 
 // The share of the direct and the bounced light that the chosen component shows.
