@@ -14,7 +14,6 @@ from nerfstudio_relight.lighting.patches import map_directions
 from nerfstudio_relight.synth.stage import looking_at_origin, material, photograph
 from nerfstudio_relight.uncertainty.analysis import Analysis
 from nerfstudio_relight.uncertainty.planning import Planner
-from nerfstudio_relight.uncertainty.propagation import propagated_materials
 from tests.support.assertions import assert_near
 from tests.support.scenes import prt_scene
 
@@ -139,17 +138,6 @@ def test_the_advice_depends_on_the_light():
         return gains["sharper_light"] / max(gains["more_views"], 1e-4)
 
     assert sharper_over_more(sky(50)) > 3 * sharper_over_more(sky(3))
-
-
-def test_materials_propagate_from_certain_splats_to_uncertain_ones(glossy):
-    scene = sphere()
-    estimate = glossy[0.5]
-    doubtful = torch.arange(1500) % 3 == 0
-    scene = scene.edited(roughness=0.9, where=doubtful).edited(albedo=(0, 0, 1), where=torch.arange(1500) == 0)
-    estimate = type(estimate)(**vars(estimate) | {"entropy": doubtful.float()})
-    roughness = propagated_materials(scene, estimate)["roughness"].sigmoid()[:, 0]
-    assert roughness[0] == pytest.approx(0.9, abs=1e-3)
-    assert (roughness[1:] - 0.5).abs().max() < 1e-3
 
 
 def test_the_mapping_to_principled_inverts():

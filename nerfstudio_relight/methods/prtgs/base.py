@@ -327,12 +327,14 @@ class PrtgsModel(SplatModel[PrtScene, PrtgsPlan]):
         return losses
 
     def step_post_backward(self, step: int) -> None:
-        """After each training step: densifies the splats and limits their shapes, for as long as they move."""
-        if step < self.plan().geometry_end:
+        """After each step: densifies the splats in the first stage, and limits their shapes while they move."""
+        if not self.frozen:
             means_before = self.means
             super().step_post_backward(step)
             if self.means is not means_before:  # densification replaces the parameter objects
                 self._neighbours = None
+        elif step < self.plan().geometry_end:
+            self.plan().densifier.limit_shapes(step, self.gauss_params)
         self._parameters_changed()
 
     # The scene.

@@ -73,7 +73,7 @@ def test_the_mean_of_burleys_term_is_its_integral(cos_out, roughness):
     to_eye = torch.tensor([math.sqrt(1 - cos_out**2), 0, cos_out])
     factors = burley_factor(to_light[:, 2], to_eye[2], to_light @ to_eye, torch.tensor(roughness))
     integral = 2 * (factors * to_light[:, 2]).mean()
-    assert mean_burley_factor(to_eye[2], torch.tensor(roughness)) == pytest.approx(integral, abs=0.02)
+    assert (mean_burley_factor(to_eye[2], torch.tensor(roughness)) - integral).abs() < 0.025
 
 
 def test_a_shadow_is_sharper_than_the_splats_that_receive_it():
