@@ -129,7 +129,8 @@ def test_fields_and_octrees():
         ("bigs", {"refine_lights": True, "refine_cameras": True, "room_light": True}),
         ("bigs", {"shading": "splat"}),
         ("bigs-paper", {}),
-        ("prtgs", {"directions": 32, "lend_materials": True}),
+        ("prtgs", {"directions": 32}),
+        ("prtgs", {"directions": 32, "shading": "splat"}),
         ("plenoctree", {"grid_resolution": 8, "octree_resolution": 8}),
     ],
 )

@@ -335,6 +335,11 @@ def _prtgs_cases(splats: dict[str, Tensor], normals: Tensor, lights: LightTable,
         "bounced": rand(count, 3),
     }
     yield Case("PRTGS sky", on_surface(surface.reflect_sky), common | sky)
+    yield Case("PRTGS lamps, with Burley", on_surface(surface.reflect_lamps), common | lamps | {"burley": True})
+    for_map = {name: sky[name] for name in ("prefiltered", "map_to_world", "responses")}
+    yield Case("PRTGS map", on_surface(surface.reflect_map), common | for_map)
+    for_shares = {name: sky[name] for name in ("blocked", "responses")}
+    yield Case("PRTGS lobe shares", on_surface(surface.lobe_shares), common | for_shares)
 
 
 def _traced_visibility(directions: Tensor, **splats: Tensor) -> Tensor:

@@ -68,7 +68,7 @@ def object_bounds(scene: PrtScene) -> CropBox:
 def with_object_in(scene: PrtScene, box: CropBox) -> PrtScene:
     """A copy in which the splats in the box are the object, and all others are background."""
     blocks = box.contains(scene.splats.means)[:, None].float()
-    return PrtScene(scene.parameters | {"blocks": blocks}, scene.capture_info, scene.options)
+    return scene.rebuilt(scene.parameters | {"blocks": blocks}, scene.options)
 
 
 def cropped(scene: SceneT, box: CropBox) -> SceneT:
