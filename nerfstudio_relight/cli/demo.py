@@ -12,8 +12,9 @@ from nerfstudio_relight.cli.main import main
 from nerfstudio_relight.errors import InputError
 
 _SIDE = 800  # of the photographs and of the results, in pixels
+_SEED = 11  # with which the default view faces the knot, and has the ball in front of it
 # Path tracing is slow on a CPU. Many noisy photographs teach more than a few clean ones, since training averages them.
-_CAPTURE_OPTIONS = ("--size", _SIDE, "--images", 96, "--samples", 1)
+_CAPTURE_OPTIONS = ("--size", _SIDE, "--images", 96, "--samples", 1, "--seed", _SEED)
 _SPLATS = 40_000  # the still life is smooth, and needs fewer than the default for its size
 _ORBIT_FRAMES = 60
 
