@@ -1,6 +1,7 @@
 """`ns-relight demo`."""
 
 import json
+import os
 import shlex
 import subprocess
 import sys
@@ -8,6 +9,7 @@ from dataclasses import dataclass
 from datetime import datetime
 from pathlib import Path
 
+from nerfstudio_relight.cli.device_option import DeviceOption
 from nerfstudio_relight.cli.main import main
 from nerfstudio_relight.errors import InputError
 
@@ -20,7 +22,7 @@ _ORBIT_FRAMES = 60
 
 
 @dataclass(kw_only=True)
-class Command:
+class Command(DeviceOption):
     """Runs synth, ns-train, ns-eval, render and export in turn, and prints each command line as it goes."""
 
     output: Path = Path("outputs/demo")
@@ -32,6 +34,7 @@ class Command:
         """Reuses the capture in `output` if there is one, and trains in a new run folder."""
         if self.steps < 1:
             raise InputError(f"expected --steps of 1 or more, got {self.steps}")
+        self.require_gpu_if_named()
         capture = self.output / "capture"
         if capture.exists():
             print(f"The capture in {capture} is used again. Delete it to render a new one at {_SIDE} x {_SIDE}.")
@@ -43,9 +46,11 @@ class Command:
         video = self.output / "orbit.mp4"
         page = self.output / "demo.html"
         size = ("--size", _SIDE, _SIDE)
-        _run_relight("render", run, "--envmap", "sunny", *size, "--output", picture)
-        _run_relight("render", run, "--motion", "light-orbit", "--frames", _ORBIT_FRAMES, *size, "--output", video)
-        _run_relight("export", run, "--output", page)
+        orbit = ("--motion", "light-orbit", "--frames", _ORBIT_FRAMES)
+        device = () if self.device == "auto" else ("--device", self.device)
+        _run_relight("render", run, "--envmap", "sunny", *size, *device, "--output", picture)
+        _run_relight("render", run, *orbit, *size, *device, "--output", video)
+        _run_relight("export", run, *device, "--output", page)
 
         scores = json.loads((run / "scores.json").read_bytes())["results"]
         print(f"\nUnder held-out lights: PSNR {scores['psnr']:.1f} dB, SSIM {scores['ssim']:.3f}.")
@@ -60,10 +65,19 @@ class Command:
         run = self.output / "runs" / "bigs" / timestamp
         folder_options = ["--output-dir", self.output, "--experiment-name", "runs", "--timestamp", timestamp]
         budget = ["--max-num-iterations", self.steps, "--pipeline.model.max-primitives", _SPLATS]
-        _run_nerfstudio("train", "bigs", "--data", capture, *folder_options, *budget)
+        self._run_nerfstudio("train", "bigs", "--data", capture, *folder_options, *budget)
         output_options = ["--output-path", run / "scores.json", "--render-output-path", run / "comparisons"]
-        _run_nerfstudio("eval", "--load-config", run / "config.yml", *output_options)
+        self._run_nerfstudio("eval", "--load-config", run / "config.yml", *output_options)
         return run
+
+    def _run_nerfstudio(self, command: str, *arguments: object) -> None:
+        _print_command(f"ns-{command}", *arguments)
+        # ns-eval has no option for the device, and takes any GPU that it sees.
+        hidden_gpus = {"CUDA_VISIBLE_DEVICES": ""} if self.device == "cpu" else {}
+        words = [sys.executable, "-m", f"nerfstudio.scripts.{command}", *map(str, arguments)]
+        process = subprocess.run(words, env=os.environ | hidden_gpus)
+        if process.returncode:
+            raise InputError(f"ns-{command} failed. Its message is above.")
 
 
 def _print_command(*words: object) -> None:
@@ -74,10 +88,3 @@ def _run_relight(*arguments: object) -> None:
     """Runs the command in this process, which saves importing torch again."""
     _print_command("ns-relight", *arguments)
     main([str(argument) for argument in arguments])
-
-
-def _run_nerfstudio(command: str, *arguments: object) -> None:
-    _print_command(f"ns-{command}", *arguments)
-    process = subprocess.run([sys.executable, "-m", f"nerfstudio.scripts.{command}", *map(str, arguments)])
-    if process.returncode:
-        raise InputError(f"ns-{command} failed. Its message is above.")

@@ -17,8 +17,13 @@ def test_the_demo_refuses_bad_steps_before_it_renders_anything(tmp_path):
 
 def test_the_demo_says_that_it_reuses_a_capture_and_stops_when_training_fails(tmp_path, monkeypatch, capsys):
     (tmp_path / "capture").mkdir()
-    monkeypatch.setattr(subprocess, "run", lambda words: subprocess.CompletedProcess(words, returncode=1))
-    assert "ns-train failed" in error_message("demo", "--output", tmp_path)
+
+    def fail(words, env):
+        assert env["CUDA_VISIBLE_DEVICES"] == ""
+        return subprocess.CompletedProcess(words, returncode=1)
+
+    monkeypatch.setattr(subprocess, "run", fail)
+    assert "ns-train failed" in error_message("demo", "--output", tmp_path, "--device", "cpu")
     printed = capsys.readouterr().out
     assert "is used again" in printed
     assert "ns-eval" not in printed
