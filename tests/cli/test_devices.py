@@ -15,7 +15,7 @@ def test_check_devices_reports_agreement(capsys):
     assert "gsplat 1.4.0" in said
 
 
-@pytest.mark.parametrize("command", sorted(COMMANDS.keys() - {"demo"}))
+@pytest.mark.parametrize("command", sorted(COMMANDS))
 def test_cuda_is_refused_where_there_is_no_gpu(command, scene_file, tmp_path, monkeypatch):
     monkeypatch.setattr(torch.cuda, "is_available", lambda: False)
     arguments = {
