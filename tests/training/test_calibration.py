@@ -9,6 +9,7 @@ from torch.nn.functional import normalize
 
 from nerfstudio_relight.dataparsers.detection import read_capture
 from nerfstudio_relight.ops.records import LightTable
+from nerfstudio_relight.training.calibration import Calibration
 from tests.support.captures import edit_json
 from tests.support.commands import held_out_psnr, run_relight, trainer_for
 
@@ -61,3 +62,13 @@ def test_refinement_wins_back_half_of_what_turned_cameras_lose(capture, tmp_path
     disturbed = score(turned, "disturbed", refine=False)
     assert exact - disturbed > 1
     assert score(turned, "refined", refine=True) > (exact + disturbed) / 2
+
+
+def test_corrections_cannot_move_or_scale_the_world(capture):
+    frames = read_capture(capture).train
+    calibration = Calibration(frames)
+    eyes = torch.tensor(list({frame.camera_to_world: frame.camera_position() for frame in frames}.values()))
+    calibration.cameras.data[:, :3] = 0.1 * eyes + torch.tensor([0.3, 0, -0.2])
+    for index in (0, len(frames) - 1):
+        view = frames[index].view()
+        assert torch.allclose(calibration.view_of(index, view, torch.zeros(3), 1.0).eye, view.eye, atol=1e-4)

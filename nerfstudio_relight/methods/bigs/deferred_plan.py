@@ -20,6 +20,7 @@ from nerfstudio_relight.training.splitting import SplittingDensifier
 _SHADOWS_START = 0.04
 _NORMAL_LOSS_START = 0.1
 _NON_LAMBERTIAN_START = 0.1  # until then, nothing but the geometry can explain a change with the view
+_CAMERAS_START = 0.08  # until then, there is no shape to align them with
 _SHARE_PER_PROBE_BAND = 0.1
 _OPACITY_RESETS = (0.12, 0.24)
 _DECAY_START = 0.6
@@ -31,7 +32,7 @@ _RATE_FACTORS = {
     "opacities": 1.5,
     "scales": 2.0,
     "quats": 3.0,
-    "cameras": 4.0,
+    "cameras": 50.0,
     "albedo": 1.5,
     "direct": 0.3,
     "highlight": 2.0,
@@ -122,6 +123,8 @@ class DeferredPlan(SplatPlan):
         if group == "means":
             return _FINAL_MEANS_FACTOR ** (step / self.steps)
         if group in _NON_LAMBERTIAN_GROUPS and step < _NON_LAMBERTIAN_START * self.steps:
+            return 0
+        if group == "cameras" and step < _CAMERAS_START * self.steps:
             return 0
         return _RATE_FACTORS.get(group, 1.0) * self.decay(step)
 

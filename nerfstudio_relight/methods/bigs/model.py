@@ -29,6 +29,7 @@ from nerfstudio_relight.ops.image import to_srgb
 from nerfstudio_relight.ops.records import SplatMaterials
 from nerfstudio_relight.scenes.bigs.deferred import DeferredBigsScene, ShadedPixels
 from nerfstudio_relight.scenes.splats.raster import Projection, Raster
+from nerfstudio_relight.training.calibration import RowAdagrad
 from nerfstudio_relight.training.losses import coverage_prior, image_losses
 from nerfstudio_relight.training.sampling import PixelSample, downscaled
 
@@ -71,12 +72,13 @@ class DeferredBigsModel(OlatModel[DeferredBigsScene, DeferredPlan]):
         self._overwrite_tensors(initial_probes(points))
 
     def adapt_optimizers(self, optimizers: Optimizers) -> None:
-        """A step sees only some of the splats and probes, and leaves the others as they are."""
-        for name in [*self.gauss_params, "probes"]:
+        """A step sees only some of the splats, probes and cameras, and leaves the others as they are."""
+        kinds: dict[str, Any] = dict.fromkeys([*self.gauss_params, "probes"], SparseAdam)
+        if self.config.refine_cameras:
+            kinds["cameras"] = RowAdagrad
+        for name, kind in kinds.items():
             config = optimizers.config[name]["optimizer"]
-            optimizers.optimizers[name] = SparseAdam(
-                optimizers.parameters[name], config.lr, config.eps, config.weight_decay
-            )
+            optimizers.optimizers[name] = kind(optimizers.parameters[name], config.lr, config.eps, config.weight_decay)
 
     def _restore_options(self, options: dict[str, Any]) -> None:
         self._pixel_size = options["pixel_size"]
