@@ -52,7 +52,7 @@ _DEFAULTS = {
 _FIXED_SECONDS = 15e-3
 _SECONDS_PER_RAY_AND_CELL = 8e-8  # for each cell along the grid's side
 _OCTREE_SECONDS_PER_RAY = 3e-6  # for each ray of the field's batch, of which fine-tuning takes several
-_SMOOTH_SECONDS_PER_RAY = 8e-6  # likewise, at a resolution of 256
+_SMOOTH_SECONDS_PER_RAY = 2e-5  # likewise, at a resolution of 256
 
 
 @dataclass(frozen=True)

@@ -12,7 +12,7 @@ from nerfstudio_relight.ops.smooth_octree import FAINTEST, SmoothOctree
 from nerfstudio_relight.scenes.plenoctree.octree_scene import OctreeScene
 
 _CELLS_AT_ONCE = 2**15
-_MIN_CONSTANT_OPTICAL_DEPTH = 2e-3  # across a constant leaf; a fainter one is left out
+_MIN_CONSTANT_OPTICAL_DEPTH = 0.01  # across a constant leaf; a fainter one is left out
 _MAX_CONSTANT_OPTICAL_DEPTH = 20
 
 
