@@ -13,6 +13,7 @@ from nerfstudio_relight.scenes.splats.normals import depth_normals
 _SPREAD_WEIGHT = 0.5
 _LAYERING_WEIGHT = 8.0
 _THICKEST_SKIN = 0.012  # in scene radii
+_DEEPEST_LAYER = 0.06  # what lies farther behind is another surface, seen past an edge
 _THICKNESS_WEIGHT = 0.3
 _UNEVENNESS_WEIGHT = 0.5
 _SLOPE_WEIGHT = 0.7
@@ -67,7 +68,7 @@ def surface_loss(
     # A shiny surface can be faked by a see-through skin over a painted layer. The splats of a slanted surface differ in
     # depth too, so the strong penalty counts only what lies far apart along the normal.
     facing = -(target_normals.detach() * view.rays()).sum(-1, keepdim=True)
-    layering = (spreads * facing - _THICKEST_SKIN).relu()
+    layering = (spreads * facing - _THICKEST_SKIN).clamp(0, _DEEPEST_LAYER)
     depth_spread = (trusted * (_SPREAD_WEIGHT * spreads + _LAYERING_WEIGHT * layering)).mean()
     thickness = _relative_thickness(splats, normals.detach())
     return normal_error + depth_spread + _THICKNESS_WEIGHT * thickness.mean()

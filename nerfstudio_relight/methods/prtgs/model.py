@@ -12,6 +12,7 @@ import torch
 from nerfstudio.engine.optimizers import Optimizers
 from torch import Tensor
 
+from nerfstudio_relight.errors import InputError, exit_on_input_error
 from nerfstudio_relight.lighting.environment import EnvironmentLight
 from nerfstudio_relight.methods.bigs.initialization import finest_pixel_size
 from nerfstudio_relight.methods.prtgs.base import PrtgsModel
@@ -60,6 +61,14 @@ class DeferredPrtgsModel(PrtgsModel):
 
     def _resizable_tensors(self) -> dict[str, Tensor]:
         return super()._resizable_tensors() | {"uncertainty": self.uncertainty}
+
+    def load_state_dict(self, state_dict: Any, strict: bool = True, assign: bool = False) -> Any:
+        """Exits with a message if the checkpoint's learned light would take the place of the user's map."""
+        loaded = super().load_state_dict(state_dict, strict, assign)
+        with exit_on_input_error():
+            if self.config.envmap is not None and not self.own_light.is_given:
+                raise InputError("that run learned its light. Leave out --pipeline.model.envmap, or train afresh.")
+        return loaded
 
     def _can_load(self, scene_class: type[Scene]) -> bool:
         return scene_class is DeferredPrtScene

@@ -28,6 +28,7 @@ from nerfstudio_relight.scenes.prtgs.lamp_shadows import LampShadows
 from nerfstudio_relight.scenes.prtgs.own_light import OwnLight
 from nerfstudio_relight.scenes.prtgs.sources import Source, coarse_table, lamp_source, map_source, whole_map_source
 from nerfstudio_relight.scenes.prtgs.transfer import (
+    MAX_MATRIX_DEGREE,
     Transfer,
     TransferOptions,
     VisibilityRays,
@@ -180,6 +181,8 @@ class PrtScene(SplatScene[PrtLighting]):
 
     def with_transfer(self, **options: Any) -> "PrtScene":
         """A copy with other `TransferOptions`: sh_degree, bounces, directions, glossy or occlusion."""
+        if options.get("glossy") == "matrix":
+            options.setdefault("sh_degree", min(self.options.sh_degree, MAX_MATRIX_DEGREE))
         return self.rebuilt(self.parameters, dataclasses.replace(self.options, **options), self._shared)
 
     def on_cpu(self, copy: bool = False) -> "PrtScene":

@@ -23,6 +23,7 @@ from nerfstudio_relight.ops.tracing import Bvh
 from nerfstudio_relight.scenes.splats.geometry import Splats
 
 SURFACE_THICKNESS = 0.03  # in scene radii: how thick a surface made of splats may be
+MAX_MATRIX_DEGREE = 5
 _SPLATS_PER_CHUNK = 8192
 _MATRICES_PER_CHUNK = 128
 BOUNCE_FUNCTIONS = 9  # SH up to degree 2, since bounced light is smooth
@@ -46,7 +47,7 @@ class TransferOptions:
     """ambient dims the light from all directions alike."""
 
     def __post_init__(self) -> None:
-        max_degree = 5 if self.glossy == "matrix" else 10
+        max_degree = MAX_MATRIX_DEGREE if self.glossy == "matrix" else 10
         limits = {"sh_degree": (1, max_degree), "bounces": (0, 32), "directions": (32, 2048)}
         for name, (low, high) in limits.items():
             value = getattr(self, name)

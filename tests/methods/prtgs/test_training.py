@@ -55,15 +55,15 @@ def test_a_ply_carries_materials_and_can_start_another_run(prtgs_run, photos, tm
     assert held_out_psnr(trainer) > 24
 
 
-@pytest.mark.parametrize("grey, least", [(0, 22), (0.15, 18)])
-def test_photographs_without_masks(photos, tmp_path, grey, least):
+@pytest.mark.parametrize("grey, steps, least", [(0, 600, 22), (0.15, 400, 18)])
+def test_photographs_without_masks(photos, tmp_path, grey, steps, least):
     shutil.copytree(photos, tmp_path / "capture")
     capture = read_capture(tmp_path / "capture")
     for frame in capture.train + capture.test:
         photograph = read_photograph(frame)
         write_png(frame.image, to_srgb(photograph.linear + grey * (1 - photograph.coverage)).numpy())
     trainer = trainer_for(
-        "prtgs", tmp_path / "capture", tmp_path, 400, max_primitives=2000, crop_box=(-1, -1, -1, 1, 1, 0)
+        "prtgs", tmp_path / "capture", tmp_path, steps, max_primitives=2000, crop_box=(-1, -1, -1, 1, 1, 0)
     )
     trainer.train()
     scene = nr.load(trainer.base_dir)
@@ -117,6 +117,12 @@ def test_a_given_map_is_kept_but_for_its_exposure(photos, tmp_path, capsys):
 def test_options_that_do_not_go_together_are_refused(options, message):
     with pytest.raises(nr.InputError, match=message):
         PrtgsModelConfig(**options).model_for([])
+
+
+def test_a_map_cannot_replace_a_light_that_was_learned(tmp_path):
+    stored = STORED / "v2-prtgs"
+    with pytest.raises(SystemExit, match="learned its light"):
+        trainer_for("prtgs", stored / "capture", tmp_path, 104, stored / "prtgs", envmap=stored / "map.exr")
 
 
 def test_a_run_of_version_1_resumes_with_its_own_shading(tmp_path):

@@ -102,6 +102,7 @@ def test_rendering_is_linear_and_its_parts_add_up():
     assert out["indirect"].min() > -1e-5
     assert out["indirect"].max() > 0.02
     assert psnr(scene.render(VIEW)["rgb"], scene.render(VIEW, [scene.environment()])["rgb"]) > 38
+    assert scene.with_transfer(sh_degree=8).with_transfer(glossy="matrix").options.sh_degree == 5
     overcast = [nr.EnvironmentLight.built_in("overcast")]
     matrices = scene.with_transfer(glossy="matrix", sh_degree=3)
     assert psnr(matrices.render(VIEW, overcast)["rgb"], scene.render(VIEW, overcast)["rgb"]) > 35
