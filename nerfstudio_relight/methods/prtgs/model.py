@@ -62,7 +62,7 @@ class DeferredPrtgsModel(PrtgsModel):
     def _resizable_tensors(self) -> dict[str, Tensor]:
         return super()._resizable_tensors() | {"uncertainty": self.uncertainty}
 
-    def load_state_dict(self, state_dict: Any, strict: bool = True, assign: bool = False) -> Any:
+    def load_state_dict(self, state_dict: Any, strict: bool = True, assign: bool = False) -> Any:  # type: ignore[override]
         """Exits with a message if the checkpoint's learned light would take the place of the user's map."""
         loaded = super().load_state_dict(state_dict, strict, assign)
         with exit_on_input_error():
