@@ -147,7 +147,7 @@ def test_a_resumed_run_keeps_its_settings_unless_given_others(side, tmp_path, mo
 
     assert resumed() == resumed("high") == ("high", side, 200, 2)
     assert resumed(splats=300, factor=2) == ("high", side // 2, 300, 2)
-    assert resumed("draft") == ("draft", side // 2, 8000, 800)
+    assert resumed("draft") == ("draft", side // 2, 8000, 600)
 
 
 def test_an_older_run_is_scored_at_the_size_in_its_config(side, tmp_path):
