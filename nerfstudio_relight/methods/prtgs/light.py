@@ -141,7 +141,10 @@ class SharpLight(LearnedLight):
 
     @torch.no_grad()
     def add_suns(self, searches: int, up: UpAxis) -> None:
-        """A search makes a sun of the brightest part of the upper sky, if that stands out enough."""
+        """A search makes a sun of the brightest part of the upper sky. After the first, that must stand out enough.
+
+        The first is always made, and may fade: with no sharp light at all, paint comes out too rough.
+        """
         if self.is_given or self.searches >= searches:
             return
         slot = int(self.searches)
@@ -152,7 +155,7 @@ class SharpLight(LearnedLight):
         is_near_a_sun = (directions @ light.lit_suns().vector.T > math.cos(_SUN_CONE_RAD)).any(-1, keepdim=True)
         direction, irradiance = _brightest_cone(light.sky * ~is_near_a_sun, up, _LAMP_CONE_RAD)
         power = light.sky_irradiance().sum() + light.suns.colour.sum()
-        if irradiance.sum() > _LEAST_LAMP_SHARE * power:
+        if slot == 0 or irradiance.sum() > _LEAST_LAMP_SHARE * power:
             amounts = torch.cat([_SUN_SHARE * irradiance, torch.tensor([_FIRST_SPREAD])])
             self.sun[slot] = torch.cat([_DIRECTION_LENGTH * direction, amounts.log()]).to(self.sun)
 
