@@ -4,12 +4,14 @@ RUN is the folder of a finished run, such as that of `python -m benchmarks.quali
 """
 
 import itertools
+import os
 import subprocess
 import sys
 import tempfile
 import time
 from collections.abc import Callable
 from pathlib import Path
+from unittest import mock
 
 import torch
 import yaml
@@ -30,7 +32,8 @@ def step_of(run: Path, output: Path) -> Callable[[], None]:
     config.output_dir = output
     config.vis = "tensorboard"
     config.save_config()
-    trainer = config.setup(local_rank=0, world_size=1)
+    with mock.patch.dict(os.environ, OMP_NUM_THREADS="2"):  # or the trainer would choose the number of threads
+        trainer = config.setup(local_rank=0, world_size=1)
     trainer.setup()
     trainer.pipeline.train()
     datamanager = trainer.pipeline.datamanager
