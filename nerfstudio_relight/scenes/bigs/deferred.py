@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, ClassVar, NamedTuple
 from weakref import WeakKeyDictionary
 
@@ -22,7 +22,6 @@ from nerfstudio_relight.ops.deferred import (
     shade_pixels,
     shade_splats,
 )
-from nerfstudio_relight.ops.image import from_srgb, to_srgb
 from nerfstudio_relight.ops.records import DepthChannels, LightTable, ShadingChannels, SplatMaterials
 from nerfstudio_relight.scenes.bigs.base import OlatScene
 from nerfstudio_relight.scenes.bigs.probes import PROBE_FUNCTIONS, ProbeGrid
@@ -31,7 +30,7 @@ from nerfstudio_relight.scenes.cache import LastValueCache
 from nerfstudio_relight.scenes.capture_info import CaptureInfo
 from nerfstudio_relight.scenes.scene import checked_tensors
 from nerfstudio_relight.scenes.splats.geometry import GEOMETRY_SHAPES
-from nerfstudio_relight.scenes.splats.picture import Picture
+from nerfstudio_relight.scenes.splats.picture import Picture, Strip
 from nerfstudio_relight.scenes.splats.raster import PIXEL_BLUR, Raster
 from nerfstudio_relight.scenes.splats.shadows import Shadows, ShadowSettings
 
@@ -243,20 +242,13 @@ class DeferredBigsScene(OlatScene[DeferredLighting]):
     ) -> dict[str, Tensor]:
         picture = self._picture_cache.get(view.numbers(), lambda: Picture(self.splats, view, self.pixel_size))
         lightings = self._cached_lightings(lights)
-        outputs = {name: backdrop.new_zeros(view.height, view.width, 3) for name in ("linear", *components)}
-        outputs |= {name: backdrop.new_zeros(view.height, view.width, 1) for name in ("accumulation", "depth")}
-        for strip in picture.strips():
-            strip.window.crop(outputs["accumulation"]).copy_(strip.alpha)
-            strip.window.crop(outputs["depth"]).copy_(strip.depth)
-            for image in strip.images_of(lightings, functools.partial(self._draw_lighting, materials=self.materials)):
-                strip.window.crop(outputs["linear"]).add_(image)
+
+        def draw_components(strip: Strip, _linear: Tensor) -> Iterator[Tensor]:
             for name in components:
-                image = self._draw_component(name, strip.raster, lightings)
-                strip.window.crop(outputs[name]).copy_(strip.reduced(image))
-        composited = outputs["linear"]
-        if backdrop.any():
-            composited = torch.addcmul(composited, 1 - outputs["accumulation"], from_srgb(backdrop))
-        return outputs | {"rgb": to_srgb(composited)}
+                yield strip.reduced(self._draw_component(name, strip.raster, lightings))
+
+        draw_lighting = functools.partial(self._draw_lighting, materials=self.materials)
+        return picture.draw(lightings, draw_lighting, backdrop, components, draw_components)
 
     def _draw_component(self, name: str, raster: Raster, lightings: list[DeferredLighting]) -> Float[Tensor, "H W 3"]:
         """Each term is the picture of a scene that has only that term, or the difference of two such."""

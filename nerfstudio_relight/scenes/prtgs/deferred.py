@@ -1,7 +1,7 @@
 """PRTGS with each pixel's own reflection, highlight and shadow. docs/prtgs.md explains the terms."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, ClassVar, NamedTuple
 
 import torch
@@ -15,7 +15,6 @@ from nerfstudio_relight.lighting.brdf import lobe_responses, mean_burley_factor
 from nerfstudio_relight.lighting.environment import EnvironmentLight, Light
 from nerfstudio_relight.lighting.glossy import prefilter_sharply
 from nerfstudio_relight.lighting.lights import SpotLight
-from nerfstudio_relight.ops.image import from_srgb, to_srgb
 from nerfstudio_relight.ops.records import LightTable, Surface
 from nerfstudio_relight.ops.surface import lobe_shares, reflect_lamps, reflect_map
 from nerfstudio_relight.scenes.cache import LastValueCache
@@ -26,7 +25,7 @@ from nerfstudio_relight.scenes.prtgs.scene import Precomputed, PrtLighting, PrtS
 from nerfstudio_relight.scenes.prtgs.sources import sharp_table
 from nerfstudio_relight.scenes.prtgs.transfer import BOUNCE_FUNCTIONS, Transfer, TransferOptions
 from nerfstudio_relight.scenes.scene import checked_tensors
-from nerfstudio_relight.scenes.splats.picture import Picture
+from nerfstudio_relight.scenes.splats.picture import Picture, Strip
 from nerfstudio_relight.scenes.splats.raster import Raster
 
 SKY_SHAPE = (48, 96, 3)
@@ -187,25 +186,16 @@ class DeferredPrtScene(PrtScene):
     ) -> dict[str, Tensor]:
         picture = self._picture_cache.get(view.numbers(), lambda: Picture(self.splats, view, self.pixel_size))
         lightings = self._cached_lightings(lights)
-        outputs = {name: backdrop.new_zeros(view.height, view.width, 3) for name in ("linear", *components)}
-        outputs |= {name: backdrop.new_zeros(view.height, view.width, 1) for name in ("accumulation", "depth")}
-        for strip in picture.strips():
-            strip.window.crop(outputs["accumulation"]).copy_(strip.alpha)
-            strip.window.crop(outputs["depth"]).copy_(strip.depth)
-            linear = strip.window.crop(outputs["linear"])
-            for image in strip.images_of(lightings, self._draw_lighting):
-                linear.add_(image)
+
+        def draw_components(strip: Strip, linear: Tensor) -> Iterator[Tensor]:
             direct = torch.zeros_like(linear)
             for lighting in lightings if {"direct", "indirect"} & set(components) else ():
                 without_bounces = lighting._replace(indirect=torch.zeros_like(lighting.indirect))
                 direct += strip.reduced(self._draw_lighting(strip.raster, without_bounces))
             for name in components:
                 if name in ("direct", "indirect"):
-                    image = direct if name == "direct" else linear - direct
+                    yield direct if name == "direct" else linear - direct
                 else:
-                    image = strip.reduced(strip.raster.sorted.blend(self._component(name, [], view.eye))[0])
-                strip.window.crop(outputs[name]).copy_(image)
-        composited = outputs["linear"]
-        if backdrop.any():
-            composited = torch.addcmul(composited, 1 - outputs["accumulation"], from_srgb(backdrop))
-        return outputs | {"rgb": to_srgb(composited)}
+                    yield strip.reduced(strip.raster.sorted.blend(self._component(name, [], view.eye))[0])
+
+        return picture.draw(lightings, self._draw_lighting, backdrop, components, draw_components)

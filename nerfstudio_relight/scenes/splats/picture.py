@@ -3,11 +3,13 @@
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
+import torch
 from jaxtyping import Float
 from torch import Tensor
 from torch.nn.functional import avg_pool2d
 
 from nerfstudio_relight.geometry.camera import View
+from nerfstudio_relight.ops.image import from_srgb, to_srgb
 from nerfstudio_relight.scenes.splats.geometry import Splats
 from nerfstudio_relight.scenes.splats.raster import Projection, Raster, Window
 
@@ -60,12 +62,45 @@ class Picture:
     """One view of splats that were fitted to pixels of `pixel_size`, in world units."""
 
     def __init__(self, splats: Splats, view: View, pixel_size: float) -> None:
+        self._size = (view.height, view.width)
         self._samples = _samples_per_pixel(splats, view, pixel_size)
         sampled_view = view.resized(self._samples * view.width, self._samples * view.height)
         self._projection = Projection(splats, sampled_view, pixel_size=pixel_size)
         bounds = self._projection.bounds().in_blocks_of(self._samples)
         self._windows = list(bounds.strips(_STRIP_PIXELS // self._samples**2))
         self._kept = list(self._new_strips()) if len(self._windows) == 1 else []
+
+    def draw(
+        self,
+        lightings: Sequence[Any],
+        draw_lighting: Callable[[Raster, Any], Tensor],
+        backdrop: Float[Tensor, "3"],
+        components: Sequence[str],
+        draw_components: Callable[[Strip, Tensor], Iterable[Tensor]],
+    ) -> dict[str, Tensor]:
+        """The outputs of `Scene.render`.
+
+        Args:
+            lightings: The light from each source, in the scene's own form.
+            draw_lighting: Gives a raster's linear radiance under one of them.
+            backdrop: The sRGB colour behind the splats.
+            components: The names of further images.
+            draw_components: Gives those in order, at a strip's size, from the strip and its linear radiance.
+        """
+        outputs = {name: backdrop.new_zeros(*self._size, 3) for name in ("linear", *components)}
+        outputs |= {name: backdrop.new_zeros(*self._size, 1) for name in ("accumulation", "depth")}
+        for strip in self.strips():
+            strip.window.crop(outputs["accumulation"]).copy_(strip.alpha)
+            strip.window.crop(outputs["depth"]).copy_(strip.depth)
+            linear = strip.window.crop(outputs["linear"])
+            for image in strip.images_of(lightings, draw_lighting):
+                linear.add_(image)
+            for name, image in zip(components, draw_components(strip, linear)):
+                strip.window.crop(outputs[name]).copy_(image)
+        composited = outputs["linear"]
+        if backdrop.any():
+            composited = torch.addcmul(composited, 1 - outputs["accumulation"], from_srgb(backdrop))
+        return outputs | {"rgb": to_srgb(composited)}
 
     def strips(self) -> Iterable[Strip]:
         """The strips that hold all the splats. If there is only one, it is kept from call to call."""
