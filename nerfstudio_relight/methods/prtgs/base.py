@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 import torch
-from jaxtyping import Bool, Int
+from jaxtyping import Bool, Float, Int
 from nerfstudio.engine.optimizers import Optimizers
 from nerfstudio.utils.rich_utils import CONSOLE
 from torch import Tensor
@@ -57,7 +57,9 @@ _VIEW_DEPENDENCE_SHAPE = (3, 8)  # for each channel, SH bands 1 and 2 of the fir
 _NEIGHBOUR_COUNT = 8
 _RESET_OPACITY_LOGIT = -2.5
 _STEPS_BETWEEN_BOUNCE_UPDATES = 100
-_BRIGHT_ALBEDO = 0.7  # what a bright splat is taken to have
+# At first this share of the splats has less than this albedo. The brightest ones may only be faking a reflection.
+_USUAL_QUANTILE = 0.7
+_USUAL_ALBEDO = 0.6
 _MOST_ANALYSED_VIEWS = 150  # memory grows with views times splats
 
 
@@ -209,12 +211,20 @@ class PrtgsModel(SplatModel[PrtScene, PrtgsPlan]):
         """Starts the second stage from the first light, and the albedo that gives the first stage's colours in it."""
         colours = self.gauss_params["albedo"].sigmoid()
         unshaded = colours / self._first_shading()
-        percentile_95 = unshaded.amax(-1).kthvalue(math.ceil(0.95 * len(unshaded))).values
-        gain = float(percentile_95) / _BRIGHT_ALBEDO
+        gain = self._first_light_gain(unshaded)
         self.gauss_params["albedo"].copy_((unshaded / gain).logit(eps=0.01))
         self.own_light.brighten(math.log(gain))
         optimizers.optimizers["albedo"].state.clear()
         self._parameters_changed()
+
+    def _first_light_gain(self, unshaded: Float[Tensor, "N 3"]) -> float:
+        """The factor on the light under which colours, divided by `_first_shading`, are a likely albedo.
+
+        It errs on the dim side, from which training recovers. Under too bright a light a metal passes for dark paint,
+        and stays so.
+        """
+        brightness = unshaded.amax(-1)
+        return float(brightness.kthvalue(math.ceil(_USUAL_QUANTILE * len(brightness))).values) / _USUAL_ALBEDO
 
     def _first_shading(self) -> Tensor:
         """About what a white splat reflects of the light as it starts, which is a uniform sky. [N, 1] or [N, 3]"""

@@ -32,7 +32,7 @@ class PrtgsModelConfig(SplatModelConfig):
     """Lowest x y z, then highest x y z, of the object. Splats outside are background: they block no light, and
     --object-only leaves them out. By default it is everything if there are masks, and otherwise the capture's own box,
     or what most of the photographs show."""
-    normal_weight: float = 0.08
+    normal_weight: float = 0.04
     """The weight of the difference between the splats' normals and those of the depth that they render."""
     smoothness_weight: float = 0.05
     """The weight of differences in material between neighbours, which keeps shading out of the albedo."""

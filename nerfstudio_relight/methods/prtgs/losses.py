@@ -15,14 +15,16 @@ _LAYERING_WEIGHT = 8.0
 _THICKEST_SKIN = 0.012  # in scene radii
 _DEEPEST_LAYER = 0.06  # what lies farther behind is another surface, seen past an edge
 _THICKNESS_WEIGHT = 0.3
-_UNEVENNESS_WEIGHT = 0.5
+_UNEVENNESS_WEIGHT = 0.25
 _SLOPE_WEIGHT = 0.7
 _SHORTEST_STEP = 0.01  # in scene radii
 _CREASE = 0.4  # in radians
 _GROUND_WEIGHT = 0.02
 _DARK_SHARE = 0.08  # of the mean albedo; differences between darker colours count for less
-_BRIGHTEST_PAINT = 0.85
+_SIGMOID_SLOPE = 0.25  # at its middle
+_BRIGHTEST_PAINT = 0.98
 _BRIGHTNESS_WEIGHT = 0.02
+_HALF_METAL_WEIGHT = 0.005
 _UNCERTAIN_WEIGHT = 4.0
 _DEPTH_RATIOS = (0.2, 100)  # to the reference depth; nearer and farther depths count as these
 
@@ -98,7 +100,9 @@ def material_losses(
         The loss on the albedo, and that on roughness and metallic.
     """
     log_albedo = (surface.albedo + _DARK_SHARE * surface.albedo.mean()).log()
-    materials = torch.cat([log_albedo, surface.roughness, surface.metallic], -1)
+    # Roughness is learned as a logit. Jumps in the roughness itself would shrink if all of it moved towards 0 or 1.
+    roughness_logits = _SIGMOID_SLOPE * surface.roughness.logit(eps=1e-4)
+    materials = torch.cat([log_albedo, roughness_logits, surface.metallic], -1)
     jumps = (materials - materials.index_select(0, neighbour)).abs()
     albedo_jumps, specular_jumps = jumps.split([3, 2], -1)
 
@@ -116,6 +120,11 @@ def material_losses(
 def brightness_loss(albedo: Float[Tensor, "N 3"]) -> Tensor:
     """Penalizes an albedo that few real materials reach. A matt object would otherwise trade its light for albedo."""
     return _BRIGHTNESS_WEIGHT * (albedo - _BRIGHTEST_PAINT).relu().mean()
+
+
+def half_metal_loss(metallic: Float[Tensor, "N 1"]) -> Tensor:
+    """Penalizes a material between paint and metal. A rough metal looks much like one that is smoother and half paint."""
+    return _HALF_METAL_WEIGHT * (metallic * (1 - metallic)).mean()
 
 
 def unevenness_loss(splats: Splats, normals: Float[Tensor, "N 3"], neighbour: Int[Tensor, " N"]) -> Tensor:

@@ -18,7 +18,14 @@ from nerfstudio_relight.methods.bigs.initialization import finest_pixel_size
 from nerfstudio_relight.methods.prtgs.base import PrtgsModel
 from nerfstudio_relight.methods.prtgs.groups import MaterialGroups
 from nerfstudio_relight.methods.prtgs.light import SharpLight
-from nerfstudio_relight.methods.prtgs.losses import brightness_loss, depth_channels, surface_loss, unevenness_loss
+from nerfstudio_relight.methods.prtgs.losses import (
+    brightness_loss,
+    depth_channels,
+    half_metal_loss,
+    surface_loss,
+    unevenness_loss,
+)
+from nerfstudio_relight.methods.prtgs.sky_correction import SkyCorrection
 from nerfstudio_relight.ops.image import to_srgb
 from nerfstudio_relight.scenes.prtgs.deferred import DeferredPrtScene
 from nerfstudio_relight.scenes.prtgs.scene import Precomputed
@@ -30,9 +37,11 @@ from nerfstudio_relight.training.sampling import PixelSample
 from nerfstudio_relight.uncertainty.estimate import MaterialEstimate
 
 _STEPS_BETWEEN_REGROUPINGS = 100
+_STEPS_BETWEEN_SKY_CORRECTIONS = 50
+_OUTLINE_POWER = 4  # of a pixel's coverage
 # Beyond these a material could no longer learn.
 _LOGIT_LIMITS = {"albedo": (-7, 5), "roughness": (-4, 4), "metallic": (-5, 5)}
-_SKY_DETAIL_WEIGHT = 0.0005
+_SKY_DETAIL_WEIGHT = 0.0001
 _DARKEST_SHADING = 0.15  # of a given light's mean; in a deeper shadow the first colours say nothing about the albedo
 
 
@@ -49,6 +58,7 @@ class DeferredPrtgsModel(PrtgsModel):
         self.material_groups = MaterialGroups()
         self.register_buffer("uncertainty", torch.zeros(0, 1))
         self._pixel_size = 1.0
+        self._sky_correction: SkyCorrection | None = None
 
     def initialize(self) -> None:
         """Also takes in the user's map, if there is one."""
@@ -93,6 +103,10 @@ class DeferredPrtgsModel(PrtgsModel):
             labels = self.material_groups.regroup(positions, self.gauss_params["albedo"].sigmoid(), seed=step)
             distributed.broadcast_parameters([labels])
             optimizers.optimizers["groups"].state.clear()
+        if not self.plan().corrects_sky(step):
+            self._sky_correction = None
+        elif self._sky_correction is None or step % _STEPS_BETWEEN_SKY_CORRECTIONS == 0:
+            self._sky_correction = SkyCorrection(self.scene())
 
     def _balance(self) -> Tensor:
         """A given light keeps its colour."""
@@ -126,7 +140,10 @@ class DeferredPrtgsModel(PrtgsModel):
         scene.use_transfer(transfer, bounce_transfer * balance.exp()[:, None])  # more albedo bounces more light
 
         raster = Raster(Projection(scene.splats, view, stride=sample.stride), Window(0, 0, view.width, view.height))
-        drawn = scene.draw_under_own_light(raster, extra=depth_channels(scene.splats, view))
+        correction: Tensor | float = 0.0
+        if self._sky_correction is not None:
+            correction = self._sky_correction.towards(view.eye, scene.surface.roughness)
+        drawn = scene.draw_under_own_light(raster, depth_channels(scene.splats, view), correction)
         alpha = drawn.gbuffer.alpha
 
         losses = self._priors(scene, raster.is_visible, self.uncertainty if len(self.uncertainty) else None)
@@ -136,12 +153,14 @@ class DeferredPrtgsModel(PrtgsModel):
         else:
             losses["sky_loss"] = _SKY_DETAIL_WEIGHT * self.own_light.detail_loss()
         if is_moving:
+            losses["metal_loss"] = half_metal_loss(scene.surface.metallic)
             normals = scene.surface.normals
             blended = torch.cat([drawn.gbuffer.normals, drawn.extra], -1)
             unevenness = unevenness_loss(scene.splats, normals, self._neighbour_of_each_splat())
             loss = surface_loss(blended, alpha, scene.splats, normals, view) + unevenness
             losses["surface_loss"] = self.config.normal_weight * loss
-        return {"rgb": to_srgb(drawn.radiance, clip=False), "accumulation": alpha, "losses": losses}
+        radiance = _with_outline_left_to_coverage(drawn.radiance, alpha)
+        return {"rgb": to_srgb(radiance, clip=False), "accumulation": alpha, "losses": losses}
 
     def _scene_of(self, parameters: dict[str, Tensor], precomputed: Precomputed) -> DeferredPrtScene:
         return DeferredPrtScene(
@@ -151,3 +170,12 @@ class DeferredPrtgsModel(PrtgsModel):
             precomputed,
             pixel_size=self._pixel_size,
         )
+
+
+def _with_outline_left_to_coverage(radiance: Tensor, alpha: Tensor) -> Tensor:
+    """The same premultiplied image, in which a partly covered pixel trains the coverage and hardly the shading.
+
+    Splats draw an outline a little too soft and too wide. The materials would turn rough to dim their Fresnel rim.
+    """
+    unpremultiplied = (radiance / alpha.clamp(min=1e-6)).detach()
+    return torch.lerp(unpremultiplied * alpha, radiance, alpha.detach() ** _OUTLINE_POWER)

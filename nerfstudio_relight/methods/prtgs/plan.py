@@ -28,10 +28,11 @@ _GEOMETRY_END = 0.7
 _MOVING_START = 0.3
 _MOVING_TRACINGS = (0.55, 0.85)  # with shading at each pixel; the splats stop at the last
 _ALL_PIXELS_START = 0.85
+_GLOSS_END = 0.85  # with shading at each pixel, roughness and metallic are then final
 
 _FEWEST_STEPS_AFTER_RESET = 300  # of the geometry stage; with fewer, the splats would stay faint
 _COARSEST_SIDE = 160  # in pixels
-_WIDEST_SPLAT = 2.5  # `BudgetDensifier` gives the unit
+_WIDEST_SPLAT = 2.0  # `BudgetDensifier` gives the unit
 
 # At standard quality.
 _STEPS_PER_IMAGE = 60
@@ -51,6 +52,8 @@ _MOVING_RATE_FACTORS = {
     "metallic": 0.5,
 }
 
+_GLOSS_GROUPS = ("roughness", "metallic", "groups")
+
 # Factors on the learning rates at the end of a stage.
 _FINAL_MEANS_FACTOR = 0.03
 _FINAL_GEOMETRY_FACTOR = 0.2
@@ -67,7 +70,7 @@ class Smoothness(NamedTuple):
 
 
 _INITIAL_SMOOTHNESS = Smoothness(albedo=4, gloss=4)
-_FINAL_SMOOTHNESS = Smoothness(albedo=0.19, gloss=0.19)
+_FINAL_SMOOTHNESS = Smoothness(albedo=0.03, gloss=0.19)
 # The light of a real place is not distant, so no map explains all its shading. What is left over had better go into the
 # albedo than into specks of gloss.
 _FINAL_SMOOTHNESS_WITH_BACKGROUND = Smoothness(albedo=0.01, gloss=2)
@@ -121,6 +124,10 @@ class PrtgsPlan(SplatPlan):
         """Whether a step of the second stage trains the geometry too. It would bend to make up for a wrong light."""
         return self._materials_progress(step) >= _MOVING_START and step < self.geometry_end
 
+    def corrects_sky(self, step: int) -> bool:
+        """Whether a step adds the `SkyCorrection`. The last ones fit albedo and light to the shading that users see."""
+        return 0 <= self._materials_progress(step) < _GLOSS_END
+
     def sun_searches(self, step: int) -> int:
         """How often the sky has been searched for a sun. That waits until the sky shows where one should be."""
         return sum(self._materials_progress(step) >= share for share in _SUN_SEARCHES)
@@ -140,6 +147,8 @@ class PrtgsPlan(SplatPlan):
         materials_decay = _FINAL_MATERIALS_FACTOR ** max(0, 2 * self._materials_progress(step) - 1)
         if step >= self.materials_start and group == "response":
             return 0  # the tone curve would hide what the materials get wrong
+        if self.shades_pixels and group in _GLOSS_GROUPS and self._materials_progress(step) >= _GLOSS_END:
+            return 0
         if step >= self.materials_start and self.shades_pixels and group in _MOVING_RATE_FACTORS:
             return _MOVING_RATE_FACTORS[group] * _FINAL_MOVING_FACTOR ** self._materials_progress(step)
         if step >= self.materials_start and group not in GEOMETRY_SHAPES:
@@ -221,4 +230,4 @@ def splat_budget(config: PrtgsModelConfig, frames: list[Frame], *, on_gpu: bool)
     if on_gpu:
         return round(500_000 * factor)
     pixel_count = math.prod(frames[0].size)
-    return round(min(max(pixel_count // 3, 20_000 * factor), 45_000 * factor))
+    return round(min(max(pixel_count // 2, 40_000 * factor), 60_000 * factor))

@@ -139,11 +139,18 @@ class DeferredPrtScene(PrtScene):
     def _reflect_lamps(self, surface: Surface, lamps: LightTable, shadows: Tensor, eye: Tensor) -> Tensor:
         return reflect_lamps(surface, lamps, shadows, eye, burley=True)
 
-    def draw_under_own_light(self, raster: Raster, extra: Float[Tensor, "N C"]) -> ShadedWindow:
-        """Shades a window with gradients to the splats and the light, and blends `extra` too. Training calls this."""
-        return self._shade(raster, self._compute_lighting(None), extra)
+    def draw_under_own_light(
+        self, raster: Raster, extra: Float[Tensor, "N C"], correction: Float[Tensor, "N 3"] | float = 0.0
+    ) -> ShadedWindow:
+        """Shades a window with gradients to the splats and the light. Training calls this.
 
-    def _shade(self, raster: Raster, lighting: PrtLighting, extra: Float[Tensor, "N C"]) -> ShadedWindow:
+        `extra` is blended too, and `correction` is added to each splat's radiance.
+        """
+        return self._shade(raster, self._compute_lighting(None), extra, correction)
+
+    def _shade(
+        self, raster: Raster, lighting: PrtLighting, extra: Float[Tensor, "N C"], correction: Tensor | float = 0.0
+    ) -> ShadedWindow:
         source = lighting.source
         eye = raster.eye
         responses = lobe_responses().to(self.device)
@@ -153,7 +160,7 @@ class DeferredPrtScene(PrtScene):
         lobe_albedo = torch.addcmul(bias, self.surface.specular_colour(), scale)
         mirrored = lobe_albedo * blocked_share * self._bounced_radiance(lighting)
         at_splats = [
-            self._diffuse_radiance(lighting, eye) + mirrored,
+            self._diffuse_radiance(lighting, eye) + mirrored + correction,
             blocked_share,
             lighting.shadows.detach().T,
             extra,

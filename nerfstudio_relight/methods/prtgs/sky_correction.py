@@ -1,0 +1,82 @@
+"""What the real-time shading gets wrong about the sky, which training adds back so that it finds the true roughness.
+
+The split sum takes the glossy lobe for round, and Burley's term is averaged over a uniform sky. Both errors are a few
+percent of a rough surface's radiance, which is as much as a change of 0.1 in its roughness makes.
+"""
+
+import math
+
+import torch
+from jaxtyping import Float
+from torch import Tensor
+from torch.nn.functional import normalize
+
+from nerfstudio_relight.lighting.brdf import lobe_responses, mean_burley_factor
+from nerfstudio_relight.lighting.environment import up_frame
+from nerfstudio_relight.lighting.patches import Patches, group_directions, map_directions
+from nerfstudio_relight.ops.surface import reflect_lamps, reflect_sky
+from nerfstudio_relight.scenes.prtgs.own_light import OwnLight
+from nerfstudio_relight.scenes.prtgs.scene import PrtScene
+
+_PATCH_COUNT = 80
+_LEAST_ROUGHNESS = 0.35  # a narrower lobe would fall between the patches
+_ROUGHNESS_STEP = 0.1  # of the finite difference
+
+
+class SkyCorrection:
+    """The BRDF summed over patches of a scene's own sky, less the real-time shading of that sky.
+
+    It keeps a copy of the scene's materials and light. As a difference it is small and changes slowly, so one serves
+    many training steps.
+    """
+
+    @torch.no_grad()
+    def __init__(self, scene: PrtScene) -> None:
+        light = scene.own_light()
+        rays = scene.visibility_rays()
+        patches = _patches_of(light)
+        ray_spacing = math.sqrt(4 * math.pi / len(rays.directions))
+        self._lamps = patches.light_table()
+        self._shadows = 1 - (patches.shares(rays.directions, ray_spacing) / 255) @ rays.blocked.float().T
+        self._blocked = scene.transfer().blocked
+        self._prefiltered = scene.own_table()
+        self._map_to_world = up_frame(light.up).T.to(scene.device)
+        self._responses = lobe_responses().to(scene.device)
+        self._surface = scene.surface._replace(means=scene.surface.means.clone())
+
+        cosines = (self._lamps.vector @ self._surface.normals.T).clamp(min=0)
+        irradiance = (cosines * self._shadows).T @ self._lamps.colour
+        self._lambert_radiance = self._surface.diffuse_colour() * irradiance / math.pi
+
+    def towards(self, eye: Float[Tensor, "3"], roughness: Float[Tensor, "N 1"]) -> Float[Tensor, "N 3"]:
+        """The linear radiance to add to each splat, for a camera at the world position `eye`.
+
+        It is linear in the splats' present `roughness`, which is all that it has a gradient to.
+        """
+        with torch.no_grad():
+            low = (self._surface.roughness - _ROUGHNESS_STEP / 2).clamp(0, 1 - _ROUGHNESS_STEP)
+            at_low = self._difference(eye, low)
+            at_high = self._difference(eye, low + _ROUGHNESS_STEP)
+        return torch.lerp(at_low, at_high, (roughness - low) / _ROUGHNESS_STEP)
+
+    def _difference(self, eye: Tensor, roughness: Tensor) -> Float[Tensor, "N 3"]:
+        # A smooth surface is judged as a rougher one, and its correction fades: a narrow lobe is nearly round.
+        widened = (roughness.square().square() + _LEAST_ROUGHNESS**4).sqrt().sqrt().clamp(max=1)
+        strength = (roughness / widened).square()
+        surface = self._surface._replace(roughness=widened)
+        summed = reflect_lamps(surface, self._lamps, self._shadows, eye, burley=True)
+
+        cosines = (normalize(eye - surface.means, dim=-1) * surface.normals).sum(-1, keepdim=True)
+        diffuse = self._lambert_radiance * mean_burley_factor(cosines, widened)
+        no_bounces = torch.zeros_like(diffuse)
+        tables = (self._prefiltered, self._map_to_world, self._responses)
+        glossy = reflect_sky(surface, self._blocked, no_bounces, *tables, eye)
+        return (summed - diffuse - glossy) * (strength * (cosines > 0))
+
+
+def _patches_of(light: OwnLight) -> Patches:
+    """The sky without its suns, in the world frame. The patches are smaller where it is bright."""
+    directions = (map_directions(*light.sky.shape[:2]).flatten(0, 1) @ up_frame(light.up)).to(light.sky.device)
+    irradiance = light.sky_irradiance().flatten(0, 1)
+    labels = group_directions(directions, irradiance.sum(-1), _PATCH_COUNT)
+    return Patches(directions, irradiance, labels, _PATCH_COUNT, suns=0)
