@@ -18,6 +18,7 @@ _POSITION_WEIGHT = 2.0  # for each scene radius, against a unit of log chromatic
 _BRIGHTNESS_WEIGHT = 0.3
 _ALBEDO_STEP = 0.25  # relative to that of roughness
 _METALLIC_STEP = 2.0
+_MOST_MASKED = 0.6  # the share of the light that a metal of roughness 1 loses
 _LEAST_HEADROOM = 0.2  # of an albedo below 1; a brighter one is no longer scaled in proportion
 
 
@@ -55,11 +56,20 @@ class MaterialGroups(nn.Module):
         assert self.labels is not None, "regroup comes first"
         coarse, fine = (self.groups.index_select(0, labels) for labels in self.labels)
         log_albedo, roughness, metallic = (coarse + fine).split([3, 1, 1], -1)
+        metallic = _METALLIC_STEP * metallic
+
+        # The albedo makes up for the light that a rougher metal loses. Otherwise both would have to move at once.
+        old_roughness = parameters["roughness"].detach()
+        old_metallic = parameters["metallic"].detach()
+        kept_before = _kept_share(old_roughness, old_metallic)
+        kept_after = _kept_share(old_roughness + roughness, old_metallic + metallic)
+        log_gain = _ALBEDO_STEP * log_albedo + balance + (kept_before / kept_after).log()
+
         headroom = (-parameters["albedo"].detach()).sigmoid().clamp(min=_LEAST_HEADROOM)
         return {
-            "albedo": parameters["albedo"] + (_ALBEDO_STEP * log_albedo + balance) / headroom,
+            "albedo": parameters["albedo"] + log_gain / headroom,
             "roughness": parameters["roughness"] + roughness,
-            "metallic": parameters["metallic"] + _METALLIC_STEP * metallic,
+            "metallic": parameters["metallic"] + metallic,
         }
 
     @torch.no_grad()
@@ -67,6 +77,11 @@ class MaterialGroups(nn.Module):
         """For when the offsets have been added to the splats."""
         self.groups.zero_()
         self.balance.zero_()
+
+
+def _kept_share(roughness_logits: Tensor, metallic_logits: Tensor) -> Tensor:
+    """About how much of its albedo a surface reflects of a uniform sky. GGX drops what its microfacets mask."""
+    return 1 - _MOST_MASKED * metallic_logits.sigmoid() * roughness_logits.sigmoid().square()
 
 
 def _k_means(features: Float[Tensor, "N F"], count: int, generator: torch.Generator) -> Int[Tensor, " N"]:

@@ -16,6 +16,7 @@ _THICKEST_SKIN = 0.012  # in scene radii
 _DEEPEST_LAYER = 0.06  # what lies farther behind is another surface, seen past an edge
 _THICKNESS_WEIGHT = 0.3
 _UNEVENNESS_WEIGHT = 0.25
+_GLOSSY_UNEVENNESS_WEIGHT = 6.0
 _SLOPE_WEIGHT = 0.7
 _SHORTEST_STEP = 0.01  # in scene radii
 _CREASE = 0.4  # in radians
@@ -127,11 +128,14 @@ def half_metal_loss(metallic: Float[Tensor, "N 1"]) -> Tensor:
     return _HALF_METAL_WEIGHT * (metallic * (1 - metallic)).mean()
 
 
-def unevenness_loss(splats: Splats, normals: Float[Tensor, "N 3"], neighbour: Int[Tensor, " N"]) -> Tensor:
+def unevenness_loss(
+    splats: Splats, normals: Float[Tensor, "N 3"], neighbour: Int[Tensor, " N"], roughness: Tensor | float = 1.0
+) -> Tensor:
     """How far neighbouring splats are from lying on one smooth surface. A crease counts for little.
 
     Their unit normals should be alike, and on a surface of even curvature the step from one to the other is at right
-    angles to the mean of the two.
+    angles to the mean of the two. The lower a splat's `roughness` [N], the more it counts, since noise in the normals
+    would blur its reflections.
     """
     other_normals = normals.index_select(0, neighbour)
     turns = (normals - other_normals).square().sum(-1)
@@ -139,7 +143,8 @@ def unevenness_loss(splats: Splats, normals: Float[Tensor, "N 3"], neighbour: In
     lengths = steps.detach().norm(dim=-1) + _SHORTEST_STEP * splats.radius
     slopes = (steps * (normals + other_normals)).sum(-1) / (2 * lengths)
     errors = turns + _SLOPE_WEIGHT * slopes.square()
-    return _UNEVENNESS_WEIGHT * (errors / (errors + _CREASE**2)).mean()
+    weights = _UNEVENNESS_WEIGHT + _GLOSSY_UNEVENNESS_WEIGHT * (1 - roughness) ** 4
+    return (weights * errors / (errors + _CREASE**2)).mean()
 
 
 def ground_loss(environment: Float[Tensor, "H W 3"]) -> Tensor:

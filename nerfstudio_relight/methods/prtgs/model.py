@@ -41,7 +41,7 @@ _STEPS_BETWEEN_SKY_CORRECTIONS = 50
 _OUTLINE_POWER = 4  # of a pixel's coverage
 # Beyond these a material could no longer learn.
 _LOGIT_LIMITS = {"albedo": (-7, 5), "roughness": (-4, 4), "metallic": (-5, 5)}
-_SKY_DETAIL_WEIGHT = 0.0001
+_SKY_DETAIL_WEIGHT = 0.001
 _DARKEST_SHADING = 0.15  # of a given light's mean; in a deeper shadow the first colours say nothing about the albedo
 
 
@@ -156,7 +156,8 @@ class DeferredPrtgsModel(PrtgsModel):
             losses["metal_loss"] = half_metal_loss(scene.surface.metallic)
             normals = scene.surface.normals
             blended = torch.cat([drawn.gbuffer.normals, drawn.extra], -1)
-            unevenness = unevenness_loss(scene.splats, normals, self._neighbour_of_each_splat())
+            roughness = scene.surface.roughness.detach()[:, 0]
+            unevenness = unevenness_loss(scene.splats, normals, self._neighbour_of_each_splat(), roughness)
             loss = surface_loss(blended, alpha, scene.splats, normals, view) + unevenness
             losses["surface_loss"] = self.config.normal_weight * loss
         radiance = _with_outline_left_to_coverage(drawn.radiance, alpha)
