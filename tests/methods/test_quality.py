@@ -69,7 +69,7 @@ def training_side(trainer):
     [
         ("bigs", 6000, [25_000]),
         ("bigs-paper", 4000, [15_000]),
-        ("prtgs", 4000, [45_000]),
+        ("prtgs", 4000, [60_000]),
         ("nerf-sh", 3000, [160]),
         ("plenoctree", 3000, [64, 256]),
     ],

@@ -319,8 +319,10 @@ class PrtgsModel(SplatModel[PrtScene, PrtgsPlan]):
         self, scene: PrtScene, is_drawn: Bool[Tensor, " N"], uncertainty: Tensor | None = None
     ) -> dict[str, Tensor]:
         """The weighted losses on the materials and the light. The arguments are as for `material_losses`."""
-        albedo_loss, gloss_loss = material_losses(scene.surface, self._neighbour_of_each_splat(), is_drawn, uncertainty)
         smoothness = self.plan().smoothness(self.step)
+        albedo_loss, gloss_loss = material_losses(
+            scene.surface, self._neighbour_of_each_splat(), is_drawn, uncertainty, smoothness.albedo_edge
+        )
         material_loss = smoothness.albedo * albedo_loss + smoothness.gloss * gloss_loss
         return {
             "material_loss": self.config.smoothness_weight * material_loss,

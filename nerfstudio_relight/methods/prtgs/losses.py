@@ -15,11 +15,13 @@ _LAYERING_WEIGHT = 8.0
 _THICKEST_SKIN = 0.012  # in scene radii
 _DEEPEST_LAYER = 0.06  # what lies farther behind is another surface, seen past an edge
 _THICKNESS_WEIGHT = 0.3
+_GLOSSY_THICKNESS_WEIGHT = 6.0
 _UNEVENNESS_WEIGHT = 0.25
 _GLOSSY_UNEVENNESS_WEIGHT = 6.0
 _SLOPE_WEIGHT = 0.7
 _SHORTEST_STEP = 0.01  # in scene radii
 _CREASE = 0.4  # in radians
+_OUTLINE_POWER = 4  # of a pixel's coverage
 _GROUND_WEIGHT = 0.02
 _DARK_SHARE = 0.08  # of the mean albedo; differences between darker colours count for less
 _SIGMOID_SLOPE = 0.25  # at its middle
@@ -47,7 +49,12 @@ def _reference_depth(splats: Splats, view: View) -> float:
 
 
 def surface_loss(
-    blended: Float[Tensor, "H W 5"], coverage: Tensor, splats: Splats, normals: Tensor, view: View
+    blended: Float[Tensor, "H W 5"],
+    coverage: Tensor,
+    splats: Splats,
+    normals: Tensor,
+    view: View,
+    gloss: Tensor | float = 0.0,
 ) -> Tensor:
     """Makes the splats a surface: their normals match the depth map's, those along a ray lie together, each is thin.
 
@@ -57,6 +64,7 @@ def surface_loss(
         splats: The splats that were drawn.
         normals: [N, 3], their unit normals in the world frame.
         view: The camera that drew them.
+        gloss: [N], from `glossiness`. Thick splats make a surface too small, which moves its reflections.
     """
     drawn_normals, depth_moments = blended.split([3, 2], -1)
     mean_depth, mean_square_depth = (depth_moments / coverage.clamp(min=0.05)).split(1, -1)
@@ -74,7 +82,12 @@ def surface_loss(
     layering = (spreads * facing - _THICKEST_SKIN).clamp(0, _DEEPEST_LAYER)
     depth_spread = (trusted * (_SPREAD_WEIGHT * spreads + _LAYERING_WEIGHT * layering)).mean()
     thickness = _relative_thickness(splats, normals.detach())
-    return normal_error + depth_spread + _THICKNESS_WEIGHT * thickness.mean()
+    return normal_error + depth_spread + ((_THICKNESS_WEIGHT + _GLOSSY_THICKNESS_WEIGHT * gloss) * thickness).mean()
+
+
+def glossiness(roughness: Float[Tensor, "N 1"]) -> Float[Tensor, " N"]:
+    """How much a splat's reflections depend on an exact surface: 1 for a mirror, and 0 for a matt one. No gradient."""
+    return (1 - roughness.detach()[:, 0]).square().square()
 
 
 def _relative_thickness(splats: Splats, normals: Float[Tensor, "N 3"]) -> Float[Tensor, " N"]:
@@ -86,8 +99,21 @@ def _relative_thickness(splats: Splats, normals: Float[Tensor, "N 3"]) -> Float[
     return (local_normals * splats.scales).norm(dim=-1) / splats.scales.detach().norm(dim=-1)
 
 
+def outline_left_to_coverage(radiance: Float[Tensor, "H W 3"], alpha: Float[Tensor, "H W 1"]) -> Float[Tensor, "H W 3"]:
+    """The same premultiplied image, in which a partly covered pixel trains the coverage and hardly the shading.
+
+    Splats draw an outline a little too soft and too wide. The materials would turn rough to dim their Fresnel rim.
+    """
+    unpremultiplied = (radiance / alpha.clamp(min=1e-6)).detach()
+    return torch.lerp(unpremultiplied * alpha, radiance, alpha.detach() ** _OUTLINE_POWER)
+
+
 def material_losses(
-    surface: Surface, neighbour: Int[Tensor, " N"], is_drawn: Bool[Tensor, " N"], uncertainty: Tensor | None = None
+    surface: Surface,
+    neighbour: Int[Tensor, " N"],
+    is_drawn: Bool[Tensor, " N"],
+    uncertainty: Tensor | None = None,
+    albedo_edge: float = 1.0,
 ) -> tuple[Tensor, Tensor]:
     """Priors that materials are piecewise constant and seldom metal.
 
@@ -96,6 +122,7 @@ def material_losses(
         neighbour: Indexes one splat near each.
         is_drawn: The splats in this step's picture. Smoothing the others' albedo too would blur what few views show.
         uncertainty: [N, 1], from 0 to 1. The less the photographs say about a splat, the more it follows its neighbour.
+        albedo_edge: A jump in the log albedo above which it is likely to be paint, and costs less than in proportion.
 
     Returns:
         The loss on the albedo, and that on roughness and metallic.
@@ -115,7 +142,8 @@ def material_losses(
     edge_weights = torch.exp(-0.7 * albedo_jumps.detach().mean(-1, keepdim=True))
     if uncertainty is not None:
         edge_weights = edge_weights * (1 + _UNCERTAIN_WEIGHT * uncertainty)
-    return (albedo_jumps * is_drawn[:, None]).mean(), metal_penalty.mean() + (specular_jumps * edge_weights).mean()
+    albedo_costs = albedo_edge * (albedo_jumps / albedo_edge).log1p()
+    return (albedo_costs * is_drawn[:, None]).mean(), metal_penalty.mean() + (specular_jumps * edge_weights).mean()
 
 
 def brightness_loss(albedo: Float[Tensor, "N 3"]) -> Tensor:
@@ -124,18 +152,18 @@ def brightness_loss(albedo: Float[Tensor, "N 3"]) -> Tensor:
 
 
 def half_metal_loss(metallic: Float[Tensor, "N 1"]) -> Tensor:
-    """Penalizes a material between paint and metal. A rough metal looks much like one that is smoother and half paint."""
+    """Penalizes a material between paint and metal, which looks much like a rougher metal."""
     return _HALF_METAL_WEIGHT * (metallic * (1 - metallic)).mean()
 
 
 def unevenness_loss(
-    splats: Splats, normals: Float[Tensor, "N 3"], neighbour: Int[Tensor, " N"], roughness: Tensor | float = 1.0
+    splats: Splats, normals: Float[Tensor, "N 3"], neighbour: Int[Tensor, " N"], gloss: Tensor | float = 0.0
 ) -> Tensor:
     """How far neighbouring splats are from lying on one smooth surface. A crease counts for little.
 
     Their unit normals should be alike, and on a surface of even curvature the step from one to the other is at right
-    angles to the mean of the two. The lower a splat's `roughness` [N], the more it counts, since noise in the normals
-    would blur its reflections.
+    angles to the mean of the two. A splat counts more for its `gloss` [N], since noise in the normals would blur
+    its reflections.
     """
     other_normals = normals.index_select(0, neighbour)
     turns = (normals - other_normals).square().sum(-1)
@@ -143,7 +171,7 @@ def unevenness_loss(
     lengths = steps.detach().norm(dim=-1) + _SHORTEST_STEP * splats.radius
     slopes = (steps * (normals + other_normals)).sum(-1) / (2 * lengths)
     errors = turns + _SLOPE_WEIGHT * slopes.square()
-    weights = _UNEVENNESS_WEIGHT + _GLOSSY_UNEVENNESS_WEIGHT * (1 - roughness) ** 4
+    weights = _UNEVENNESS_WEIGHT + _GLOSSY_UNEVENNESS_WEIGHT * gloss
     return (weights * errors / (errors + _CREASE**2)).mean()
 
 

@@ -21,7 +21,9 @@ from nerfstudio_relight.methods.prtgs.light import SharpLight
 from nerfstudio_relight.methods.prtgs.losses import (
     brightness_loss,
     depth_channels,
+    glossiness,
     half_metal_loss,
+    outline_left_to_coverage,
     surface_loss,
     unevenness_loss,
 )
@@ -38,7 +40,6 @@ from nerfstudio_relight.uncertainty.estimate import MaterialEstimate
 
 _STEPS_BETWEEN_REGROUPINGS = 100
 _STEPS_BETWEEN_SKY_CORRECTIONS = 50
-_OUTLINE_POWER = 4  # of a pixel's coverage
 # Beyond these a material could no longer learn.
 _LOGIT_LIMITS = {"albedo": (-7, 5), "roughness": (-4, 4), "metallic": (-5, 5)}
 _SKY_DETAIL_WEIGHT = 0.001
@@ -156,11 +157,11 @@ class DeferredPrtgsModel(PrtgsModel):
             losses["metal_loss"] = half_metal_loss(scene.surface.metallic)
             normals = scene.surface.normals
             blended = torch.cat([drawn.gbuffer.normals, drawn.extra], -1)
-            roughness = scene.surface.roughness.detach()[:, 0]
-            unevenness = unevenness_loss(scene.splats, normals, self._neighbour_of_each_splat(), roughness)
-            loss = surface_loss(blended, alpha, scene.splats, normals, view) + unevenness
+            gloss = glossiness(scene.surface.roughness)
+            unevenness = unevenness_loss(scene.splats, normals, self._neighbour_of_each_splat(), gloss)
+            loss = surface_loss(blended, alpha, scene.splats, normals, view, gloss) + unevenness
             losses["surface_loss"] = self.config.normal_weight * loss
-        radiance = _with_outline_left_to_coverage(drawn.radiance, alpha)
+        radiance = outline_left_to_coverage(drawn.radiance, alpha)
         return {"rgb": to_srgb(radiance, clip=False), "accumulation": alpha, "losses": losses}
 
     def _scene_of(self, parameters: dict[str, Tensor], precomputed: Precomputed) -> DeferredPrtScene:
@@ -171,12 +172,3 @@ class DeferredPrtgsModel(PrtgsModel):
             precomputed,
             pixel_size=self._pixel_size,
         )
-
-
-def _with_outline_left_to_coverage(radiance: Tensor, alpha: Tensor) -> Tensor:
-    """The same premultiplied image, in which a partly covered pixel trains the coverage and hardly the shading.
-
-    Splats draw an outline a little too soft and too wide. The materials would turn rough to dim their Fresnel rim.
-    """
-    unpremultiplied = (radiance / alpha.clamp(min=1e-6)).detach()
-    return torch.lerp(unpremultiplied * alpha, radiance, alpha.detach() ** _OUTLINE_POWER)

@@ -62,18 +62,20 @@ _FINAL_MOVING_FACTOR = 0.1
 
 
 class Smoothness(NamedTuple):
-    """Factors on the weight of differences in material between neighbours."""
+    """How differences in material between neighbours are weighted."""
 
     albedo: float
     gloss: float
     """For roughness and metallic."""
+    albedo_edge: float
+    """As for `material_losses`. It is large at first, when the colours still hold specks that faked reflections."""
 
 
-_INITIAL_SMOOTHNESS = Smoothness(albedo=4, gloss=4)
-_FINAL_SMOOTHNESS = Smoothness(albedo=0.03, gloss=0.19)
+_INITIAL_SMOOTHNESS = Smoothness(albedo=4, gloss=4, albedo_edge=4)
+_FINAL_SMOOTHNESS = Smoothness(albedo=0.03, gloss=0.19, albedo_edge=0.05)
 # The light of a real place is not distant, so no map explains all its shading. What is left over had better go into the
 # albedo than into specks of gloss.
-_FINAL_SMOOTHNESS_WITH_BACKGROUND = Smoothness(albedo=0.01, gloss=2)
+_FINAL_SMOOTHNESS_WITH_BACKGROUND = Smoothness(albedo=0.01, gloss=2, albedo_edge=0.05)
 
 
 @dataclass(frozen=True)

@@ -166,6 +166,8 @@ class DeferredPrtScene(PrtScene):
             extra,
         ]
         gbuffer = Gbuffer.of(raster, self.surface, torch.cat(at_splats, -1))
+        if gbuffer.surface.roughness.requires_grad:
+            gbuffer = gbuffer.with_rims_not_training_roughness(eye)
         finished, blocked_image, shadow_image, extra_image = gbuffer.extra.split([x.shape[1] for x in at_splats], -1)
 
         # At the pixels: the reflection of the sky, and the lamps.

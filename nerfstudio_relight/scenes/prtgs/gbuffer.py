@@ -14,6 +14,7 @@ from nerfstudio_relight.scenes.splats.raster import Raster
 _MIN_COVERAGE = 0.004  # a pixel with less has no depth, and is not shaded
 _SURFACE_WIDTHS = (3, 3, 1, 1)  # normal, albedo, roughness and metallic
 _PLANE_WIDTH = 3
+_RIM_COSINES = (0.1, 0.3)  # between the normal and the direction to the eye
 
 
 class Gbuffer(NamedTuple):
@@ -51,6 +52,19 @@ class Gbuffer(NamedTuple):
             confidence = depth_confidence(depths, raster.K).flatten().index_select(0, pixels)
         surface = Surface(positions, normalize(normals, dim=-1, eps=1e-6), albedo, roughness.clamp(0, 1), metallic)
         return cls(alpha, materials[..., :3], extra_image, pixels, coverage, surface, confidence)
+
+    def with_rims_not_training_roughness(self, eye: Float[Tensor, "3"]) -> "Gbuffer":
+        """The same values, with no gradient to the roughness from an edge, or from a surface that is seen edge-on.
+
+        Splats draw the Fresnel rim of a curved surface too wide, and a smooth one would turn rough to dim it.
+        """
+        surface = self.surface
+        with torch.no_grad():
+            cosines = (normalize(eye - surface.means, dim=-1) * surface.normals).sum(-1, keepdim=True)
+            low, high = _RIM_COSINES
+            trust = ((cosines - low) / (high - low)).clamp(0, 1) * self.confidence[:, None]
+        roughness = torch.lerp(surface.roughness.detach(), surface.roughness, trust)
+        return self._replace(surface=surface._replace(roughness=roughness))
 
     def at_pixels(self, image: Float[Tensor, "H W C"]) -> Float[Tensor, "P C"]:
         """The covered pixels of a premultiplied image, divided by their coverage."""
