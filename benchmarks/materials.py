@@ -35,35 +35,38 @@ BALLS = [
         itertools.product((-0.42, 0.42), repeat=3), itertools.product((0.0, 1.0), (0.1, 0.25, 0.5, 0.8))
     )
 ]
+"""Four painted and four metal balls, at the corners of a cube."""
 
 
-def ball_shapes() -> dict[str, Any]:
-    """Four painted and four metal balls at the corners of a cube, as Mitsuba shapes."""
+def ball_shapes(balls: list[Ball]) -> dict[str, Any]:
+    """The balls as Mitsuba shapes, of red paint or of brass."""
     shapes = {}
-    for index, ball in enumerate(BALLS):
+    for index, ball in enumerate(balls):
         colour = (0.9, 0.75, 0.5) if ball.metallic else (0.5, 0.15, 0.1)
         bsdf = material(colour, ball.roughness, ball.metallic)
         shapes[f"ball_{index}"] = {"type": "sphere", "center": ball.centre, "radius": _RADIUS, "bsdf": bsdf}
     return shapes
 
 
-def write_balls(folder: Path, light: nr.EnvironmentLight, size: int = 144, samples: int = 16) -> None:
+def write_balls(
+    folder: Path, balls: list[Ball], light: nr.EnvironmentLight, size: int = 160, samples: int = 64
+) -> None:
     """A capture of the balls from all around, in Blender's layout."""
     views = [looking_at_origin((4 * direction).tolist(), size) for direction in fibonacci_directions(_VIEWS)]
     frames: dict[str, list[dict[str, Any]]] = {"train": [], "test": []}
     for index, view in enumerate(views):
         split = "test" if index % _HELD_OUT_EVERY == _HELD_OUT_EVERY // 2 else "train"
-        pixels = photograph(ball_shapes(), view, [light], samples, seed=index)
+        pixels = photograph(ball_shapes(balls), view, [light], samples, seed=index)
         write_png(folder / split / f"{index:04}.png", srgb_with_alpha(pixels))
         frames[split].append({"file_path": f"./{split}/{index:04}", "transform_matrix": transform_matrix(view)})
     for split, listed in frames.items():
         write_json(folder / f"transforms_{split}.json", {"camera_angle_x": camera_angle_x(views[0]), "frames": listed})
 
 
-def ball_figures(scene: PrtScene) -> Figures:
+def ball_figures(scene: PrtScene, balls: list[Ball]) -> Figures:
     """Each ball's median roughness and metallic, and its median distance from the true surface, in ball radii."""
     figures = {}
-    for ball in BALLS:
+    for ball in balls:
         heights = (scene.positions() - torch.tensor(ball.centre)).norm(dim=-1) / _RADIUS - 1
         on_ball = (heights < 0.3) & (scene.splats.opacities > 0.3)
         name = f"{'metal' if ball.metallic else 'paint'} {ball.roughness}"
@@ -75,15 +78,15 @@ def ball_figures(scene: PrtScene) -> Figures:
     return figures
 
 
-def balls(envmap: Path) -> Figures:
+def measure(envmap: Path) -> Figures:
     """The figures of a default run on the balls under one map."""
     folder = RUNS / "captures" / f"balls-{envmap.stem}"
     if not folder.exists():
         with new_folder(folder) as scratch:
-            write_balls(scratch, nr.EnvironmentLight.from_file(envmap))
+            write_balls(scratch, BALLS, nr.EnvironmentLight.from_file(envmap))
     run = train_and_score("prtgs", folder, "balls")
-    return run.figures | ball_figures(nr.load(run.folder))
+    return run.figures | ball_figures(nr.load(run.folder), BALLS)
 
 
 if __name__ == "__main__":
-    record("materials balls", balls(Path(sys.argv[1])))
+    record("materials balls", measure(Path(sys.argv[1])))

@@ -39,17 +39,18 @@ def notes_of(capture: Capture) -> list[str]:
     frames = capture.train + capture.test
     frame_notes = Counter(note for frame in frames for note in (*_colour_note(frame), *frame.notes))
     lines = [f"Note: {note}" for note in capture.notes]
-    return lines + [f"Note, for {_images(count)}: {note}" for note, count in frame_notes.most_common()]
+    return lines + [f"Note, for {_counted(count, 'image')}: {note}" for note, count in frame_notes.most_common()]
 
 
-def _images(count: int) -> str:
-    return "1 image" if count == 1 else f"{count} images"
+def _counted(count: int, noun: str) -> str:
+    return f"1 {noun}" if count == 1 else f"{count} {noun}s"
 
 
 def _summary(frames: list[Frame]) -> str:
     view_count = len({frame.camera_to_world for frame in frames})
     light_count = len({frame.light for frame in frames} - {None})
-    return f"{len(frames)} images, {view_count} views, {light_count or 'no listed'} lights"
+    lights = _counted(light_count, "light") if light_count else "no listed lights"
+    return f"{_counted(len(frames), 'image')}, {_counted(view_count, 'view')}, {lights}"
 
 
 def _colour_note(frame: Frame) -> list[str]:

@@ -31,6 +31,7 @@ from nerfstudio_relight.methods.prtgs.losses import (
     depth_channels,
     ground_loss,
     material_losses,
+    metal_loss,
     surface_loss,
     unevenness_loss,
 )
@@ -324,6 +325,8 @@ class PrtgsModel(SplatModel[PrtScene, PrtgsPlan]):
             scene.surface, self._neighbour_of_each_splat(), is_drawn, uncertainty, smoothness.albedo_edge
         )
         material_loss = smoothness.albedo * albedo_loss + smoothness.gloss * gloss_loss
+        # This one does not start strong: a metal's first albedo is dark, and it would be driven to paint for good.
+        material_loss = material_loss + self.plan().final_smoothness.gloss * metal_loss(scene.surface)
         return {
             "material_loss": self.config.smoothness_weight * material_loss,
             "ground_loss": ground_loss(scene.parameters["environment"]),

@@ -115,7 +115,7 @@ def material_losses(
     uncertainty: Tensor | None = None,
     albedo_edge: float = 1.0,
 ) -> tuple[Tensor, Tensor]:
-    """Priors that materials are piecewise constant and seldom metal.
+    """Priors that materials are piecewise constant.
 
     Args:
         surface: The splats' materials.
@@ -134,16 +134,18 @@ def material_losses(
     jumps = (materials - materials.index_select(0, neighbour)).abs()
     albedo_jumps, specular_jumps = jumps.split([3, 2], -1)
 
-    # No real metal is dark, and most things are not metal.
-    brightness = surface.albedo.detach().amax(-1, keepdim=True)
-    metal_penalty = surface.metallic * (1 - 2.5 * brightness).clamp(min=0.02)
-
     # Roughness and metallic jump more freely where the albedo does.
     edge_weights = torch.exp(-0.7 * albedo_jumps.detach().mean(-1, keepdim=True))
     if uncertainty is not None:
         edge_weights = edge_weights * (1 + _UNCERTAIN_WEIGHT * uncertainty)
     albedo_costs = albedo_edge * (albedo_jumps / albedo_edge).log1p()
-    return (albedo_costs * is_drawn[:, None]).mean(), metal_penalty.mean() + (specular_jumps * edge_weights).mean()
+    return (albedo_costs * is_drawn[:, None]).mean(), (specular_jumps * edge_weights).mean()
+
+
+def metal_loss(surface: Surface) -> Tensor:
+    """The prior that most things are not metal, and that no real metal is dark."""
+    brightness = surface.albedo.detach().amax(-1, keepdim=True)
+    return (surface.metallic * (1 - 2.5 * brightness).clamp(min=0.02)).mean()
 
 
 def brightness_loss(albedo: Float[Tensor, "N 3"]) -> Tensor:

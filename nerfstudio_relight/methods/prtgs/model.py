@@ -43,6 +43,7 @@ _STEPS_BETWEEN_SKY_CORRECTIONS = 50
 # Beyond these a material could no longer learn.
 _LOGIT_LIMITS = {"albedo": (-7, 5), "roughness": (-4, 4), "metallic": (-5, 5)}
 _SKY_DETAIL_WEIGHT = 0.001
+_USUAL_COVERAGE = 0.3  # the share of a picture that an object fills, for which the priors are weighted
 _DARKEST_SHADING = 0.15  # of a given light's mean; in a deeper shadow the first colours say nothing about the albedo
 
 
@@ -154,13 +155,16 @@ class DeferredPrtgsModel(PrtgsModel):
         else:
             losses["sky_loss"] = _SKY_DETAIL_WEIGHT * self.own_light.detail_loss()
         if is_moving:
-            losses["metal_loss"] = half_metal_loss(scene.surface.metallic)
+            losses["half_metal_loss"] = half_metal_loss(scene.surface.metallic)
             normals = scene.surface.normals
             blended = torch.cat([drawn.gbuffer.normals, drawn.extra], -1)
             gloss = glossiness(scene.surface.roughness)
             unevenness = unevenness_loss(scene.splats, normals, self._neighbour_of_each_splat(), gloss)
             loss = surface_loss(blended, alpha, scene.splats, normals, view, gloss) + unevenness
             losses["surface_loss"] = self.config.normal_weight * loss
+        # The photograph's loss is a mean over all its pixels, so the priors would overwhelm a small object.
+        prior_weight = (alpha.detach().mean() / _USUAL_COVERAGE).clamp(max=1)
+        losses = {name: prior_weight * loss for name, loss in losses.items()}
         radiance = outline_left_to_coverage(drawn.radiance, alpha)
         return {"rgb": to_srgb(radiance, clip=False), "accumulation": alpha, "losses": losses}
 

@@ -6,6 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import nerfstudio_relight as nr
+from benchmarks.materials import Ball, ball_figures, write_balls
 from nerfstudio_relight.lighting.brdf import lobe_responses
 from nerfstudio_relight.lighting.patches import map_directions
 from nerfstudio_relight.methods.prtgs.groups import MaterialGroups
@@ -16,6 +17,7 @@ from nerfstudio_relight.scenes.prtgs.deferred import SKY_SHAPE
 from nerfstudio_relight.scenes.splats.raster import Projection, Raster, Window
 from nerfstudio_relight.synth.stage import looking_at_origin, material, photograph
 from tests.support.assertions import assert_near
+from tests.support.commands import trainer_for
 from tests.support.prtgs import at_pixels
 from tests.support.scenes import prt_scene
 
@@ -111,3 +113,14 @@ def test_an_outline_pixel_trains_the_coverage_and_hardly_the_shading():
     assert_near(alpha.grad, torch.full_like(alpha, 1.5))
     assert colour.grad[0, 0, 0] == 1
     assert colour.grad[0, 1, 0] < 0.01
+
+
+def test_training_tells_a_shiny_metal_from_a_rough_paint(tmp_path):
+    balls = [Ball((0, -0.35, 0), roughness=0.25, metallic=1.0), Ball((0, 0.35, 0), roughness=0.6, metallic=0.0)]
+    write_balls(tmp_path / "capture", balls, nr.EnvironmentLight.built_in("dusk"), size=64, samples=16)
+    trainer = trainer_for("prtgs", tmp_path / "capture", tmp_path, 1000, max_primitives=2000, geometry_share=0.4)
+    trainer.train()
+    metal, paint = ball_figures(trainer.pipeline.model.scene(), balls).values()
+    assert metal["metallic"] > 0.8 > 0.2 > paint["metallic"]
+    assert metal["roughness"] < 0.45, "a ball of 16 pixels cannot show a sharper highlight"
+    assert paint["roughness"] == pytest.approx(0.6, abs=0.1)
