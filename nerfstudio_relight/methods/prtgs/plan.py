@@ -21,6 +21,7 @@ _OPACITY_RESETS = (0.2,)
 _DETAIL_START = 0.35
 
 # Shares of the materials stage.
+_SKY_CORRECTION_START = 0.1  # until then the sky is nearly uniform
 _SUN_SEARCHES = (0.12, 0.2, 0.28)
 _SMOOTHNESS_FALL_START = 0.15
 _SPECTRAL_RESTART = 0.3  # the spectral fit needs the light, which has taken shape by then
@@ -33,6 +34,10 @@ _GLOSS_END = 0.85  # with shading at each pixel, roughness and metallic are then
 _FEWEST_STEPS_AFTER_RESET = 300  # of the geometry stage; with fewer, the splats would stay faint
 _COARSEST_SIDE = 160  # in pixels
 _WIDEST_SPLAT = 2.0  # `BudgetDensifier` gives the unit
+
+# The time of a step of the second stage, over that of the first.
+_PIXEL_SHADING_COST = 3.5
+_SPLAT_SHADING_COST = 2.0
 
 # At standard quality.
 _STEPS_PER_IMAGE = 60
@@ -98,10 +103,13 @@ class PrtgsPlan(SplatPlan):
     """The step at which the spectral fit replaces the materials of which it is certain, or None for never."""
 
     samples_pixels: ClassVar = True
-    step_cost: ClassVar = SplatStepCost(fixed=20e-3, per_splat=0.8e-6, per_pixel=0.11e-6)
+    step_cost: ClassVar = SplatStepCost(fixed=10e-3, per_splat=0.4e-6, per_pixel=0.06e-6)
 
     def step_seconds(self, step: int, pixels: int) -> float:
-        return super().step_seconds(step, pixels // (self.downscale(step) * self.stride(step)) ** 2)
+        seconds = super().step_seconds(step, pixels // (self.downscale(step) * self.stride(step)) ** 2)
+        if step < self.materials_start:
+            return seconds
+        return seconds * (_PIXEL_SHADING_COST if self.shades_pixels else _SPLAT_SHADING_COST)
 
     def downscale(self, step: int) -> int:
         detail_start = _DETAIL_START * self.materials_start
@@ -128,7 +136,7 @@ class PrtgsPlan(SplatPlan):
 
     def corrects_sky(self, step: int) -> bool:
         """Whether a step adds the `SkyCorrection`. The last ones fit albedo and light to the shading that users see."""
-        return 0 <= self._materials_progress(step) < _GLOSS_END
+        return _SKY_CORRECTION_START <= self._materials_progress(step) < _GLOSS_END
 
     def sun_searches(self, step: int) -> int:
         """How often the sky has been searched for a sun. That waits until the sky shows where one should be."""

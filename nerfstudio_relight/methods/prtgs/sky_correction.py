@@ -5,6 +5,7 @@ percent of a rough surface's radiance, which is as much as a change of 0.1 in it
 """
 
 import math
+from collections.abc import Iterator
 
 import torch
 from jaxtyping import Float
@@ -14,6 +15,7 @@ from torch.nn.functional import normalize
 from nerfstudio_relight.lighting.brdf import lobe_responses, mean_burley_factor
 from nerfstudio_relight.lighting.environment import up_frame
 from nerfstudio_relight.lighting.patches import Patches, group_directions, map_directions
+from nerfstudio_relight.ops.records import Surface
 from nerfstudio_relight.ops.surface import reflect_lamps, reflect_sky
 from nerfstudio_relight.scenes.prtgs.own_light import OwnLight
 from nerfstudio_relight.scenes.prtgs.scene import PrtScene
@@ -39,9 +41,7 @@ class SkyCorrection:
         self._lamps = patches.light_table()
         self._shadows = 1 - (patches.shares(rays.directions, ray_spacing) / 255) @ rays.blocked.float().T
         self._blocked = scene.transfer().blocked
-        self._prefiltered = scene.own_table()
-        self._map_to_world = up_frame(light.up).T.to(scene.device)
-        self._responses = lobe_responses().to(scene.device)
+        self._sky_tables = (scene.own_table(), up_frame(light.up).T.to(scene.device), lobe_responses().to(scene.device))
         self._surface = scene.surface._replace(means=scene.surface.means.clone())
 
         cosines = (self._lamps.vector @ self._surface.normals.T).clamp(min=0)
@@ -54,24 +54,33 @@ class SkyCorrection:
         It is linear in the splats' present `roughness`, which is all that it has a gradient to.
         """
         with torch.no_grad():
-            low = (self._surface.roughness - _ROUGHNESS_STEP / 2).clamp(0, 1 - _ROUGHNESS_STEP)
-            at_low = self._difference(eye, low)
-            at_high = self._difference(eye, low + _ROUGHNESS_STEP)
-        return torch.lerp(at_low, at_high, (roughness - low) / _ROUGHNESS_STEP)
+            lower = (self._surface.roughness - _ROUGHNESS_STEP / 2).clamp(0, 1 - _ROUGHNESS_STEP)
+            at_lower, at_upper = self._differences(eye, [lower, lower + _ROUGHNESS_STEP])
+        return torch.lerp(at_lower, at_upper, (roughness - lower) / _ROUGHNESS_STEP)
 
-    def _difference(self, eye: Tensor, roughness: Tensor) -> Float[Tensor, "N 3"]:
-        # A smooth surface is judged as a rougher one, and its correction fades: a narrow lobe is nearly round.
-        widened = (roughness.square().square() + _LEAST_ROUGHNESS**4).sqrt().sqrt().clamp(max=1)
-        strength = (roughness / widened).square()
-        surface = self._surface._replace(roughness=widened)
-        summed = reflect_lamps(surface, self._lamps, self._shadows, eye, burley=True)
+    def _differences(self, eye: Tensor, roughnesses: list[Tensor]) -> Iterator[Float[Tensor, "N 3"]]:
+        """The correction at each roughness. It is 0 for a splat that faces away, which saves half the work."""
+        cosines = (normalize(eye - self._surface.means, dim=-1) * self._surface.normals).sum(-1, keepdim=True)
+        facing = (cosines[:, 0] > 0).nonzero()[:, 0]
 
-        cosines = (normalize(eye - surface.means, dim=-1) * surface.normals).sum(-1, keepdim=True)
-        diffuse = self._lambert_radiance * mean_burley_factor(cosines, widened)
-        no_bounces = torch.zeros_like(diffuse)
-        tables = (self._prefiltered, self._map_to_world, self._responses)
-        glossy = reflect_sky(surface, self._blocked, no_bounces, *tables, eye)
-        return (summed - diffuse - glossy) * (strength * (cosines > 0))
+        def of_facing(values: Tensor) -> Tensor:
+            return values.index_select(0, facing)
+
+        surface = Surface._make(map(of_facing, self._surface))
+        shadows = self._shadows.index_select(1, facing)
+        cosines, blocked, lambert_radiance = map(of_facing, (cosines, self._blocked, self._lambert_radiance))
+        no_bounces = torch.zeros_like(lambert_radiance)
+        for roughness in map(of_facing, roughnesses):
+            # A smooth surface is judged as a rougher one, and its correction fades: a narrow lobe is nearly round.
+            widened = (roughness.square().square() + _LEAST_ROUGHNESS**4).sqrt().sqrt().clamp(max=1)
+            strength = (roughness / widened).square()
+            rougher = surface._replace(roughness=widened)
+
+            summed = reflect_lamps(rougher, self._lamps, shadows, eye, burley=True)
+            diffuse = lambert_radiance * mean_burley_factor(cosines, widened)
+            glossy = reflect_sky(rougher, blocked, no_bounces, *self._sky_tables, eye)
+            difference = strength * (summed - diffuse - glossy)
+            yield torch.zeros_like(self._lambert_radiance).index_copy_(0, facing, difference)
 
 
 def _patches_of(light: OwnLight) -> Patches:
