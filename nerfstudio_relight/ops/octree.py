@@ -1,7 +1,7 @@
 """A sparse octree, and its volume renderer. ops/reference/octree.py states the rule."""
 
 from collections.abc import Iterator
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import torch
 from jaxtyping import Float, Int
@@ -11,7 +11,7 @@ from nerfstudio_relight.binding import Kernels
 from nerfstudio_relight.ops.dispatch import check_shapes, contiguous, kernels_for
 from nerfstudio_relight.ops.reference import octree as reference
 from nerfstudio_relight.ops.sh import MAX_KERNEL_DEGREE
-from nerfstudio_relight.ops.sparse import RowGradient
+from nerfstudio_relight.ops.sparse import RowKernel
 
 # Equal to kMaxOctreeDepth in include/octree.h. It is stated here too because the twin runs with no library.
 MAX_DEPTH = 20
@@ -117,7 +117,8 @@ class Octree:
         if kernels is None:
             return reference.render(self.nodes, leaves, origins, directions, self.to_tree, stop, used)
         leaves, origins, directions = contiguous(leaves, origins, directions)
-        return _Render.apply(kernels, self, leaves, functions, used, (origins, directions), stop)
+        inputs = (self.nodes, leaves, functions, used, len(origins), origins, directions, self.to_tree, stop)
+        return RowKernel.apply(leaves, kernels.octree, kernels.octree_backward, inputs, (len(origins), 5))
 
     @torch.no_grad()
     def picture(
@@ -204,35 +205,3 @@ def _spread_bits(numbers: Tensor) -> Tensor:
     for shift, mask in _SPREADING_MASKS.items():
         numbers = (numbers | numbers << shift) & mask
     return numbers
-
-
-class _Render(torch.autograd.Function):
-    """`Octree.render` on the kernels. The gradient goes through `RowGradient`."""
-
-    @staticmethod
-    def forward(
-        ctx: Any,
-        kernels: Kernels,
-        tree: Octree,
-        leaves: Tensor,
-        functions: int,
-        used: int,
-        rays: tuple[Tensor, Tensor],
-        stop: float,
-    ) -> Tensor:
-        origins, directions = rays
-        rendered = leaves.new_empty(len(origins), 5)
-        inputs = (tree.nodes, leaves, functions, used, len(origins), origins, directions, tree.to_tree, stop)
-        kernels.octree(*inputs, rendered)
-        ctx.kernels = kernels
-        ctx.inputs = inputs
-        ctx.leaves = leaves
-        ctx.save_for_backward(rendered)
-        return rendered
-
-    @staticmethod
-    def backward(ctx: Any, v_rendered: Tensor) -> tuple[Tensor | None, ...]:
-        (rendered,) = ctx.saved_tensors
-        rows, v_leaves = RowGradient.for_backward(ctx.leaves)
-        ctx.kernels.octree_backward(*ctx.inputs, rendered, v_rendered.contiguous(), rows.values, rows.touched)
-        return None, None, v_leaves, None, None, None, None

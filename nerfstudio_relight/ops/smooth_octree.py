@@ -15,7 +15,7 @@ from nerfstudio_relight.ops.octree import Octree, morton_codes
 from nerfstudio_relight.ops.reference import smooth_octree as reference
 from nerfstudio_relight.ops.reference.smooth_octree import BRICK_CELLS, CORNERS, Bricks
 from nerfstudio_relight.ops.sh import MAX_KERNEL_DEGREE
-from nerfstudio_relight.ops.sparse import RowGradient
+from nerfstudio_relight.ops.sparse import RowKernel
 
 MAX_SMOOTH_DEPTH = 11
 FAINTEST = reference.FAINTEST
@@ -93,8 +93,8 @@ class SmoothOctree(Octree):
             return torch.cat([reference.render(self.bricks, leaves, *rays, stop, used) for rays in chunks])
         leaves, origins, directions = contiguous(leaves, origins, directions)
         ticket = next(_TICKETS) if leaves.requires_grad and torch.is_grad_enabled() else 0
-        arguments = (functions, used, len(origins), origins, directions, stop, ticket)
-        return _Render.apply(kernels, self._kernel_arguments(), leaves, arguments, len(origins))
+        inputs = (*self._kernel_arguments(), leaves, functions, used, len(origins), origins, directions, stop, ticket)
+        return RowKernel.apply(leaves, kernels.smooth_octree, kernels.smooth_octree_backward, inputs, (len(origins), 6))
 
     def _draw_picture(
         self,
@@ -197,26 +197,3 @@ def _distances_to(marks: Bool[Tensor, "X Y Z"]) -> Int[Tensor, "X Y Z"]:
             grown.narrow(axis, 0, length - 1).logical_or_(marks.narrow(axis, 1, length - 1))
             marks = grown
     return distances
-
-
-class _Render(torch.autograd.Function):
-    """`SmoothOctree.render` on the kernels. The gradient goes through `RowGradient`."""
-
-    @staticmethod
-    def forward(
-        ctx: Any, kernels: Kernels, bricks: tuple[Any, ...], leaves: Tensor, rest: tuple[Any, ...], ray_count: int
-    ) -> Tensor:
-        rendered = leaves.new_empty(ray_count, 6)
-        ctx.inputs = (*bricks, leaves, *rest)
-        kernels.smooth_octree(*ctx.inputs, rendered)
-        ctx.kernels = kernels
-        ctx.leaves = leaves
-        ctx.save_for_backward(rendered)
-        return rendered
-
-    @staticmethod
-    def backward(ctx: Any, v_rendered: Tensor) -> tuple[Tensor | None, ...]:
-        (rendered,) = ctx.saved_tensors
-        rows, v_leaves = RowGradient.for_backward(ctx.leaves)
-        ctx.kernels.smooth_octree_backward(*ctx.inputs, rendered, v_rendered.contiguous(), rows.values, rows.touched)
-        return None, None, v_leaves, None, None

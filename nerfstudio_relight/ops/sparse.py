@@ -1,6 +1,6 @@
 """Large tables of which a step touches few rows: their gradients, and an optimizer that visits those rows alone."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import torch
@@ -31,6 +31,42 @@ class RowGradient:
         if table.row_gradient is None or table.row_gradient.values.shape != table.shape:
             table.row_gradient = cls(table)
         return table.row_gradient, None
+
+
+class RowKernel(torch.autograd.Function):
+    """Runs a kernel that reads a table, and whose backward kernel adds the table's gradient to a `RowGradient`.
+
+    Args:
+        table: What is differentiated. It is also among the `inputs`.
+        kernel: Takes the inputs and then the output.
+        backward_kernel: Takes the inputs, the output, its gradient, and the two buffers of a `RowGradient`.
+        inputs: Checked and contiguous.
+        shape: Of the output.
+    """
+
+    @staticmethod
+    def forward(
+        ctx: Any,
+        table: Tensor,
+        kernel: Callable[..., Any],
+        backward_kernel: Callable[..., Any],
+        inputs: tuple[Any, ...],
+        shape: tuple[int, ...],
+    ) -> Tensor:
+        output = table.new_empty(shape)
+        kernel(*inputs, output)
+        ctx.table = table
+        ctx.backward_kernel = backward_kernel
+        ctx.inputs = inputs
+        ctx.save_for_backward(output)
+        return output
+
+    @staticmethod
+    def backward(ctx: Any, v_output: Tensor) -> tuple[Tensor | None, ...]:
+        (output,) = ctx.saved_tensors
+        rows, v_table = RowGradient.for_backward(ctx.table)
+        ctx.backward_kernel(*ctx.inputs, output, v_output.contiguous(), rows.values, rows.touched)
+        return v_table, None, None, None, None
 
 
 class RowRmsProp(torch.optim.Optimizer):

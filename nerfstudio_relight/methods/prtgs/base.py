@@ -27,15 +27,9 @@ from nerfstudio_relight.methods.plan import check_splat_options
 from nerfstudio_relight.methods.prtgs.config import PrtgsModelConfig
 from nerfstudio_relight.methods.prtgs.initialization import check_several_views, initial_scene, surroundings_of
 from nerfstudio_relight.methods.prtgs.light import LearnedLight
-from nerfstudio_relight.methods.prtgs.losses import (
-    depth_channels,
-    ground_loss,
-    material_losses,
-    metal_loss,
-    surface_loss,
-    unevenness_loss,
-)
+from nerfstudio_relight.methods.prtgs.losses import depth_channels, surface_loss, unevenness_loss
 from nerfstudio_relight.methods.prtgs.plan import PrtgsPlan, initial_splat_count, make_plan, splat_budget
+from nerfstudio_relight.methods.prtgs.priors import ground_loss, material_losses, metal_loss
 from nerfstudio_relight.methods.prtgs.start_from import StartingSplats
 from nerfstudio_relight.methods.prtgs.surroundings import Surroundings, in_box
 from nerfstudio_relight.methods.splat_model import SplatModel

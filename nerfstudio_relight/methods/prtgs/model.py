@@ -19,14 +19,13 @@ from nerfstudio_relight.methods.prtgs.base import PrtgsModel
 from nerfstudio_relight.methods.prtgs.groups import MaterialGroups
 from nerfstudio_relight.methods.prtgs.light import SharpLight
 from nerfstudio_relight.methods.prtgs.losses import (
-    brightness_loss,
     depth_channels,
     glossiness,
-    half_metal_loss,
     outline_left_to_coverage,
     surface_loss,
     unevenness_loss,
 )
+from nerfstudio_relight.methods.prtgs.priors import brightness_loss, half_metal_loss
 from nerfstudio_relight.methods.prtgs.sky_correction import SkyCorrection
 from nerfstudio_relight.ops.image import to_srgb
 from nerfstudio_relight.scenes.prtgs.deferred import DeferredPrtScene

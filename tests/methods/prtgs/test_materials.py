@@ -10,7 +10,8 @@ from benchmarks.materials import Ball, ball_figures, write_balls
 from nerfstudio_relight.lighting.brdf import lobe_responses
 from nerfstudio_relight.lighting.patches import map_directions
 from nerfstudio_relight.methods.prtgs.groups import MaterialGroups
-from nerfstudio_relight.methods.prtgs.losses import material_losses, outline_left_to_coverage
+from nerfstudio_relight.methods.prtgs.losses import outline_left_to_coverage
+from nerfstudio_relight.methods.prtgs.priors import material_losses
 from nerfstudio_relight.methods.prtgs.sky_correction import SkyCorrection
 from nerfstudio_relight.ops.records import Surface
 from nerfstudio_relight.scenes.prtgs.deferred import SKY_SHAPE
@@ -72,6 +73,11 @@ def test_the_sky_correction_follows_the_roughness_between_its_updates():
     followed = SkyCorrection(before).towards(eye, after.surface.roughness)
     stale = SkyCorrection(before).towards(eye, before.surface.roughness)
     assert (followed - fresh).abs().mean() < 0.3 * (stale - fresh).abs().mean()
+
+
+def test_the_sky_correction_is_zero_from_behind():
+    scene = floor_under_low_glow(0.7, 0.0)
+    assert not SkyCorrection(scene).towards(torch.tensor([1.0, 0, -4]), scene.surface.roughness).any()
 
 
 @given(shift=st.floats(-3, 3))

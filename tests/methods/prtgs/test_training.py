@@ -13,7 +13,7 @@ from nerfstudio_relight.dataparsers.capture import read_photograph
 from nerfstudio_relight.dataparsers.detection import read_capture
 from nerfstudio_relight.files.images import write_png
 from nerfstudio_relight.methods.prtgs.config import PrtgsModelConfig
-from nerfstudio_relight.methods.prtgs.losses import material_losses
+from nerfstudio_relight.methods.prtgs.priors import material_losses
 from nerfstudio_relight.ops.image import to_srgb
 from nerfstudio_relight.ops.records import Surface
 from nerfstudio_relight.scenes.prtgs.scene import PrtScene
