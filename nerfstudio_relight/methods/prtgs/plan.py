@@ -39,6 +39,8 @@ _WIDEST_SPLAT = 2.0  # `BudgetDensifier` gives the unit
 _PIXEL_SHADING_COST = 3.5
 _SPLAT_SHADING_COST = 2.0
 
+_BACKGROUND_COST = 2.0  # on the time of any step: every pixel is covered, and by wider splats
+
 # At standard quality.
 _STEPS_PER_IMAGE = 60
 _STEP_LIMITS = (2000, 4000)
@@ -107,6 +109,8 @@ class PrtgsPlan(SplatPlan):
 
     def step_seconds(self, step: int, pixels: int) -> float:
         seconds = super().step_seconds(step, pixels // (self.downscale(step) * self.stride(step)) ** 2)
+        if isinstance(self.densifier, SurroundingsDensifier):
+            seconds *= _BACKGROUND_COST
         if step < self.materials_start:
             return seconds
         return seconds * (_PIXEL_SHADING_COST if self.shades_pixels else _SPLAT_SHADING_COST)
