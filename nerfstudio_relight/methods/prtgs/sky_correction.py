@@ -1,7 +1,7 @@
 """What the real-time shading gets wrong about the sky, which training adds back so that it finds the true roughness.
 
-The split sum takes the glossy lobe for round, and Burley's term is averaged over a uniform sky. Both errors are a few
-percent of a rough surface's radiance, which is as much as a change of 0.1 in its roughness makes.
+The split sum takes the glossy lobe for round, and Burley's term is averaged over a uniform sky. Under a low, bright
+sky they can change a rough surface's radiance by more than a change of 0.1 in its roughness does.
 """
 
 import math
